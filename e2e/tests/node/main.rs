@@ -14,6 +14,7 @@ mod functions;
 mod geo;
 mod harness;
 mod hyperloglog;
+mod io_threads;
 mod keyspace;
 mod limits;
 mod lua;

@@ -31,6 +31,9 @@ pub struct Stats {
     pub output_bytes: u64,
     pub reads: u64,
     pub writes: u64,
+    /// Reads and writes by `io-threads`.
+    pub threaded_reads: u64,
+    pub threaded_writes: u64,
     pub commands: u64,
     pub hits: u64,
     pub misses: u64,

@@ -45,6 +45,8 @@ directives! {
         client_output_buffer_limit: OutputLimits =
             "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", Limits, [];
         maxmemory_clients: ClientMemoryLimit = "0", ClientMemory, [];
+        /// The data thread is one of them.
+        io_threads: usize = "1", Integer(1, 128), [FIXED];
 
         // Process
         daemonize: bool = "no", Flag, [FIXED];
@@ -232,9 +234,10 @@ directives! {
             tls_session_cache_timeout: Duration = "300", Seconds(0, INT), [];
             cluster_announce_tls_port: u16 = "0", PORT, [];
         }
-        "One thread serves clients, and scheduling and routing are left to the platform" {
-            io_threads: usize = "1", Integer(1, 128), [FIXED];
+        "With `io-threads` above 1, the threads always read as well as write" {
             io_threads_do_reads: bool = "no", Flag, [FIXED];
+        }
+        "Scheduling and routing are left to the platform" {
             server_cpulist: Option<Vec<u8>> = "", Text, [FIXED];
             bio_cpulist: Option<Vec<u8>> = "", Text, [FIXED];
             aof_rewrite_cpulist: Option<Vec<u8>> = "", Text, [FIXED];

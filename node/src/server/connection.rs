@@ -2,21 +2,18 @@
 
 use std::io;
 
-use socket2::Socket;
-
-use super::input::{Input, Received};
+use super::input::Input;
+use super::stream::{Received, Sent, Stream};
+use super::threads::{Loan, Threads};
 use crate::command::{ClientFlags, ClientId, ClientKind, Node};
-use crate::resp::{Reply, RequestParser};
-
-/// What one client is sent in one turn, so that a fast reader of a huge reply leaves time for others.
-const MAX_SEND: usize = 1 << 20;
+use crate::resp::RequestParser;
 
 /// What a client that has yet to log in may have waiting to be executed.
 const MAX_FROM_STRANGER: usize = 1 << 20;
 
 pub struct Connection {
     pub id: ClientId,
-    pub socket: Socket,
+    pub transport: Transport,
     pub input: Input,
     pub parser: RequestParser,
     /// Where in the input the request is that the parser expects next.
@@ -38,21 +35,17 @@ pub struct Connection {
     delays_small_sends: bool,
 }
 
-/// How a send ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sent {
-    All,
-    /// The poll will say when the socket takes more.
-    UntilFull,
-    /// The socket would take more now.
-    ForThisTurn,
+/// Which thread has the socket.
+pub enum Transport {
+    Own(Stream),
+    Lent(Loan),
 }
 
 impl Connection {
-    pub fn new(id: ClientId, socket: Socket) -> Connection {
+    pub fn new(id: ClientId, transport: Transport) -> Connection {
         Connection {
             id,
-            socket,
+            transport,
             input: Input::default(),
             parser: RequestParser::default(),
             parser_position: 0,
@@ -69,13 +62,15 @@ impl Connection {
 
     /// Turns Nagle's algorithm on or off, where the socket has it.
     pub fn delay_small_sends(&mut self, delay: bool) {
-        if std::mem::replace(&mut self.delays_small_sends, delay) != delay {
-            let _ = self.socket.set_tcp_nodelay(!delay);
+        if let Transport::Own(stream) = &self.transport
+            && std::mem::replace(&mut self.delays_small_sends, delay) != delay
+        {
+            let _ = stream.socket().set_tcp_nodelay(!delay);
         }
     }
 
     /// Reads once if there is anything to read, and kills the client if that fails or is too much.
-    pub fn receive(&mut self, node: &mut Node) {
+    pub fn receive(&mut self, node: &mut Node, threads: &mut Threads) {
         let client = &mut node.clients[self.id];
         let is_master = client.kind == ClientKind::Master;
         if self.hung_up {
@@ -86,7 +81,11 @@ impl Connection {
         if !self.readable || self.has_requests && (is_master || client.is_runnable()) {
             return;
         }
-        let count = match self.input.receive(&self.socket) {
+        let received = match &mut self.transport {
+            Transport::Own(stream) => stream.receive(self.input.room()),
+            Transport::Lent(loan) => loan.receive(self.id, self.input.room(), threads),
+        };
+        let count = match received {
             Ok(Received::Full(count)) => count,
             Ok(Received::Drained(count)) => {
                 // No further event will announce the end of the stream.
@@ -120,27 +119,68 @@ impl Connection {
             );
             client.out.error("ERR closing the connection: requests pass client-query-buffer-limit");
             // The client is closed whether or not it gets to hear why.
-            let _ = send(&self.socket, &mut client.out);
+            let _ = self.send(node, threads);
             node.stats.query_limit_disconnections += 1;
             node.clients.kill(self.id);
         }
     }
+
+    /// Sends what the client is owed, or has it sent.
+    #[inline]
+    pub fn send(&mut self, node: &mut Node, threads: &mut Threads) -> io::Result<Sent> {
+        let client = &mut node.clients[self.id];
+        match &mut self.transport {
+            Transport::Own(stream) => {
+                let (count, sent) = stream.send(client.out.pending())?;
+                note_sent(self.id, count, node);
+                Ok(sent)
+            }
+            Transport::Lent(loan) => {
+                // Written by the data thread, a replica's stream leaves ahead of the turn's replies,
+                // and a client that reads its last reply is gone for all others too.
+                if client.kind == ClientKind::Replica || client.flags.contains(ClientFlags::CLOSING)
+                {
+                    loan.recall(self.id, threads);
+                }
+                loan.send(self.id, client.out.pending(), threads)
+            }
+        }
+    }
+
+    /// Drops from the client's buffer what another thread has sent.
+    pub fn settle(&mut self, node: &mut Node) {
+        if let Transport::Lent(loan) = &mut self.transport
+            && let count @ 1.. = loan.take_sent()
+            // A killed client may have lost its buffer already.
+            && !node.clients[self.id].flags.contains(ClientFlags::KILLED)
+        {
+            note_sent(self.id, count, node);
+        }
+    }
+
+    /// Goes on with the socket from where its thread has left off.
+    pub fn take_back(&mut self, stream: Stream, threads: &mut Threads) {
+        if let Transport::Lent(loan) = &mut self.transport {
+            // However the stream has ended, the socket says so again.
+            let _ = loan.receive(self.id, self.input.room(), threads);
+        }
+        self.transport = Transport::Own(stream);
+        (self.readable, self.has_requests, self.send_blocked) = (true, true, false);
+    }
+
+    pub fn trim(&mut self, idle: bool) {
+        self.input.trim(idle);
+        if let Transport::Lent(loan) = &mut self.transport {
+            loan.trim(idle);
+        }
+    }
 }
 
-pub fn send(socket: &Socket, out: &mut Reply) -> io::Result<Sent> {
-    let offered = out.len().min(MAX_SEND);
-    if offered == 0 {
-        return Ok(Sent::All);
-    }
-    let count = match socket.send(&out.pending()[..offered]) {
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => 0,
-        Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(Sent::ForThisTurn),
-        result => result?,
-    };
-    out.advance(count);
-    Ok(match out.len() {
-        0 => Sent::All,
-        _ if count < offered => Sent::UntilFull,
-        _ => Sent::ForThisTurn,
-    })
+#[inline]
+fn note_sent(id: ClientId, count: usize, node: &mut Node) {
+    let client = &mut node.clients[id];
+    client.out.advance(count);
+    client.active_ms = node.clock.monotonic_ms();
+    node.stats.writes += 1;
+    node.stats.output_bytes += count as u64;
 }

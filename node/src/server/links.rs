@@ -10,6 +10,7 @@ use tracing::{debug, info, warn};
 
 use super::dial::{Dial, Established, Request};
 use super::network::Network;
+use super::stream::Stream;
 use crate::command::{Client, ClientId, LoadError, Node};
 use crate::config::ReplicaOf;
 use crate::persist::Origin;
@@ -115,7 +116,7 @@ impl MasterLink {
         client.peer_address = link.socket.peer_addr().map(|at| at.to_string()).unwrap_or_default();
         client.local_address =
             link.socket.local_addr().map(|at| at.to_string()).unwrap_or_default();
-        match network.adopt(link.socket.into(), client, link.received, node) {
+        match network.adopt(Stream::new(link.socket.into()), client, link.received, node) {
             Ok(id) => {
                 let how =
                     if db.is_some() { "from its snapshot" } else { "with no need for a snapshot" };

@@ -2,7 +2,8 @@
 //!
 //! One thread owns the data and works in turns. A turn reads every ready connection, prefetches the
 //! keys of all their requests, executes them, does a slice of any background work, and then writes
-//! the replies. Nothing in it waits, and nothing in it is long.
+//! the replies. Nothing in it waits, and nothing in it is long. With `io-threads`, the reading and
+//! writing is done by [`threads`].
 
 mod batch;
 mod bus;
@@ -16,6 +17,8 @@ mod links;
 mod listener;
 mod network;
 mod source;
+mod stream;
+mod threads;
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -29,6 +32,7 @@ use self::links::MasterLink;
 use self::listener::Listener;
 use self::network::Network;
 use self::source::{Ready, Source};
+use self::threads::Threads;
 use crate::clock::{Clock, TICK_MS};
 use crate::command::{LoadError, Node};
 use crate::config::{Config, SLOTWISE_VERSION, ShutdownFlags};
@@ -78,6 +82,7 @@ impl Server {
         let waker = mio::Waker::new(network.registry(), Source::Waker.into())?;
         // Should waking fail, the next tick looks all the same.
         node.waker = Waker::new(move || drop(waker.wake()));
+        network.threads = Threads::start(node.config.io_threads - 1, &node.waker)?;
         node.rename_commands().and_then(|()| node.load_users()).map_err(ServerError::Access)?;
         let clustered = node.config.cluster_enabled;
         network.bus = clustered.then(|| Bus::open(&mut node, network.registry())).transpose()?;
@@ -165,8 +170,9 @@ impl Server {
                     }
                 }
             }
-            Source::Waker => {}
-            Source::Listener(_) | Source::Client(_) => unreachable!("the network keeps its events"),
+            Source::Listener(_) | Source::Client(_) | Source::Waker => {
+                unreachable!("the network keeps its events")
+            }
         }
     }
 

@@ -1,24 +1,25 @@
 //! The poll, and the clients' connections on it.
 
+mod admission;
+mod lending;
+
 use std::io;
-use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll, Registry};
-use socket2::Socket;
+use mio::{Events, Poll, Registry};
 
 use super::batch::Batch;
 use super::bus::Bus;
-use super::connection::{Connection, Sent, send};
+use super::connection::{Connection, Transport};
 use super::courier::Courier;
 use super::listener::{self, Listener};
 use super::source::{Ready, Source};
-use crate::command::{Client, ClientFlags, ClientId, ClientKind, Node};
+use super::stream::Sent;
+use super::threads::{Mail, Order, Report, Threads};
+use crate::command::{ClientFlags, ClientId, ClientKind, Node};
 use crate::config::Config;
 
 const MAX_EVENTS: usize = 1024;
-const MAX_ACCEPTS_PER_TURN: usize = 256;
 
 /// Room for replies that a connection keeps, until it has been idle for [`IDLE_MS`].
 const KEPT_REPLY_BYTES: usize = 64 * 1024;
@@ -39,6 +40,9 @@ pub struct Network {
     /// Events of sources that are not the network's, for the server to handle.
     other_events: Vec<Ready>,
     batch: Batch,
+    pub threads: Threads,
+    /// Room for what the threads report.
+    reports: Mail<Report>,
     pub courier: Courier,
     /// Present exactly in cluster mode.
     pub bus: Option<Bus>,
@@ -62,6 +66,8 @@ impl Network {
             sending: Vec::new(),
             other_events: Vec::new(),
             batch: Batch::default(),
+            threads: Threads::default(),
+            reports: Mail::default(),
             courier: Courier::default(),
             bus: None,
             reopened: false,
@@ -106,6 +112,7 @@ impl Network {
                         self.sending.push(connection.id);
                     }
                 }
+                Source::Waker => {}
                 _ => self.other_events.push(ready),
             }
         }
@@ -125,14 +132,18 @@ impl Network {
         if self.accepting {
             self.accept(node);
         }
+        if self.threads.count() > 0 {
+            self.hear_threads(node, running.is_some());
+        }
         let (mut batch, mut scheduled) =
             (std::mem::take(&mut self.batch), std::mem::take(&mut self.scheduled));
         scheduled.retain(|&id| {
-            let Some(connection) = self.connection(id) else { return false };
+            let found = self.connections[id.index()].as_mut();
+            let Some(connection) = found.filter(|found| found.id == id) else { return false };
             if running == Some(id) {
                 return true;
             }
-            connection.receive(node);
+            connection.receive(node, &mut self.threads);
             let runnable = node.clients[id].is_runnable();
             if runnable && connection.has_requests {
                 batch.gather(connection, node);
@@ -175,21 +186,19 @@ impl Network {
             if running == Some(id) {
                 self.sending.push(id);
             } else if self.connection(id).is_some() && !self.attend(id, node) {
-                self.detach(id);
+                self.close(id);
                 node.disconnect(id);
             }
         }
+        self.threads.post();
     }
 
-    /// Takes a client's socket off the poll, to be closed or put to another use.
-    pub fn detach(&mut self, id: ClientId) -> Option<Connection> {
-        let connection = self.connections.get_mut(id.index())?.take_if(|found| found.id == id)?;
-        if let Err(error) =
-            self.registry().deregister(&mut SourceFd(&connection.socket.as_raw_fd()))
-        {
-            tracing::debug!("Cannot stop polling client {}: {error}", id.number());
+    fn close(&mut self, id: ClientId) {
+        match self.connections[id.index()].take().map(|connection| connection.transport) {
+            Some(Transport::Own(stream)) => stream.deregister(self.registry()),
+            Some(Transport::Lent(_)) => self.threads.order(id, Order::Close),
+            None => {}
         }
-        Some(connection)
     }
 
     /// Closes clients that have been idle too long, and gives back buffers. Each is seen about once
@@ -205,7 +214,7 @@ impl Network {
             let Some(connection) = &mut self.connections[self.next_to_tidy] else { continue };
             let client = &mut node.clients[connection.id];
             let idle_ms = node.clock.monotonic_ms() - client.active_ms;
-            connection.input.trim(idle_ms > IDLE_MS);
+            connection.trim(idle_ms > IDLE_MS);
             if client.out.is_empty() {
                 client.out.shrink_to(if idle_ms > IDLE_MS { 0 } else { KEPT_REPLY_BYTES });
             }
@@ -223,26 +232,26 @@ impl Network {
 
     /// Sends what the client is owed. Returns whether it stays connected.
     fn attend(&mut self, id: ClientId, node: &mut Node) -> bool {
-        let (client, stats) = (&mut node.clients[id], &mut node.stats);
         let Some(connection) = &mut self.connections[id.index()] else { return false };
+        if let Transport::Lent(_) = connection.transport {
+            lending::review(connection, node, &mut self.threads, self.poll.registry());
+        }
+        let client = &node.clients[id];
         if client.flags.contains(ClientFlags::KILLED) {
             return false;
         }
         if !connection.send_blocked && !client.out.is_empty() {
-            let before = client.out.len();
-            match send(&connection.socket, &mut client.out) {
+            match connection.send(node, &mut self.threads) {
                 Ok(Sent::All) => {}
                 Ok(Sent::UntilFull) => connection.send_blocked = true,
                 Ok(Sent::ForThisTurn) => self.sending.push(id),
                 Err(error) => {
-                    tracing::debug!("Cannot write to {}: {error}", client.peer_address);
+                    tracing::debug!("Cannot write to {}: {error}", node.clients[id].peer_address);
                     return false;
                 }
             }
-            stats.writes += 1;
-            stats.output_bytes += (before - client.out.len()) as u64;
-            client.active_ms = node.clock.monotonic_ms();
         }
+        let client = &node.clients[id];
         if client.is_runnable() && connection.has_requests {
             schedule(&mut self.scheduled, connection);
             return true;
@@ -250,70 +259,6 @@ impl Network {
         let gone = connection.ended && client.is_blocked();
         let finished = connection.ended || client.flags.contains(ClientFlags::CLOSING);
         !(gone || finished && client.out.is_empty())
-    }
-
-    fn accept(&mut self, node: &mut Node) {
-        self.accepting = false;
-        for index in 0..self.listeners.len() {
-            for accepted in 1..=MAX_ACCEPTS_PER_TURN {
-                match self.listeners[index].accept(node.config.tcp_keepalive) {
-                    Ok((socket, client)) => self.admit(socket, client, node),
-                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
-                    Err(error) => {
-                        tracing::warn!("Cannot accept a client: {error}");
-                        break;
-                    }
-                }
-                self.accepting |= accepted == MAX_ACCEPTS_PER_TURN;
-            }
-        }
-    }
-
-    fn admit(&mut self, socket: Socket, client: Client, node: &mut Node) {
-        if node.clients.len() >= node.config.maxclients {
-            node.stats.rejected_connections += 1;
-            // The connection is closed whether or not it gets to hear why.
-            let _ = socket.send(b"-ERR max number of clients reached\r\n");
-            return;
-        }
-        if let Some(refusal) = node.protected_mode_refusal(&client) {
-            node.stats.rejected_connections += 1;
-            let _ = socket.send(format!("-{refusal}\r\n").as_bytes());
-            return;
-        }
-        node.stats.connections += 1;
-        if let Err(error) = self.adopt(socket, client, Vec::new(), node) {
-            tracing::warn!("Cannot poll a new client: {error}");
-        }
-    }
-
-    /// Makes a client of a non-blocking socket, from which `received` has been read already.
-    pub fn adopt(
-        &mut self,
-        socket: Socket,
-        client: Client,
-        received: Vec<u8>,
-        node: &mut Node,
-    ) -> io::Result<ClientId> {
-        let id = node.connect(client);
-        let (token, interest) =
-            (Source::Client(id.index()).into(), Interest::READABLE | Interest::WRITABLE);
-        if let Err(error) =
-            self.registry().register(&mut SourceFd(&socket.as_raw_fd()), token, interest)
-        {
-            node.disconnect(id);
-            return Err(error);
-        }
-        let mut connection = Connection::new(id, socket);
-        if !received.is_empty() {
-            (connection.input, connection.has_requests) = (received.into(), true);
-            schedule(&mut self.scheduled, &mut connection);
-        }
-        if self.connections.len() <= id.index() {
-            self.connections.resize_with(id.index() + 1, || None);
-        }
-        self.connections[id.index()] = Some(connection);
-        Ok(id)
     }
 }
 

@@ -37,6 +37,8 @@ pub fn stats(node: &mut Node, fields: &mut Fields) {
     fields.add("total_error_replies", stats.error_replies);
     fields.add("total_reads_processed", stats.reads);
     fields.add("total_writes_processed", stats.writes);
+    fields.add("io_threaded_reads_processed", stats.threaded_reads);
+    fields.add("io_threaded_writes_processed", stats.threaded_writes);
     fields.add("client_query_buffer_limit_disconnections", stats.query_limit_disconnections);
     fields.add("client_output_buffer_limit_disconnections", stats.output_limit_disconnections);
     for (name, reason) in ["auth", "cmd", "key", "channel"].into_iter().zip(Reason::ALL) {

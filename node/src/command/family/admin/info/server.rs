@@ -29,6 +29,7 @@ pub fn server(node: &mut Node, fields: &mut Fields) {
     fields.add("hz", 1000 / TICK_MS);
     fields.add("executable", path(std::env::current_exe().ok()));
     fields.add("config_file", path(config.file.clone()));
+    fields.add("io_threads_active", u8::from(config.io_threads > 1));
 }
 
 pub fn clients(node: &mut Node, fields: &mut Fields) {

@@ -1,0 +1,83 @@
+//! How a socket becomes a client.
+
+use std::io;
+
+use super::{Network, schedule};
+use crate::command::{Client, ClientId, Node};
+use crate::server::connection::{Connection, Transport};
+use crate::server::source::Source;
+use crate::server::stream::Stream;
+use crate::server::threads::{Loan, Order};
+
+const MAX_ACCEPTS_PER_TURN: usize = 256;
+
+impl Network {
+    pub(super) fn accept(&mut self, node: &mut Node) {
+        self.accepting = false;
+        for index in 0..self.listeners.len() {
+            for accepted in 1..=MAX_ACCEPTS_PER_TURN {
+                match self.listeners[index].accept(node.config.tcp_keepalive) {
+                    Ok((socket, client)) => self.admit(Stream::new(socket), client, node),
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                    Err(error) => {
+                        tracing::warn!("Cannot accept a client: {error}");
+                        break;
+                    }
+                }
+                self.accepting |= accepted == MAX_ACCEPTS_PER_TURN;
+            }
+        }
+    }
+
+    fn admit(&mut self, mut stream: Stream, client: Client, node: &mut Node) {
+        if node.clients.len() >= node.config.maxclients {
+            node.stats.rejected_connections += 1;
+            // The connection is closed whether or not it gets to hear why.
+            let _ = stream.send(b"-ERR max number of clients reached\r\n");
+            return;
+        }
+        if let Some(refusal) = node.protected_mode_refusal(&client) {
+            node.stats.rejected_connections += 1;
+            let _ = stream.send(format!("-{refusal}\r\n").as_bytes());
+            return;
+        }
+        node.stats.connections += 1;
+        if self.threads.count() > 0 {
+            let id = node.connect(client);
+            self.threads.order(id, Order::Adopt(stream));
+            self.insert(Connection::new(id, Transport::Lent(Loan::default())));
+        } else if let Err(error) = self.adopt(stream, client, Vec::new(), node) {
+            tracing::warn!("Cannot poll a new client: {error}");
+        }
+    }
+
+    /// Makes a client, on this thread, of a stream from which `received` has been read already.
+    pub fn adopt(
+        &mut self,
+        stream: Stream,
+        client: Client,
+        received: Vec<u8>,
+        node: &mut Node,
+    ) -> io::Result<ClientId> {
+        let id = node.connect(client);
+        if let Err(error) = stream.register(self.registry(), Source::Client(id.index()).into()) {
+            node.disconnect(id);
+            return Err(error);
+        }
+        let mut connection = Connection::new(id, Transport::Own(stream));
+        if !received.is_empty() {
+            (connection.input, connection.has_requests) = (received.into(), true);
+            schedule(&mut self.scheduled, &mut connection);
+        }
+        self.insert(connection);
+        Ok(id)
+    }
+
+    fn insert(&mut self, connection: Connection) {
+        let index = connection.id.index();
+        if self.connections.len() <= index {
+            self.connections.resize_with(index + 1, || None);
+        }
+        self.connections[index] = Some(connection);
+    }
+}
