@@ -125,3 +125,13 @@ fn libraries_reach_a_replica_in_the_sync_and_after_it() {
         assert_eq!(reader.call("FUNCTION LIST WITHCODE"), writer.call("FUNCTION LIST WITHCODE"));
     }
 }
+
+#[test]
+fn a_library_written_for_valkey_is_loaded_from_a_file() {
+    let mut server = Server::node("");
+    let body = "server.register_function('f', function() return server.call('ping') end)";
+    server.client().ok(cmd!["FUNCTION", "LOAD", format!("#!lua name=lib\n{body}")]);
+    server.client().ok("SAVE");
+    server.restart();
+    assert_eq!(server.call("FCALL f 0"), "PONG");
+}

@@ -49,7 +49,8 @@ impl Loader {
         let redis = api::common(lua, &vm.run)?;
         let shared = Rc::clone(&registry);
         redis.define("register_function", move |call| register(call, &shared))?;
-        let load_globals = lua.create_table_from([("redis", &redis.table)])?;
+        let load_globals =
+            lua.create_table_from([("redis", &redis.table), ("server", &redis.table)])?;
         for table in [&redis.table, &load_globals] {
             table.set_metatable(vm.globals.metatable())?;
             table.set_readonly(true);

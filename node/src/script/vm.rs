@@ -55,7 +55,7 @@ impl Vm {
         let run = Rc::new(Run::default());
         let globals = lua.globals();
         let xpcall = globals.raw_get("xpcall")?;
-        stdlib::install(&lua, &run, api::whole(&lua, &run, kind)?)?;
+        stdlib::install(&lua, &run, api::whole(&lua, &run, kind)?, kind)?;
 
         let uncaught = Rc::new(RefCell::new(None));
         let slot = Rc::clone(&uncaught);

@@ -14,12 +14,13 @@ use super::call::{Call, Module};
 use super::dialect;
 use super::error::{Caught, Fault, Result};
 use super::host::Run;
+use super::vm::Kind;
 
 /// What messages call `prelude.luau`. No chunk of a script can have this name.
 pub(super) const PRELUDE_NAME: &str = "\u{1}prelude";
 
 /// Replaces Luau's globals with those of a script, and makes them read-only.
-pub(super) fn install(lua: &Lua, run: &Rc<Run>, redis: Table) -> mlua::Result<()> {
+pub(super) fn install(lua: &Lua, run: &Rc<Run>, redis: Table, kind: Kind) -> mlua::Result<()> {
     let native = Module::new(lua, run)?;
     native.define("loadstring", loadstring)?;
     native.define("number_text", |call| Ok(dialect::number_text(call.number(1)?)))?;
@@ -35,7 +36,7 @@ pub(super) fn install(lua: &Lua, run: &Rc<Run>, redis: Table) -> mlua::Result<()
         ("struct", structs::module(lua, run)?),
     ])?;
     let prelude = lua.load(include_str!("prelude.luau")).set_name(format!("={PRELUDE_NAME}"));
-    let support: Table = prelude.call((native.table, libraries))?;
+    let support: Table = prelude.call((native.table, libraries, matches!(kind, Kind::Function)))?;
     // As the globals no longer change, Luau may look them up once, when it loads a script.
     lua.globals().set_safeenv(true);
     lua.set_named_registry_value(dialect::SUPPORT, support)

@@ -2,7 +2,7 @@
 -- It runs once in each virtual machine. As it removes the globals that it found, its functions
 -- use only locals.
 
-local native, libraries = ...
+local native, libraries, is_for_functions = ...
 
 local error, pairs, rawget, rawlen, select = error, pairs, rawget, rawlen, select
 local tonumber, type, unpack, pack, freeze = tonumber, type, unpack, table.pack, table.freeze
@@ -193,6 +193,10 @@ local globals = keep_only(_G, [[
 ]])
 for name, library in pairs(libraries) do
 	globals[name] = freeze(library)
+end
+-- Valkey's name for it. The libraries in its files may use it.
+if is_for_functions then
+	globals.server = globals.redis
 end
 for name, value in pairs(base) do
 	globals[name] = value
