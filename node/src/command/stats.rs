@@ -39,6 +39,8 @@ pub struct Stats {
     pub misses: u64,
     pub expired_keys: u64,
     pub evicted_keys: u64,
+    /// Payloads of RESTORE whose packed encoding has been checked.
+    pub packed_payloads: u64,
     pub syncs: SyncCounts,
     pub evicted_clients: u64,
     pub error_replies: u64,

@@ -99,6 +99,7 @@ directives! {
         stop_writes_on_bgsave_error: bool = "yes", Flag, [];
         rdbcompression: bool = "yes", Flag, [];
         rdbchecksum: bool = "yes", Flag, [FIXED];
+        rdb_key_save_delay: i32 = "0", Integer(-INT - 1, INT), [HIDDEN];
         key_load_delay: i32 = "0", Integer(-INT - 1, INT), [HIDDEN];
         loading_process_events_interval_bytes: u32 = "2097152", Integer(1024, INT), [HIDDEN];
 
@@ -130,6 +131,8 @@ directives! {
         repl_timeout: Duration = "60", Seconds(1, INT), [];
         repl_ping_replica_period: Duration = "10", Seconds(1, INT), [], "repl-ping-slave-period";
         repl_disable_tcp_nodelay: bool = "no", Flag, [];
+        repl_diskless_load: &'static str =
+            "disabled", OneOf(&["disabled", "on-empty-db", "swapdb"]), [];
         repl_diskless_sync: bool = "yes", Flag, [];
         repl_diskless_sync_delay: Duration = "5", Seconds(0, INT), [];
         repl_diskless_sync_max_replicas: usize = "0", Integer(0, INT), [];
@@ -202,8 +205,6 @@ directives! {
         "Snapshots and syncs have one way of working, and payloads are always checked in full" {
             rdb_del_sync_files: bool = "no", Flag, [];
             rdb_save_incremental_fsync: bool = "yes", Flag, [];
-            repl_diskless_load: &'static str =
-                "disabled", OneOf(&["disabled", "on-empty-db", "swapdb"]), [];
             sanitize_dump_payload: &'static str = "no", OneOf(&["no", "yes", "clients"]), [];
             propagation_error_behavior: &'static str =
                 "ignore", OneOf(&["ignore", "panic", "panic-on-replicas"]), [];
@@ -271,7 +272,6 @@ directives! {
         }
         "They are hooks for Redis's own tests" {
             use_exit_on_panic: bool = "no", Flag, [HIDDEN];
-            rdb_key_save_delay: i32 = "0", Integer(-INT - 1, INT), [HIDDEN];
             watchdog_period: u32 = "0", Integer(0, INT), [HIDDEN];
             cluster_ping_interval: Duration = "0", Millis(0, LONG), [HIDDEN];
         }

@@ -4,7 +4,7 @@
 use std::io;
 
 use super::checksum::crc64;
-use super::format::{NEWEST_KNOWN_VERSION, VERSION, opcode};
+use super::format::{NEWEST_KNOWN_VERSION, VERSION, opcode, tag};
 use super::value::{self, ValueReader};
 use super::{Decoder, Encoder, Fault};
 use crate::store::{Entry, FlatLimits, ValueRef};
@@ -28,6 +28,11 @@ pub fn read_entry(
     let tag = input.byte()?;
     let entry = ValueReader::new(limits).entry(&mut input, tag, key, expires_at_ms)?;
     entry.ok_or(Fault::Malformed("a collection is empty"))
+}
+
+/// Whether the body of a payload has one of the packed encodings, whose insides are checked too.
+pub fn is_packed(body: &[u8]) -> bool {
+    matches!(body, [tag::HASH_ZIPMAP..=tag::STREAM_3, ..])
 }
 
 /// The payload of function libraries, given their source.

@@ -2,6 +2,7 @@
 
 use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::checksum::{BUFFER_LEN, SummingWriter};
 use super::format::{VERSION, aux, opcode};
@@ -22,6 +23,8 @@ pub struct Prelude {
     pub usage: Option<Usage>,
     pub compress: bool,
     pub checksum: bool,
+    /// A pause for each key, so that a test can watch a snapshot that is under way.
+    pub key_delay: Duration,
 }
 
 pub struct Writer<W: Write> {
@@ -86,6 +89,9 @@ impl<W: Write> Writer<W> {
     }
 
     fn entry(&mut self, entry: &Entry, now_ms: i64) -> io::Result<()> {
+        if !self.prelude.key_delay.is_zero() {
+            std::thread::sleep(self.prelude.key_delay);
+        }
         let output = &mut self.output;
         if let Some(at_ms) = entry.expires_at_ms() {
             output.byte(opcode::EXPIRY_MS)?;

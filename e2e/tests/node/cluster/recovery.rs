@@ -50,6 +50,18 @@ fn a_master_with_an_older_snapshot_gives_way_to_its_replica_of_either_kind() {
 }
 
 #[test]
+fn a_master_whose_first_log_starts_from_an_older_snapshot_gives_way() {
+    let mut cluster = filled(&[Node, Node], NEVER_MISSED);
+    cluster[0].client().ok("SAVE");
+    assert_eq!(cluster.client().call("SET b newer"), "OK");
+    cluster[1].catch_up_with(&cluster[0]);
+    cluster[0].reconfigure(Node, &format!("--cluster-enabled yes {NEVER_MISSED} --appendonly yes"));
+    crash(&mut cluster[0]);
+    assert_gives_way(&cluster, 1);
+    assert_eq!(cluster.client().call("GET b"), "newer");
+}
+
+#[test]
 fn a_master_serves_nobody_until_it_has_heard_from_its_replica() {
     let mut cluster = filled(&[Node, Node], NEVER_MISSED);
     cluster[1].freeze();

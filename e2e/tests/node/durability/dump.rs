@@ -18,6 +18,22 @@ fn every_type_goes_through_dump_and_restore() {
 }
 
 #[test]
+fn the_payloads_that_count_as_sanitized_are_those_that_redis_counts() {
+    let (redis, node) = (Server::redis("--sanitize-dump-payload yes"), Server::node(""));
+    for (source, expected) in [(&node, "0"), (&redis, "1")] {
+        sample::run(source, ["SET string 1", "HSET hash field 1"]);
+        for key in ["string", "hash"] {
+            let payload = source.call(cmd!["DUMP", key]);
+            for target in [&redis, &node] {
+                target.client().ok(cmd!["RESTORE", "copy", 0, payload.bytes(), "REPLACE"]);
+            }
+        }
+        let counts = [&redis, &node].map(|it| it.client().info("dump_payload_sanitizations"));
+        assert_eq!(counts, [expected; 2]);
+    }
+}
+
+#[test]
 fn restore_refuses_what_redis_refuses_and_changes_nothing() {
     for engine in [Engine::Redis, Engine::Node] {
         let server = Server::start(engine, "");

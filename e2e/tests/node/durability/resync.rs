@@ -172,6 +172,31 @@ fn clients_of_a_replica_wait_out_a_small_snapshot_and_are_told_of_a_large_one() 
 }
 
 #[test]
+fn with_swapdb_a_replica_serves_its_old_data_until_the_new_is_loaded() {
+    let master = Server::node("--rdb-key-save-delay 1000");
+    let mut replica = Server::node("--appendonly yes --repl-diskless-load swapdb");
+    master.client().ok("DEBUG POPULATE 100");
+    let mut client = replica.client();
+    client.ok("SET old 1");
+    client.ok("CONFIG SET key-load-delay 10000");
+    client.ok(cmd!["REPLICAOF", "127.0.0.1", master.port()]);
+    let mut was_served = false;
+    eventually("the data is swapped", || {
+        let replies = client.pipeline(["MULTI", "INFO persistence", "DBSIZE", "EXEC"]);
+        let (info, size) = (&replies[3][0], replies[3][1].int());
+        if info.line("loading_total_bytes").is_some() {
+            assert_eq!((size, &*info.line("async_loading").unwrap()), (1, "1"));
+            was_served = true;
+        }
+        size == 100
+    });
+    assert!(was_served);
+    replica.kill();
+    replica.restart();
+    assert_eq!(replica.call("DBSIZE"), 100);
+}
+
+#[test]
 fn a_chain_passes_the_stream_on_unchanged() {
     for ends in [Engine::Node, Engine::Redis] {
         let (top, middle) = (Server::start(ends, ""), Server::node(""));

@@ -53,7 +53,7 @@ impl Node {
             stream: position.map(|position| position.id.to_bytes()),
             offset: position.map_or(0, |position| position.offset),
             has_data: !self.keyspace[0].is_empty() || self.scripts.libraries.iter().len() > 0,
-            is_logged: self.config.appendonly,
+            is_logged: self.persistence.started_from_log,
         }
     }
 

@@ -10,14 +10,14 @@ use std::time::Duration;
 use tracing::{info, warn};
 
 use super::log::State;
-use super::open_directory;
 use super::replay::Replay;
+use super::{key_delay, open_directory};
 use crate::command::Node;
 use crate::command::node::SLICE_US;
 use crate::memory;
 use crate::persist::aof::Directory;
 use crate::persist::{self, Contents, Draft, LoadOptions, Origin, ReadError, Spare};
-use crate::replication::{Position, ReplicationId};
+use crate::replication::{Link, Position, ReplicationId};
 use crate::script::{Libraries, OnConflict};
 use crate::store::Keyspace;
 use crate::task::Task;
@@ -46,6 +46,8 @@ pub struct Loading {
     source: Source,
     progress: Arc<AtomicU64>,
     is_brief: bool,
+    /// The old data is served until the new takes its place.
+    pub is_aside: bool,
     pub total_bytes: u64,
     /// In Unix time.
     pub started_ms: i64,
@@ -68,7 +70,8 @@ struct Loaded {
 impl Loading {
     fn new(source: Source, progress: Arc<AtomicU64>, total_bytes: u64, node: &Node) -> Loading {
         let is_brief = total_bytes <= node.config.loading_process_events_interval_bytes.into();
-        Loading { source, progress, total_bytes, is_brief, started_ms: node.clock.now_ms() }
+        let started_ms = node.clock.now_ms();
+        Loading { source, progress, total_bytes, is_brief, is_aside: false, started_ms }
     }
 
     /// Whether clients wait for it, and see no LOADING. Redis shows none for a small file either.
@@ -107,15 +110,29 @@ impl Node {
         Ok(())
     }
 
-    /// Discards the data, and starts loading what the master has sent. Once loaded, that becomes
-    /// the node's own files, which until then keep the old data.
+    /// Whether the old data is served while a master's snapshot arrives and is loaded.
+    pub(in crate::command) fn is_loading_aside(&self) -> bool {
+        let is_arriving = matches!(self.replication.link(), Some(Link::Downloading { .. }));
+        let loading = self.persistence.loading.as_ref();
+        loading.map_or(is_arriving && self.swaps_data(), |loading| loading.is_aside)
+    }
+
+    fn swaps_data(&self) -> bool {
+        self.config.repl_diskless_load == "swapdb"
+    }
+
+    /// Starts loading what the master has sent, and discards the data unless it is to be swapped.
+    /// Once loaded, that becomes the node's own files, which until then keep the old data.
     pub fn load_from_master(&mut self, draft: Draft) -> io::Result<()> {
         let (file, len) = draft.reopen()?;
         self.begin_load(file, len, "the master's snapshot", Some(draft))?;
         self.cancel_rewrite();
         self.cancel_snapshot();
         self.publish_writes();
-        self.flush(None);
+        match (self.swaps_data(), &mut self.persistence.loading) {
+            (true, Some(loading)) => loading.is_aside = true,
+            _ => self.flush(None),
+        }
         self.replication.handle_snapshot_arrived();
         self.adjust_to_role();
         Ok(())
@@ -205,11 +222,7 @@ impl Node {
             // A log that starts from the file has to see them deleted.
             skip_expired: !self.is_replica() && !self.config.appendonly,
             checksum: self.config.rdbchecksum,
-            key_delay: match u64::try_from(self.config.key_load_delay) {
-                Ok(us) => Duration::from_micros(us),
-                // -N stands for a microsecond in every N keys.
-                Err(_) => Duration::from_micros(1) / self.config.key_load_delay.unsigned_abs(),
-            },
+            key_delay: key_delay(self.config.key_load_delay),
         }
     }
 
@@ -217,6 +230,7 @@ impl Node {
         let replay = Replay::of(&directory)?;
         let (progress, total_bytes) = (Arc::clone(&replay.progress), replay.total_bytes);
         info!("Loading the append-only file, of {total_bytes} bytes");
+        self.persistence.started_from_log = true;
         let source = Source::Log(Box::new((replay, directory)));
         self.persistence.loading = Some(Loading::new(source, progress, total_bytes, self));
         Ok(())
@@ -274,7 +288,7 @@ impl Node {
         let outcome = match &mut loading.source {
             Source::Snapshot(task, origin) => {
                 let loaded = if deadline_us.is_some() { task.poll() } else { task.wait() };
-                loaded.map(|loaded| self.finish_snapshot_load(loaded, origin))
+                loaded.map(|loaded| self.finish_snapshot_load(loaded, origin, loading.is_aside))
             }
             Source::Log(log) => match log.0.advance(self, deadline_us) {
                 Ok(has_ended) => has_ended.then(|| Ok(log.0.origin.take())),
@@ -303,12 +317,15 @@ impl Node {
         &mut self,
         loaded: Result<Loaded, ReadError>,
         origin: &str,
+        is_aside: bool,
     ) -> Result<Option<Origin>, LoadError> {
         let installed = loaded
             .map_err(|cause| cause.to_string())
             .and_then(|loaded| Ok((self.install(loaded.contents)?, loaded.base, loaded.is_kept)));
         let (position, base, is_kept) = installed.map_err(|cause| {
-            self.log_flush();
+            if !is_aside {
+                self.log_flush();
+            }
             LoadError::new(origin, cause)
         })?;
         self.note_loaded(origin);

@@ -11,6 +11,7 @@ mod switch;
 
 use std::io;
 use std::path::PathBuf;
+use std::time::Duration;
 
 pub use self::load::LoadError;
 use self::load::Loading;
@@ -39,6 +40,7 @@ pub struct Persistence {
     pub loading: Option<Loading>,
     pub keys_loaded: usize,
     pub keys_skipped: u64,
+    pub(super) started_from_log: bool,
     pub log: Log,
     shutdown: Shutdown,
 }
@@ -56,6 +58,7 @@ impl Persistence {
             loading: None,
             keys_loaded: 0,
             keys_skipped: 0,
+            started_from_log: false,
             log: Log::default(),
             shutdown: Shutdown::default(),
         }
@@ -83,6 +86,14 @@ impl Persistence {
 
 fn open_directory(config: &Config) -> io::Result<Directory> {
     Directory::open(&config.dir, &config.appenddirname, &config.appendfilename)
+}
+
+/// A setting in microseconds a key, in which -N stands for a microsecond in every N keys.
+fn key_delay(setting: i32) -> Duration {
+    match u64::try_from(setting) {
+        Ok(us) => Duration::from_micros(us),
+        Err(_) => Duration::from_micros(1) / setting.unsigned_abs(),
+    }
 }
 
 impl Node {

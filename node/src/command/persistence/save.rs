@@ -220,6 +220,7 @@ impl Node {
             usage: evicts_by_use.then(|| self.usage()),
             compress: self.config.rdbcompression,
             checksum: self.config.rdbchecksum,
+            key_delay: super::key_delay(self.config.rdb_key_save_delay),
         }
     }
 }

@@ -85,6 +85,7 @@ impl Context<'_> {
         }
         if let Some(loading) = &self.node.persistence.loading
             && !flags.contains(Flags::LOADING)
+            && (!loading.is_aside || flags.intersects(Flags::ADMIN | Flags::NO_ASYNC_LOADING))
         {
             let can_wait = loading.is_brief() && self.origin == Origin::Client;
             return Err(if can_wait { Refusal::Later } else { LOADING.into() });

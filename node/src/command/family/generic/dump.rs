@@ -74,6 +74,7 @@ fn restore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     };
     let body =
         dump::unseal(args[3]).ok_or_else(|| err!("DUMP payload version or checksum are wrong"))?;
+    cx.node.stats.packed_payloads += u64::from(dump::is_packed(body));
     let entry =
         dump::read_entry(body, key, expires_at_ms, cx.node.flat_limits()).map_err(|fault| {
             tracing::debug!("Refusing a RESTORE payload: {fault}");

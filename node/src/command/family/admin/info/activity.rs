@@ -28,6 +28,7 @@ pub fn stats(node: &mut Node, fields: &mut Fields) {
     fields.add("pubsub_patterns", node.pubsub.of(Topic::Pattern).len());
     fields.add("pubsubshard_channels", node.pubsub.of(Topic::Shard).len());
     fields.add("migrate_cached_sockets", node.migrate_connections);
+    fields.add("dump_payload_sanitizations", stats.packed_payloads);
     // The node never forks.
     fields.add("latest_fork_usec", 0);
     fields.add("total_forks", 0);

@@ -11,8 +11,8 @@ pub fn persistence(node: &mut Node, fields: &mut Fields) {
     let state = &node.persistence;
     let (snapshot, started_ms) = state.snapshot().unzip();
     let started_ms = started_ms.filter(|_| state.is_saving());
-    fields.flag("loading", node.is_loading());
-    fields.flag("async_loading", false);
+    fields.flag("loading", node.is_loading() && !node.is_loading_aside());
+    fields.flag("async_loading", node.is_loading_aside());
     fields.add("current_save_keys_processed", snapshot.map_or(0, |it| it.keys_taken));
     fields.add("current_save_keys_total", snapshot.map_or(0, |it| it.keys_total));
     fields.add("rdb_changes_since_last_save", node.unsaved_changes());
