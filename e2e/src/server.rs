@@ -42,6 +42,7 @@ pub struct Server {
     engine: Engine,
     flags: Vec<String>,
     config_file: Option<PathBuf>,
+    library: Option<PathBuf>,
     child: Option<Child>,
     dir: TempDir,
     port: Port,
@@ -70,7 +71,15 @@ impl Server {
     pub fn prepare(engine: Engine, flags: &str) -> Self {
         let dir = TempDir::with_prefix("slotwise-test-").expect("a directory can be created");
         let port = Port::reserve();
-        Self { engine, flags: split(flags), config_file: None, child: None, dir, port }
+        Self {
+            engine,
+            flags: split(flags),
+            config_file: None,
+            library: None,
+            child: None,
+            dir,
+            port,
+        }
     }
 
     /// Has later starts read this config file, with none of the harness's defaults but the address
@@ -85,6 +94,11 @@ impl Server {
     pub fn reconfigure(&mut self, engine: Engine, flags: &str) {
         self.engine = engine;
         self.flags = split(flags);
+    }
+
+    /// Has later starts load this shared library ahead of the system's.
+    pub fn preload(&mut self, library: PathBuf) {
+        self.library = Some(library);
     }
 
     /// Starts the server on its port and directory, after a clean stop if it is running.
@@ -241,6 +255,7 @@ impl Server {
         let mut command = process::Command::new(self.engine.program());
         // Redis sorts text by the locale.
         command.current_dir(self.dir()).env("LC_ALL", "C").args(&self.config_file);
+        command.envs(self.library.iter().map(|library| ("LD_PRELOAD", library)));
         command.args(["--bind", "127.0.0.1", "--port", &self.port().to_string()]);
         command.arg("--dir").arg(self.dir());
         if self.config_file.is_none() {

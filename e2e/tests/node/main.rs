@@ -2,6 +2,7 @@
 //! that they link once and run in parallel.
 
 mod access;
+mod bad_disk;
 mod bitmaps;
 mod client;
 mod cluster;

@@ -17,7 +17,7 @@ pub struct Stock {
     pub stream: Option<[u8; 40]>,
     pub offset: u64,
     pub has_data: bool,
-    /// The node logs each write before its replicas get it.
+    /// The data is that of a log, which gets each write before the replicas do.
     pub is_logged: bool,
 }
 

@@ -56,11 +56,7 @@ pub(super) struct Ballot {
 impl Cluster {
     pub(super) fn advance_election(&mut self) {
         let ordered = self.is_cleared_to_stand();
-        let needed = self.master_of(&self.me).is_some_and(|master| {
-            self.is_worth_replacing(master.id)
-                && (ordered || master.has_failed() && !self.me.no_failover)
-        });
-        if !needed {
+        if !self.is_needed() {
             (self.candidacy, self.ballots) = (None, 0);
             return;
         }
@@ -86,7 +82,18 @@ impl Cluster {
         }
     }
 
+    fn is_needed(&self) -> bool {
+        self.master_of(&self.me).is_some_and(|master| {
+            self.is_worth_replacing(master.id)
+                && (self.is_cleared_to_stand() || master.has_failed() && !self.me.no_failover)
+        })
+    }
+
     pub(super) fn count_vote(&mut self, vote: &Header) {
+        // The master of an order that has lapsed may be taking writes again.
+        if !self.is_needed() {
+            return;
+        }
         let (quorum, from_voter) = (self.quorum(), self.is_voter(vote.sender));
         let Some(Candidacy::Standing(ballot)) = &mut self.candidacy else { return };
         if !from_voter || vote.current_epoch != ballot.epoch || self.now > ballot.closes {

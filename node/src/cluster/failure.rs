@@ -43,6 +43,7 @@ impl Cluster {
         if since_last_tick <= (self.settings.node_timeout / 2).max(2 * TICK) {
             return;
         }
+        self.doubt = self.doubt.and(Some(self.now));
         for sent in self.peers.values_mut().filter_map(|peer| peer.ping_sent.as_mut()) {
             *sent = self.now.min(*sent + since_last_tick);
         }

@@ -147,7 +147,10 @@ impl Cluster {
     }
 
     pub(super) fn is_cleared_to_stand(&self) -> bool {
-        self.stage() == Some(Stage::Cleared)
+        // After a stall, votes are read before a tick has ended the hand-over.
+        self.handover
+            .as_ref()
+            .is_some_and(|it| it.stage == Stage::Cleared && self.now <= it.deadline)
     }
 
     fn stage(&self) -> Option<Stage> {

@@ -90,6 +90,8 @@ impl Cluster {
             Some("some slots have no working master")
         } else if self.is_recovering() {
             Some("a replica may have data that this master lacks")
+        } else if self.doubt.is_some() {
+            Some("slots that this master offered may have been claimed")
         } else if !self.health.up && self.me.is_master() && self.now < self.health.wary_until {
             Some("this master may have been replaced")
         } else {

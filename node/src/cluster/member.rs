@@ -79,6 +79,8 @@ pub struct Member {
     pub shard: Option<NodeId>,
     /// The epoch of its latest claim as a master.
     pub(super) epoch: Epoch,
+    /// The greatest epoch that it has shown to know of.
+    pub(super) current_epoch: Epoch,
     pub(super) no_failover: bool,
     /// Whether it has shown that it reads the heartbeat extensions of Redis 7.2.
     pub(super) reads_extensions: bool,
@@ -122,6 +124,7 @@ impl Member {
             offset: 0,
             shard: None,
             epoch: Epoch::ZERO,
+            current_epoch: Epoch::ZERO,
             no_failover: false,
             reads_extensions: false,
             is_slotwise: false,

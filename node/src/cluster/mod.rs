@@ -92,6 +92,8 @@ pub enum Durability {
     Crash,
     /// The end of the machine: for this node's identity, role, epoch and votes.
     PowerLoss,
+    /// That, and a copy of nodes.conf alone: for what an administrator has set up.
+    Copying,
 }
 
 /// What the caller must do. Each output is finished before the next is taken.
@@ -150,6 +152,8 @@ pub struct Cluster {
     imported: BTreeMap<Slot, (NodeId, Time)>,
     /// A migration's target may be claiming some of this node's slots.
     has_open_offer: bool,
+    /// An offer was open when this node last stopped: since when a majority has answered it.
+    doubt: Option<Time>,
     current_epoch: Epoch,
     last_vote: Epoch,
     links: links::Links,
@@ -196,6 +200,7 @@ impl Cluster {
             served: route::Served::default(),
             imported: BTreeMap::new(),
             has_open_offer: false,
+            doubt: None,
             current_epoch: Epoch::ZERO,
             last_vote: Epoch::ZERO,
             links: links::Links::default(),
@@ -219,7 +224,7 @@ impl Cluster {
             pending: Pending::default(),
             outputs: VecDeque::new(),
         };
-        cluster.save(Durability::PowerLoss);
+        cluster.save(Durability::Copying);
         cluster.apply_settings();
         cluster
     }
@@ -237,6 +242,7 @@ impl Cluster {
         self.send_due_pings();
         self.suspect_silent_peers();
         self.advance_handover();
+        self.advance_doubt();
         self.consider_replica_migration();
         self.pending.review = true;
         self.settle();

@@ -1,7 +1,8 @@
 //! nodes.conf: the lines of `nodes_text`, then one of variables.
 //!
-//! It is written as Redis 7.0 reads it, which leaves only the variables for this node's shard ID
-//! and for whether a replica's files hold that shard's data. Redis 7.2's form, with more fields after the hostname, is read too.
+//! It is written as Redis 7.0 reads it, which leaves only the variables for this node's shard ID,
+//! for whether a replica's files hold that shard's data, and for whether a master has slots on
+//! offer. Redis 7.2's form, with more fields after the hostname, is read too.
 
 use std::collections::BTreeSet;
 
@@ -55,7 +56,10 @@ impl Cluster {
         let (lines, current, vote) = (self.member_lines(), self.current_epoch, self.last_vote);
         let shard = self.me.shard.unwrap_or(self.me.id);
         let copy = if self.has_copy { " hasCopy 1" } else { "" };
-        format!("{lines}vars currentEpoch {current} lastVoteEpoch {vote} shardId {shard}{copy}\n")
+        let offer = if self.has_open_offer || self.doubt.is_some() { " openOffer 1" } else { "" };
+        format!(
+            "{lines}vars currentEpoch {current} lastVoteEpoch {vote} shardId {shard}{copy}{offer}\n"
+        )
     }
 }
 
@@ -96,6 +100,7 @@ impl Loader {
                 ["lastVoteEpoch", epoch] => self.cluster.last_vote = parse_epoch(epoch)?,
                 ["shardId", id] => self.cluster.me.shard = Some(parse_id(id)?),
                 ["hasCopy", flag] => self.cluster.has_copy = flag == "1",
+                ["openOffer", "1"] => self.cluster.doubt = Some(self.cluster.now),
                 [_, _] => {}
                 _ => return Err("a variable has no value".to_owned()),
             }
@@ -174,6 +179,7 @@ impl Loader {
         if !cluster.peers.is_empty() {
             cluster.health.wary_until = cluster.now + RESTART_DELAY;
         }
+        cluster.doubt = cluster.doubt.filter(|_| cluster.me.is_master());
         cluster.begin_recovery();
         cluster.changed();
         cluster.settle();

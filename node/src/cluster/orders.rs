@@ -108,7 +108,7 @@ impl Cluster {
             self.slots.close_move(slot);
         }
         self.assign_slots(&slots, self.me.id);
-        self.save(Durability::PowerLoss);
+        self.save(Durability::Copying);
         self.pending.announce = true;
         self.obeyed()
     }
@@ -176,6 +176,7 @@ impl Cluster {
             return Err(OrderError::ReplicateWhileInUse);
         }
         self.follow(master.id);
+        self.save(Durability::Copying);
         self.obeyed()
     }
 
@@ -225,6 +226,7 @@ impl Cluster {
             self.me.id = NodeId::random(&mut self.rng);
             (self.me.epoch, self.current_epoch, self.last_vote) = Default::default();
         }
+        self.save(Durability::Copying);
         info!("Left the cluster; this node is {}", self.me.id);
         self.obeyed()
     }
@@ -238,7 +240,7 @@ impl Cluster {
         }
         self.me.epoch = epoch;
         self.current_epoch = self.current_epoch.max(epoch);
-        self.save(Durability::PowerLoss);
+        self.save(Durability::Copying);
         self.obeyed()
     }
 

@@ -3,16 +3,21 @@
 //! This is the plain manual failover of `handover`, begun from the master's side, so no write is
 //! lost. The master gives up as soon as it cannot succeed, as when the whole cluster is being
 //! stopped. Writes then stay paused while it stops, since the replica may yet win.
+//!
+//! A Redis replica takes no invitation, and stands only against a failed master. So once it has
+//! reached the final offset, the master declares itself failed.
 
 use tracing::{info, warn};
 
 use super::briefing::Freshness;
 use super::handover::PATIENCE;
+use super::packet::Body;
 use super::{Cluster, Member, NodeId, Time};
 
 pub(super) struct Parting {
     heir: NodeId,
     deadline: Time,
+    pub has_declared_failure: bool,
 }
 
 impl Cluster {
@@ -27,11 +32,15 @@ impl Cluster {
         }
         let fit = self.replicas_of(self.me.id).filter(|replica| {
             let is_live = replica.copy.is_some_and(|(freshness, _)| freshness == Freshness::Live);
-            is_live && !replica.no_failover && replica.is_alive()
+            // Only its offset will show whether a Redis replica is in sync.
+            let is_redis = !replica.is_slotwise && replica.heard.is_some();
+            (is_live || is_redis) && !replica.no_failover && replica.is_alive()
         });
-        let Some(heir) = fit.max_by_key(|replica| replica.offset).map(|it| it.id) else { return };
+        let best = fit.max_by_key(|replica| (replica.is_slotwise, replica.offset));
+        let Some(heir) = best.map(|replica| replica.id) else { return };
         info!("Handing over to replica {heir} before stopping");
-        self.parting = Some(Parting { heir, deadline: now + PATIENCE });
+        self.parting =
+            Some(Parting { heir, deadline: now + PATIENCE, has_declared_failure: false });
         self.pause_for(heir);
         self.settle();
     }
@@ -46,7 +55,7 @@ impl Cluster {
     }
 
     pub(super) fn advance_parting(&mut self) {
-        let Some(Parting { heir, deadline }) = self.parting else { return };
+        let Some(Parting { heir, deadline, .. }) = self.parting else { return };
         let obstacle = if !self.peers.get(&heir).is_some_and(Member::is_alive) {
             "the replica has gone"
         } else if !self.reaches_majority() {
@@ -54,9 +63,20 @@ impl Cluster {
         } else if self.now > deadline {
             "the replica has not taken over in time"
         } else {
-            return;
+            return self.make_way_for_redis(heir);
         };
         warn!("Stopping without a successor, as {obstacle}");
         self.parting = None;
+    }
+
+    fn make_way_for_redis(&mut self, heir: NodeId) {
+        let has_it_all = |it: &Member| !it.is_slotwise && it.offset >= self.me.offset;
+        if self.has_paused_writes()
+            && self.peers.get(&heir).is_some_and(has_it_all)
+            && let Some(parting) = &mut self.parting
+            && !std::mem::replace(&mut parting.has_declared_failure, true)
+        {
+            self.broadcast(&Body::Fail(self.me.id), |_| true);
+        }
     }
 }

@@ -81,6 +81,7 @@ impl Cluster {
         peer.heard = Some(self.now);
         peer.offset = header.offset;
         peer.is_slotwise = header.slotwise;
+        peer.current_epoch = peer.current_epoch.max(header.current_epoch);
         // A candidate goes by its siblings' offsets and by the current epoch.
         self.pending.review |= self.candidacy.is_some();
         if header.current_epoch > self.current_epoch {

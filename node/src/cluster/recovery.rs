@@ -76,6 +76,7 @@ impl Cluster {
 
     pub(super) fn has_declared_own_failure(&self) -> bool {
         self.recovery.as_ref().is_some_and(|recovery| recovery.notices.is_some())
+            || self.parting.as_ref().is_some_and(|parting| parting.has_declared_failure)
     }
 
     pub(super) fn advance_recovery(&mut self) {

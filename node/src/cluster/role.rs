@@ -155,7 +155,7 @@ impl Cluster {
         self.set_role(self.me.id, role);
         self.save(Durability::PowerLoss);
         (self.last_in_sync, self.is_linked, self.has_copy) = (None, false, false);
-        (self.candidacy, self.recovery, self.parting) = (None, None, None);
+        (self.candidacy, self.recovery, self.parting, self.doubt) = (None, None, None, None);
         self.pending.announce = true;
         // Held writes are let go only once replication knows that it is no longer the master.
         self.review_duty();

@@ -38,6 +38,8 @@ pub struct ExportView {
     /// Writes are paused, as they are before a replica takes over.
     pub is_paused: bool,
     pub latest_epoch: Epoch,
+    /// The source after a restart, or a replica that replaced it, would outbid this epoch.
+    pub secured_epoch: Epoch,
     /// Bytes written to the slots since their copy began.
     pub written: u64,
 }
@@ -49,6 +51,8 @@ pub enum ExportAction {
     Heartbeat,
     /// Ask for a checkpoint behind all the writes so far.
     Checkpoint,
+    /// Secure the epoch of the offer that is to come.
+    Reserve(Epoch),
     Offer(Epoch),
     /// Open a new link, and ask what came of the offer.
     Inquire,
@@ -63,6 +67,7 @@ enum Stage {
     Copying,
     CatchingUp { round: u32, written: u64 },
     Draining { since_ms: i64 },
+    Reserving { since_ms: i64, epoch: Epoch },
     InDoubt { unanswered_ms: i64, inquire_at_ms: Option<i64> },
     Ended(Outcome),
 }
@@ -88,7 +93,7 @@ impl Export {
             Stage::Connecting => "connecting",
             Stage::Copying => "copying",
             Stage::CatchingUp { .. } => "catching-up",
-            Stage::Draining { .. } => "draining",
+            Stage::Draining { .. } | Stage::Reserving { .. } => "draining",
             Stage::InDoubt { .. } => "handing-over",
             Stage::Ended(_) => "ending",
         }
@@ -104,7 +109,12 @@ impl Export {
 
     /// Whether commands on the slots must wait.
     pub fn holds_commands(&self) -> bool {
-        matches!(self.stage, Stage::Draining { .. } | Stage::InDoubt { .. })
+        matches!(self.stage, Stage::Draining { .. }) || self.has_offer()
+    }
+
+    /// Whether an offer has been made, or is about to be.
+    pub fn has_offer(&self) -> bool {
+        matches!(self.stage, Stage::Reserving { .. } | Stage::InDoubt { .. })
     }
 
     pub fn is_in_doubt(&self) -> bool {
@@ -149,14 +159,11 @@ impl Export {
                 };
                 self.enter(stage, ExportAction::Checkpoint);
             }
-            (Answer::Reached(_), Stage::Draining { .. }) if view.is_paused || !view.is_up => {
-                self.fail("the source is paused, or the cluster is down");
-            }
-            // In doubt, it says that the epoch offered has been overtaken.
+            // In doubt, it says that the epoch offered has been overtaken, which ends the doubt.
             (Answer::Reached(epoch), Stage::Draining { .. } | Stage::InDoubt { .. }) => {
                 let epoch = Epoch(epoch.max(view.latest_epoch).0.saturating_add(1));
-                let stage = Stage::InDoubt { unanswered_ms: 0, inquire_at_ms: None };
-                self.enter(stage, ExportAction::Offer(epoch));
+                let stage = Stage::Reserving { since_ms: view.now_ms, epoch };
+                self.enter(stage, ExportAction::Reserve(epoch));
             }
             (Answer::Claimed, Stage::InDoubt { unanswered_ms, .. }) => *unanswered_ms = 0,
             _ => self.fail("the target has answered out of turn"),
@@ -205,6 +212,16 @@ impl Export {
             }
             Stage::Draining { since_ms } if now_ms - *since_ms > MAX_DRAIN_MS => {
                 self.fail("the target took too long over the last writes");
+            }
+            Stage::Reserving { .. } if view.is_paused || !view.is_up => {
+                self.fail("the source is paused, or the cluster is down");
+            }
+            &mut Stage::Reserving { epoch, .. } if view.secured_epoch >= epoch => {
+                let stage = Stage::InDoubt { unanswered_ms: 0, inquire_at_ms: None };
+                self.enter(stage, ExportAction::Offer(epoch));
+            }
+            Stage::Reserving { since_ms, .. } if now_ms - *since_ms > lease(timeouts) => {
+                self.fail("a replica of the source does not answer");
             }
             _ if now_ms - self.heard_ms > timeouts.silence_ms => {
                 self.fail("the target has been silent for longer than repl-timeout");

@@ -18,6 +18,9 @@
 //! - it has been in touch with a majority for two node timeouts, and nobody has mentioned a claim.
 //!   It then takes a greater epoch than it offered, so a claim that surfaces later loses.
 //!
+//! The doubt outlasts the source's process: the offer leaves only once its disk and its replicas
+//! know of the epoch (`cluster::cession`).
+//!
 //! The target takes an offer only within a [`lease`] of its last checkpoint. So an offer that was
 //! held up cannot be taken after the source has given up, restarted or been replaced.
 

@@ -29,6 +29,7 @@ enum Fault {
     FreezeSource,
     FreezeTarget,
     FreezeReplica,
+    FreezeSourceReplica,
     StallLink,
     /// Some other master takes a new epoch, which the target hears of first.
     Election,
@@ -44,6 +45,7 @@ struct World {
     applied: u64,
     confirmed: u64,
     source_epoch: Epoch,
+    secured_epoch: Epoch,
     greatest_claim: Epoch,
     /// The target's claim, and whether the source has heard of it.
     claim: Option<Epoch>,
@@ -69,6 +71,7 @@ impl World {
             applied: 0,
             confirmed: 0,
             source_epoch: Epoch(2),
+            secured_epoch: Epoch(2),
             greatest_claim: Epoch(2),
             claim: None,
             claim_is_heard: false,
@@ -111,6 +114,9 @@ impl World {
         if !self.has(Fault::FreezeReplica) {
             self.confirmed = self.applied;
         }
+        if !self.has(Fault::FreezeSourceReplica) {
+            self.secured_epoch = self.source_epoch;
+        }
     }
 
     fn run_until(&mut self, done: impl Fn(&World) -> bool) {
@@ -139,6 +145,7 @@ impl World {
             is_up: true,
             is_paused: false,
             latest_epoch: self.source_epoch,
+            secured_epoch: self.secured_epoch,
             written: self.written,
         };
         // After a stall, a turn may pass before the bus is read.
@@ -172,8 +179,9 @@ impl World {
             ExportAction::Inquire => Order::Inquire(terms()),
             ExportAction::Heartbeat => Order::Progress(1),
             ExportAction::Checkpoint => Order::Checkpoint,
+            ExportAction::Reserve(epoch) => return self.source_epoch = epoch,
             ExportAction::Offer(epoch) => {
-                self.source_epoch = epoch;
+                assert!(epoch <= self.secured_epoch, "a successor might not outbid the offer");
                 Order::Offer(epoch)
             }
             ExportAction::Revoke => return self.revoked = true,
@@ -236,8 +244,7 @@ impl World {
 /// The offer has been sent and not yet read.
 fn on_offer() -> World {
     let mut world = World::new();
-    world.run_until(|world| world.export.state() == "draining");
-    world.run_until(|world| world.link.as_ref().is_some_and(|link| !link.up.is_empty()));
+    world.run_until(|world| world.export.has_offer());
     world.step_source();
     assert!(world.export.is_in_doubt() && world.claim.is_none());
     world
@@ -253,6 +260,7 @@ fn whatever_goes_wrong_the_slots_end_with_one_owner_that_has_every_write() {
         FreezeSource,
         FreezeTarget,
         FreezeReplica,
+        FreezeSourceReplica,
         StallLink,
         Election,
     ];
@@ -309,6 +317,13 @@ fn clients_are_not_held_while_a_replica_of_the_target_is_far_behind() {
     world.run_until(|world| world.export.holds_commands());
     assert!(world.now_ms >= 5000);
     assert_eq!(world.finish(), Outcome::Success);
+}
+
+#[test]
+fn no_offer_leaves_while_a_replica_of_the_source_has_not_heard_of_it() {
+    let mut world = World::new();
+    world.suffer(Fault::FreezeSourceReplica, 60_000);
+    assert_eq!(world.finish(), Outcome::Failed("a replica of the source does not answer".into()));
 }
 
 #[test]

@@ -50,6 +50,17 @@ fn a_master_hands_over_on_sigterm_and_loses_no_write() {
 }
 
 #[test]
+fn a_master_hands_over_to_a_redis_replica_too() {
+    let mut cluster = Cluster::mixed(&[Node, Redis], 1, "--cluster-node-timeout 600000");
+    cluster[0].client().ok("CONFIG SET cluster-fast-failover yes");
+    let writer = Writer::start(cluster.client());
+    writer.wait_for_more(30);
+    cluster[0].stop();
+    writer.wait_for_more(30);
+    writer.stop().verify(&mut cluster.client());
+}
+
+#[test]
 fn a_cluster_that_is_stopped_all_at_once_comes_back_whole() {
     let mut cluster = Cluster::start(Node, 3, 1, &format!("{FAST} --save '3600 1'"));
     fill(&cluster);

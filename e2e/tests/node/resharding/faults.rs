@@ -83,6 +83,24 @@ fn a_source_that_hears_nothing_of_its_offer_holds_the_slots_and_then_outbids_it(
 }
 
 #[test]
+fn a_source_that_restarts_in_doubt_outbids_its_offer_before_it_serves() {
+    let flags = "--appendonly yes --cluster-node-timeout 1000 --cluster-require-full-coverage no";
+    let mut cluster = Cluster::start(Engine::Node, 3, 0, flags);
+    assert_eq!(cluster[SOURCE].call(cmd!["INCR", TAG]), 1);
+    let relay = Relay::before(&cluster, TARGET);
+    relay.interpose(&cluster, SOURCE, TARGET);
+    relay.set_trap("OFFER", 0);
+    start(&cluster, tagged_slot(), SOURCE, TARGET);
+    relay.wait_for_catch();
+    let offered = cluster[SOURCE].call("CLUSTER INFO").line("cluster_current_epoch").unwrap();
+    cluster[TARGET].freeze();
+    cluster[SOURCE].kill();
+    cluster[SOURCE].restart();
+    eventually_eq(|| cluster[SOURCE].call(cmd!["INCR", TAG]), 2);
+    assert!(cluster.myself(SOURCE).epoch > offered.parse().unwrap());
+}
+
+#[test]
 fn a_target_that_restarts_from_a_snapshot_with_half_a_copy_discards_it() {
     let mut cluster = Cluster::start(Engine::Node, 2, 0, "");
     fill_tagged(&cluster[SOURCE]);

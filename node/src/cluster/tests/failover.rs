@@ -214,6 +214,24 @@ fn a_manual_failover_that_cannot_finish_lets_writes_resume() {
 }
 
 #[test]
+fn votes_that_a_stalled_replica_reads_after_writes_have_resumed_do_not_count() {
+    let patient = Settings { node_timeout: Duration::from_secs(60), ..settings() };
+    let mut net = Network::established(0, patient, 3, &[0]);
+    let epoch = net[3].current_epoch;
+    fail_over(&mut net, 3, FailoverMode::Plain);
+    while net[3].current_epoch == epoch {
+        assert!(net[3].handover.is_some(), "it never stood");
+        net.run(Duration::from_millis(1));
+    }
+    net.freeze(3);
+    net.until("writes resume", |net| !net.hosts[0].paused);
+    assert!(net[1].last_vote > epoch);
+    net.thaw(3);
+    net.run(TICK * 5);
+    assert!(net.follows(3, 0));
+}
+
+#[test]
 fn force_needs_a_majority_and_takeover_does_not() {
     let mut net = Network::formed(0, 3, &[0, 1]);
     net.kill(0);

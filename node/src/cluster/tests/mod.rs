@@ -1,5 +1,6 @@
 //! Scenarios on an in-memory network. Each runs on virtual time and replays from its seed.
 
+mod cession;
 mod failover;
 mod fast_failover;
 mod hostile;

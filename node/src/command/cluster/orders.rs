@@ -196,7 +196,7 @@ pub(super) fn bump_epoch(cx: &mut Context, _: &Args, out: &mut Reply) -> Result 
 }
 
 pub(super) fn save_config(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
-    cx.node.cluster.as_mut().ok_or(DISABLED)?.protocol.save(Durability::PowerLoss);
+    cx.node.cluster.as_mut().ok_or(DISABLED)?.protocol.save(Durability::Copying);
     out.ok();
     Ok(())
 }

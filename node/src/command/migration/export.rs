@@ -63,6 +63,8 @@ impl ExportJob {
             has_more = self.work(node, &view);
         }
         while let Some(action) = self.machine.poll_action() {
+            // With no replica to answer, nothing else announces that the epoch is secured.
+            has_more |= matches!(action, ExportAction::Reserve(_));
             self.carry_out(action, node);
         }
         self.record.note_state(self.machine.state(), node.clock.now_ms());
@@ -119,10 +121,8 @@ impl ExportJob {
             ExportAction::Revoke => return cluster.revoke_offer(),
             ExportAction::Heartbeat => Order::Progress(self.record.bytes_done),
             ExportAction::Checkpoint => Order::Checkpoint,
-            ExportAction::Offer(epoch) => {
-                cluster.offer_slots(&self.terms.slots, epoch);
-                Order::Offer(epoch)
-            }
+            ExportAction::Reserve(epoch) => return cluster.offer_slots(&self.terms.slots, epoch),
+            ExportAction::Offer(epoch) => Order::Offer(epoch),
         };
         self.line.iter().for_each(|line| line.send(Load::Commands(order.encode())));
     }
@@ -149,6 +149,7 @@ impl ExportJob {
             is_up: cluster.is_up(),
             is_paused: node.writes_are_paused(),
             latest_epoch: cluster.latest_epoch(),
+            secured_epoch: cluster.secured_epoch(),
             written: self.copy.written,
         }
     }
@@ -194,7 +195,7 @@ impl Node {
             }
         }
         let exports = &self.migrations.exports;
-        let has_open_offer = exports.iter().any(|job| job.machine.is_in_doubt());
+        let has_open_offer = exports.iter().any(|job| job.machine.has_offer());
         self.cluster.as_mut().expect(CLUSTERED).protocol.set_has_open_offer(has_open_offer);
         let holding = exports.iter().filter(|job| job.machine.holds_commands());
         let held: SlotSet = holding.flat_map(|job| job.terms.slots.iter()).collect();

@@ -53,6 +53,13 @@ impl ImportJob {
         }
     }
 
+    /// The source would give up keys that are on its disk for keys that are on none.
+    fn check_log(&mut self, node: &Node) {
+        if node.persistence.log.has_failed() {
+            self.machine.fail("the target cannot write its append-only file");
+        }
+    }
+
     fn carry_out(&mut self, node: &mut Node) {
         while let Some(action) = self.machine.poll_action() {
             match action {
@@ -87,6 +94,7 @@ impl Node {
             if self.clients.get(job.client).is_none() {
                 job.machine.fail("the source has closed the link");
             }
+            job.check_log(self);
             job.machine.handle_view(&job.view(self));
             job.carry_out(self);
             awaits_replicas |= job.machine.awaits_replicas();
@@ -172,6 +180,7 @@ impl Context<'_> {
         let mut job = self.node.migrations.imports.remove(index);
         let view = job.view(self.node);
         job.record.heard_ms = self.now_ms();
+        job.check_log(self.node);
         match order {
             Order::Progress(bytes) => {
                 job.record.note_progress(bytes);

@@ -4,6 +4,7 @@
 //! What the protocol then asks for is done before replies are sent, so that a client hears OK only
 //! once its order is saved.
 
+mod ledger;
 mod nodes_file;
 mod pipe;
 mod pipes;

@@ -1,10 +1,10 @@
 //! nodes.conf on disk: held by one process, always whole, and seldom waited for.
 //!
-//! A version is written beside the file, synced, and renamed over it. That takes milliseconds,
-//! which is right for a vote but not four times for each slot that moves. So a routine version
-//! only goes, unsynced, to `nodes.conf.next`, where it survives the death of the process, and
-//! another thread then makes the latest one durable. Each version ends with a line that numbers
-//! it, so a `.next` that a loss of power has torn, or that belongs to another file, is passed over.
+//! A version is written beside the file, synced, and renamed over it. On a busy disk that takes
+//! seconds, which an election cannot spare. So a version first goes to `nodes.conf.next` (`ledger`),
+//! where it survives the death of the process, and a loss of power too after one cheap sync.
+//! Another thread then puts the latest in nodes.conf. Each version ends with a line that numbers
+//! it, so one that is older than the file, or that belongs to another file, is passed over.
 //!
 //! The lock is on the file itself, where Redis looks for it. A new version is locked before it is
 //! renamed into place, so the name never stands for an unlocked file.
@@ -15,6 +15,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::thread::{self, JoinHandle};
 
+use super::ledger::{self, Ledger};
 use crate::cluster::{Durability, NodesFileError};
 
 /// Redis passes over variables that it does not know.
@@ -36,13 +37,16 @@ type Result<T = ()> = std::result::Result<T, NodesFileFailure>;
 
 pub struct NodesFile {
     path: PathBuf,
-    locked: File,
+    /// While `replacing` runs, it holds the lock.
+    locked: Option<File>,
+    /// Absent until nodes.conf has a version of this run, without which no other would be read.
+    ledger: Option<Ledger>,
     /// Tells this process's versions from those of any other.
     run: u64,
     revision: u64,
-    /// The text of `.next`, until it is handed to `syncing`.
-    unsynced: Option<String>,
-    syncing: Option<JoinHandle<io::Result<File>>>,
+    /// The latest version, until it is handed to `replacing`.
+    unpublished: Option<String>,
+    replacing: Option<JoinHandle<io::Result<File>>>,
 }
 
 impl NodesFile {
@@ -68,10 +72,17 @@ impl NodesFile {
         locked.read_to_end(&mut content).map_err(unreadable)?;
         // A rename must replace the file, not a link to it.
         let path = fs::canonicalize(&path).map_err(unreadable)?;
-        let next = fs::read(next_path(&path)).ok().filter(|next| supersedes(next, &content));
-        let run = fastrand::u64(..);
-        let file = NodesFile { path, locked, run, revision: 0, unsynced: None, syncing: None };
-        Ok((file, next.unwrap_or(content)))
+        let next = fs::read(next_path(&path)).unwrap_or_default();
+        let file = NodesFile {
+            path,
+            locked: Some(locked),
+            ledger: None,
+            run: fastrand::u64(..),
+            revision: 0,
+            unpublished: None,
+            replacing: None,
+        };
+        Ok((file, latest(&content, &next).to_vec()))
     }
 
     pub fn damaged(&self, damage: NodesFileError) -> NodesFileFailure {
@@ -80,68 +91,75 @@ impl NodesFile {
 
     pub fn save(&mut self, text: &str, durability: Durability) -> Result {
         self.revision += 1;
-        let text = self.unsynced.insert(format!("{text}{STAMP}{}-{}\n", self.run, self.revision));
-        let saved = match durability {
-            Durability::PowerLoss => self.sync_now(),
-            Durability::Crash => {
-                let draft = self.path.with_added_extension("new");
-                fs::write(&draft, text).and_then(|()| fs::rename(&draft, next_path(&self.path)))
+        let stamped = format!("{text}{STAMP}{}-{}\n", self.run, self.revision);
+        let text = self.unpublished.insert(stamped);
+        let saved = match (&mut self.ledger, durability) {
+            (Some(ledger), Durability::Crash) => ledger.write(text),
+            (Some(ledger), Durability::PowerLoss) => {
+                ledger.write(text).and_then(|()| ledger.sync())
             }
+            (Some(_), Durability::Copying) => self.publish(),
+            (None, _) => self.begin_run(),
         };
         saved.map_err(|cause| NodesFileFailure::Save(self.path.clone(), cause))
     }
 
-    /// Moves the syncing of routine versions along, without waiting for it.
+    /// Moves the latest version toward nodes.conf itself, without waiting for it.
     pub fn tick(&mut self) -> Result {
-        self.sync_in_background().map_err(|cause| NodesFileFailure::Save(self.path.clone(), cause))
+        let outcome = self.publish_in_background();
+        outcome.map_err(|cause| NodesFileFailure::Save(self.path.clone(), cause))
     }
 
-    fn sync_in_background(&mut self) -> io::Result<()> {
-        if self.syncing.as_ref().is_some_and(|thread| !thread.is_finished()) {
+    fn begin_run(&mut self) -> io::Result<()> {
+        // It is created first, so that one sync of the directory covers both names.
+        let ledger = Ledger::open(&next_path(&self.path))?;
+        self.publish()?;
+        self.ledger = Some(ledger);
+        Ok(())
+    }
+
+    fn publish_in_background(&mut self) -> io::Result<()> {
+        if self.replacing.as_ref().is_some_and(|thread| !thread.is_finished()) {
             return Ok(());
         }
-        let has_synced = self.join()?;
-        match self.unsynced.take() {
-            Some(text) => {
-                let (path, builder) = (self.path.clone(), thread::Builder::new());
-                let builder = builder.name("nodes-file".into());
-                self.syncing = Some(builder.spawn(move || replace(&path, &text))?);
-            }
-            None if has_synced => self.remove_next(),
-            None => {}
-        }
-        Ok(())
-    }
-
-    fn sync_now(&mut self) -> io::Result<()> {
         self.join()?;
-        if let Some(text) = self.unsynced.take() {
-            self.locked = replace(&self.path, &text)?;
+        if let Some(text) = self.unpublished.take() {
+            // Closing the file that has been replaced frees its blocks, which can also take long.
+            let (path, old) = (self.path.clone(), self.locked.take());
+            let work = move || replace(&path, &text).inspect(|_| drop(old));
+            self.replacing = Some(thread::Builder::new().name("nodes-file".into()).spawn(work)?);
         }
-        self.remove_next();
         Ok(())
     }
 
-    /// Waits for the syncing thread, and returns whether there was one.
-    fn join(&mut self) -> io::Result<bool> {
-        let Some(thread) = self.syncing.take() else { return Ok(false) };
-        self.locked = thread.join().expect("a panic ends the process")?;
-        Ok(true)
+    fn publish(&mut self) -> io::Result<()> {
+        self.join()?;
+        if let Some(text) = &self.unpublished {
+            self.locked = Some(replace(&self.path, text)?);
+            self.unpublished = None;
+        }
+        Ok(())
     }
 
-    fn remove_next(&self) {
-        // One that stays behind is no newer than the file, and so is never read.
-        _ = fs::remove_file(next_path(&self.path));
+    fn join(&mut self) -> io::Result<()> {
+        if let Some(thread) = self.replacing.take() {
+            self.locked = Some(thread.join().expect("a panic ends the process")?);
+        }
+        Ok(())
     }
 }
 
 impl Drop for NodesFile {
     /// Leaves everything in nodes.conf itself, where Redis too will find it.
     fn drop(&mut self) {
-        if (self.unsynced.is_some() || self.syncing.is_some())
-            && let Err(error) = self.sync_now()
-        {
-            tracing::warn!("Cannot save {}: {error}", self.path.display());
+        // Without the lock, the thread has failed, and the ledger has versions that the file lacks.
+        if self.ledger.is_none() || self.locked.is_none() && self.replacing.is_none() {
+            return;
+        }
+        match self.publish() {
+            // If it stays behind, it is no newer than the file, and so is never read.
+            Ok(()) => _ = fs::remove_file(next_path(&self.path)),
+            Err(error) => tracing::warn!("Cannot save {}: {error}", self.path.display()),
         }
     }
 }
@@ -162,16 +180,22 @@ fn replace(path: &Path, text: &str) -> io::Result<File> {
     Ok(draft)
 }
 
-/// Whether `next` is whole, and a later version by the process that wrote `current`.
-fn supersedes(next: &[u8], current: &[u8]) -> bool {
-    fn stamp(content: &[u8]) -> Option<(&str, u64)> {
-        let text = str::from_utf8(content).ok().filter(|text| !text.contains('\0'))?;
-        let (run, revision) = text.strip_suffix('\n')?.rsplit_once(STAMP)?.1.split_once('-')?;
-        Some((run, revision.parse().ok()?))
-    }
-    stamp(next)
-        .zip(stamp(current))
-        .is_some_and(|(next, current)| next.0 == current.0 && next.1 > current.1)
+/// The latest whole version by the process that wrote `current`.
+fn latest<'a>(current: &'a [u8], next: &'a [u8]) -> &'a [u8] {
+    let Some((run, revision)) = stamp(current) else { return current };
+    // Earlier releases keep one version in `next`, with nothing around it.
+    let plain = Some(next).filter(|_| ledger::versions(next).next().is_none());
+    let later = ledger::versions(next).chain(plain).filter_map(|version| {
+        let (_, number) = stamp(version).filter(|it| it.0 == run && it.1 > revision)?;
+        Some((number, version))
+    });
+    later.max().map_or(current, |(_, version)| version)
+}
+
+fn stamp(content: &[u8]) -> Option<(&str, u64)> {
+    let text = str::from_utf8(content).ok().filter(|text| !text.contains('\0'))?;
+    let (run, revision) = text.strip_suffix('\n')?.rsplit_once(STAMP)?.1.split_once('-')?;
+    Some((run, revision.parse().ok()?))
 }
 
 #[cfg(test)]
@@ -191,26 +215,37 @@ mod tests {
     }
 
     #[test]
-    fn a_routine_version_survives_a_crash_and_is_passed_over_if_torn_or_foreign() {
+    fn the_latest_version_survives_a_crash_and_is_passed_over_if_torn_or_foreign() {
         let dir = tempfile::tempdir().unwrap();
         let (dir, path) = (dir.path(), dir.path().join("nodes.conf"));
         let (mut file, _) = NodesFile::open(path.clone()).unwrap();
+        file.save("first\n", Durability::Crash).unwrap();
         file.save("vote\n", Durability::PowerLoss).unwrap();
         file.save("move\n", Durability::Crash).unwrap();
         assert_eq!(after_crash(dir, |_| {}), "move");
 
-        let next = fs::read(next_path(&path)).unwrap();
-        for torn in [&next[..next.len() - 1], &[&[0; 4], &next[4..]].concat(), b""] {
-            assert_eq!(after_crash(dir, |path| fs::write(next_path(path), torn).unwrap()), "vote");
-        }
+        let torn = fs::read_to_string(next_path(&path)).unwrap().replace("move", "mo\0\0");
+        assert_eq!(after_crash(dir, |path| fs::write(next_path(path), torn).unwrap()), "vote");
         assert_eq!(after_crash(dir, |path| fs::write(path, "by Redis\n").unwrap()), "by Redis");
         assert_eq!(after_crash(dir, |path| fs::remove_file(path).unwrap()), "");
 
-        file.save("later vote\n", Durability::PowerLoss).unwrap();
-        assert_eq!(
-            after_crash(dir, |path| fs::write(next_path(path), &next).unwrap()),
-            "later vote"
-        );
+        file.save("order\n", Durability::Copying).unwrap();
+        assert!(fs::read(&path).unwrap().starts_with(b"order\n"));
+        assert_eq!(after_crash(dir, |_| {}), "order");
+    }
+
+    #[test]
+    fn a_plain_version_is_read_if_it_is_whole_and_later() {
+        let current = b"old\nvars revision 7-2\n";
+        for (next, is_taken) in [
+            ("new\nvars revision 7-3\n", true),
+            ("new\nvars revision 7-3", false),
+            ("\0\0\0\nvars revision 7-3\n", false),
+            ("new\nvars revision 7-1\n", false),
+            ("new\nvars revision 8-3\n", false),
+        ] {
+            assert_eq!(latest(current, next.as_bytes()) != current, is_taken, "{next:?}");
+        }
     }
 
     #[test]
@@ -218,12 +253,12 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("nodes.conf");
         let (mut file, _) = NodesFile::open(path.clone()).unwrap();
+        file.save("first\n", Durability::Copying).unwrap();
         file.save("one\n", Durability::Crash).unwrap();
-        while next_path(&path).exists() {
+        while !fs::read(&path).unwrap().starts_with(b"one\n") {
             file.tick().unwrap();
-            thread::yield_now();
+            assert!(matches!(NodesFile::open(path.clone()), Err(NodesFileFailure::Locked(_))));
         }
-        assert!(fs::read(&path).unwrap().starts_with(b"one\n"));
         assert!(matches!(NodesFile::open(path.clone()), Err(NodesFileFailure::Locked(_))));
 
         file.save("two\n", Durability::Crash).unwrap();

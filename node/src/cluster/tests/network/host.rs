@@ -89,7 +89,7 @@ impl Host {
         let replaced = std::mem::replace(&mut self.disk, text);
         match durability {
             Durability::Crash => _ = self.older.get_or_insert(replaced),
-            Durability::PowerLoss => self.older = None,
+            Durability::PowerLoss | Durability::Copying => self.older = None,
         }
         self.fuse_is_lit = self.fuse.is_some();
     }
