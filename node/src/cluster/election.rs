@@ -7,7 +7,8 @@
 //! of the stream, so that the best copy usually wins, and for each other failed shard ahead in the
 //! order of IDs, so that shards do not split the votes of one epoch. With `cluster-fast-failover`
 //! that is all of the wait: the candidate brings the news itself, and asks its siblings for their
-//! offsets instead of allowing time for them to arrive.
+//! offsets instead of allowing time for them to arrive. The news of a crash can overtake the
+//! master's last writes, so it first reads its stream to the end.
 //!
 //! A refusal is silence, but a candidate that sees its epoch contested or overtaken tries again
 //! soon, at growing random intervals, and does not wait for its ballot to close.
@@ -78,6 +79,7 @@ impl Cluster {
                     self.stand();
                 }
             }
+            _ if self.is_draining() => {}
             _ => self.wait_for_turn(),
         }
     }
@@ -170,11 +172,31 @@ impl Cluster {
         self.peers.values().filter(|it| it.master_id() == self.me.master_id() && can_stand(it))
     }
 
-    /// Whether the siblings have spoken since then, or have had the time to.
+    /// The master, if it has failed sooner than silence would explain, and when it did.
+    fn crashed_master(&self) -> Option<(&Member, Time)> {
+        let master = self.master_of(&self.me).filter(|_| self.settings.fast_failover)?;
+        let Liveness::Failed { since } = master.liveness else { return None };
+        (master.silence(self.now) < self.settings.node_timeout / 2).then_some((master, since))
+    }
+
+    /// Whether writes of a crashed master may still be unread. One that seems to be there may
+    /// have failed only toward others, and its stream would then never end.
+    fn is_draining(&self) -> bool {
+        self.crashed_master().is_some_and(|(master, since)| {
+            let is_there = self.links.confirms(master);
+            let patience = if is_there { BRIEF_DELAY } else { self.settings.node_timeout / 2 };
+            self.is_linked && self.now.since(since) < patience
+        })
+    }
+
+    /// Whether the siblings have given their final offsets since then, or have had the time to.
     fn knows_its_rank(&self, since: Time) -> bool {
+        let has_crashed = self.crashed_master().is_some();
+        let is_draining =
+            |it: &Member| has_crashed && matches!(it.copy, Some((Freshness::Live, _)));
         !self.settings.fast_failover
             || self.now >= since + SIBLING_PATIENCE
-            || self.rival_siblings().all(|sibling| sibling.heard > Some(since))
+            || self.rival_siblings().all(|it| it.heard > Some(since) && !is_draining(it))
     }
 
     fn rank_delay(&self) -> Duration {

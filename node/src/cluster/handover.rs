@@ -91,7 +91,8 @@ impl Cluster {
     pub(super) fn accept_invitation(&mut self, invitation: Invitation) {
         let stage = match invitation {
             Invitation::CatchUp if self.handover.is_none() => Stage::CatchingUp { target: None },
-            Invitation::AtOnce if !self.is_cleared_to_stand() => Stage::Cleared,
+            // A link that is up leads to the master's previous life, and has writes left to read.
+            Invitation::AtOnce if !self.is_cleared_to_stand() && !self.is_linked => Stage::Cleared,
             _ => return,
         };
         if self.freshness() >= Freshness::Old {

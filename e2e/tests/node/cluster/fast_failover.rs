@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 use slotwise_e2e::Engine::{Node, Redis};
-use slotwise_e2e::{Cluster, Server, Writer};
+use slotwise_e2e::{Cluster, Server, Writer, eventually};
 
 use super::{assert_filled, fill, wait_until_follows, wait_until_master};
 
@@ -22,6 +22,23 @@ fn a_killed_master_is_replaced_without_a_timeout_by_a_replica_of_either_kind() {
         wait_until_master(&cluster, 3);
         assert_filled(&cluster);
     }
+}
+
+#[test]
+fn a_replica_applies_all_that_has_reached_it_before_it_takes_over() {
+    // Many turns' worth, and few enough for the kernel to hold.
+    const WRITES: i64 = 2500;
+    let mut cluster = Cluster::mixed(&[Node; 4], 3, FAST);
+    let mut client = cluster[0].client();
+    client.ok("SET b 0");
+    cluster[3].catch_up_with(&cluster[0]);
+    cluster[3].freeze();
+    assert_eq!(client.pipeline((0..WRITES).map(|_| "INCR b")).last().unwrap().int(), WRITES);
+    cluster[0].kill();
+    eventually("the master has failed", || cluster.members(1).iter().any(|it| it.has("fail")));
+    cluster[3].thaw();
+    wait_until_master(&cluster, 3);
+    assert_eq!(cluster[3].call("GET b"), WRITES.to_string());
 }
 
 #[test]

@@ -11,11 +11,19 @@ fn fast(seed: u64, masters: usize, replicas_of: &[usize]) -> Network {
     net
 }
 
+/// Has a replica find, ahead of its next tick, that its stream ends at `offset`.
+fn end_stream(net: &mut Network, replica: usize, offset: u64) {
+    net.hosts[replica].offset = offset;
+    let progress = Progress { offset, has_copy: true, silence: None };
+    net.order(replica, |node, now| node.handle_progress(now, progress));
+}
+
 #[test]
 fn a_crashed_master_is_replaced_within_a_few_round_trips() {
     for_seeds(|seed| {
         let mut net = fast(seed, 3, &[0]);
         net.kill(0);
+        end_stream(&mut net, 3, 0);
         assert!(net.until("a successor", |net| net[3].serves(slot(0))) <= TICK);
         net.until_agreed();
     });
@@ -30,14 +38,34 @@ fn siblings_compare_their_last_offsets_and_hold_one_election() {
         net.run(TICK * 2);
         net.kill(0);
         // The last write reaches one replica only, which no heartbeat has yet shown.
-        net.hosts[ahead].offset += lead;
-        let progress = Progress { offset: 100 + lead, has_copy: true, silence: None };
-        net.order(ahead, |node, now| node.handle_progress(now, progress));
+        (3..6).for_each(|host| end_stream(&mut net, host, 100 + lead * u64::from(host == ahead)));
         let took = net.until("a successor", |net| (3..6).any(|host| net.is_master(host)));
         net.until_agreed();
         assert!(took <= TICK && (lead == 0 || net.is_master(ahead)), "{took:?}");
         assert_eq!(net[1].current_epoch, epoch.next());
     }
+}
+
+#[test]
+fn no_replica_stands_while_it_or_a_sibling_has_writes_left_to_read() {
+    let mut net = fast(0, 3, &[0, 0]);
+    let epoch = net[1].current_epoch;
+    net.hosts[4].has_unread_stream = true;
+    net.kill(0);
+    net.run(TICK * 4);
+    assert_eq!(net[1].current_epoch, epoch);
+    net.hosts[4].has_unread_stream = false;
+    end_stream(&mut net, 4, 1);
+    assert!(net.until("a successor", |net| net.is_master(4)) <= TICK);
+}
+
+#[test]
+fn a_stream_that_does_not_end_holds_up_an_election_for_half_the_timeout() {
+    let mut net = fast(0, 3, &[0]);
+    net.hosts[3].has_unread_stream = true;
+    net.kill(0);
+    let took = net.until("a successor", |net| net.is_master(3));
+    assert!((TIMEOUT / 2 - TICK..TIMEOUT / 2 + TICK * 3).contains(&took), "{took:?}");
 }
 
 #[test]

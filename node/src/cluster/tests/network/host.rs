@@ -36,6 +36,8 @@ pub struct Host {
     pub offset: u64,
     /// Keeps a replica from its master's stream, though not from the bus.
     pub replication_blocked: bool,
+    /// Keeps a replica's link up when its master has gone.
+    pub has_unread_stream: bool,
     /// Has dropped its data for a full sync.
     pub loading: bool,
     /// Tells the node that `offset` is the data it holds. Otherwise that is left to the test.
@@ -67,6 +69,7 @@ impl Host {
             disk: String::new(),
             offset: 0,
             replication_blocked: false,
+            has_unread_stream: false,
             loading: false,
             reports_stock: false,
             paused: false,
@@ -206,7 +209,8 @@ impl Network {
         Progress {
             offset: self.hosts[host].offset,
             has_copy: !self.hosts[host].loading,
-            silence: source.map(|_| Duration::ZERO),
+            silence: (source.is_some() || self.hosts[host].has_unread_stream)
+                .then_some(Duration::ZERO),
         }
     }
 }
