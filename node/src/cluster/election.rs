@@ -155,9 +155,14 @@ impl Cluster {
             .then_some("its data is older than cluster-replica-validity-factor allows")
     }
 
+    /// An administrator who has asked for a failover waits for it, also if the master then fails.
+    fn is_hurried(&self) -> bool {
+        self.settings.fast_failover || self.handover.is_some()
+    }
+
     fn wait_for_turn(&mut self) {
         let jitter = Duration::from_millis(self.rng.u64(..MAX_JITTER_MS));
-        let delay = if self.settings.fast_failover { Duration::ZERO } else { BASE_DELAY + jitter };
+        let delay = if self.is_hurried() { Duration::ZERO } else { BASE_DELAY + jitter };
         self.candidacy = Some(Candidacy::Waiting { earliest: self.now + delay });
         let wait_ms = (delay + self.rank_delay()).as_millis();
         info!("Standing for election in {wait_ms} ms, with offset {}", self.me.offset);
@@ -194,7 +199,7 @@ impl Cluster {
         let has_crashed = self.crashed_master().is_some();
         let is_draining =
             |it: &Member| has_crashed && matches!(it.copy, Some((Freshness::Live, _)));
-        !self.settings.fast_failover
+        !self.is_hurried()
             || self.now >= since + SIBLING_PATIENCE
             || self.rival_siblings().all(|it| it.heard > Some(since) && !is_draining(it))
     }
@@ -226,7 +231,7 @@ impl Cluster {
         let ballot = Ballot { epoch, votes, closes, retry, is_contested: false };
         self.ballots = self.ballots.saturating_add(1);
         // The request must not reach a voter before the news does. Old news may no longer be true.
-        if let Some(master) = self.master_of(&self.me).filter(|_| self.settings.fast_failover)
+        if let Some(master) = self.master_of(&self.me).filter(|_| self.is_hurried())
             && let Liveness::Failed { since } = master.liveness
             && self.now.since(since) <= self.settings.node_timeout
         {

@@ -216,19 +216,33 @@ fn a_manual_failover_that_cannot_finish_lets_writes_resume() {
 #[test]
 fn votes_that_a_stalled_replica_reads_after_writes_have_resumed_do_not_count() {
     let patient = Settings { node_timeout: Duration::from_secs(60), ..settings() };
-    let mut net = Network::established(0, patient, 3, &[0]);
-    let epoch = net[3].current_epoch;
-    fail_over(&mut net, 3, FailoverMode::Plain);
-    while net[3].current_epoch == epoch {
-        assert!(net[3].handover.is_some(), "it never stood");
-        net.run(Duration::from_millis(1));
+    for (masters, replica) in [(1, 1), (3, 3)] {
+        let mut net = Network::established(0, patient.clone(), masters, &[0]);
+        let epoch = net[replica].current_epoch;
+        fail_over(&mut net, replica, FailoverMode::Plain);
+        while net[replica].current_epoch == epoch {
+            assert!(net[replica].handover.is_some(), "it never stood");
+            net.run(Duration::from_millis(1));
+        }
+        net.freeze(replica);
+        net.until("writes resume", |net| !net.hosts[0].paused);
+        assert!(net[0].last_vote > epoch);
+        net.thaw(replica);
+        net.run(TICK * 5);
+        assert!(net.follows(replica, 0));
     }
-    net.freeze(3);
-    net.until("writes resume", |net| !net.hosts[0].paused);
-    assert!(net[1].last_vote > epoch);
-    net.thaw(3);
-    net.run(TICK * 5);
-    assert!(net.follows(3, 0));
+}
+
+#[test]
+fn a_replica_that_was_asked_to_take_over_stands_as_soon_as_its_master_has_failed() {
+    for_seeds(|seed| {
+        let mut net = Network::formed(seed, 3, &[0]);
+        let master = net.id(0);
+        net.freeze(0);
+        fail_over(&mut net, 3, FailoverMode::Plain);
+        net.until("the failure", |net| net[3].peers[&master].has_failed());
+        assert!(net.until("a successor", |net| net.is_master(3)) <= TICK);
+    });
 }
 
 #[test]
