@@ -45,7 +45,7 @@ fn a_bad_file_is_refused_with_the_place_and_the_cause() {
     for (file, cause) in [
         ("timeout 5\nmaxmemroy 1gb\n", "line 2: maxmemroy: unknown directive"),
         ("maxmemory lots\n", "line 1: maxmemory: argument must be a memory value"),
-        ("tls-port 6380\n", "line 1: tls-port: this version has no TLS"),
+        ("tls-port 6380\n", "tls-cert-file: must be set to use TLS"),
         ("user ann on +nosuch\n", "user ann: Error in ACL SETUSER modifier '+nosuch'"),
         ("rename-command nosuch x\n", "rename-command nosuch: no such command"),
         ("rename-command get set\n", "rename-command get: the new name is taken"),

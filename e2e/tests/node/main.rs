@@ -25,5 +25,6 @@ mod resharding;
 mod scripts;
 mod service;
 mod streams;
+mod tls;
 mod tracking;
 mod transactions;

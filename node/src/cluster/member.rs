@@ -16,7 +16,10 @@ pub struct Address {
     /// `None` for a peer whose address has gone to another node, and for this node until a peer
     /// has reached it.
     pub ip: Option<IpAddr>,
+    /// For clients of the same kind as the bus: TLS or plain.
     pub port: u16,
+    /// For clients of the other kind. Zero if there is none, or it is not known.
+    pub other_port: u16,
     pub bus_port: u16,
 }
 
@@ -227,9 +230,12 @@ impl Cluster {
 
     /// Changes where a peer is looked for.
     pub(super) fn relocate(&mut self, id: NodeId, address: Address) {
-        let Some(peer) = self.peers.get_mut(&id).filter(|peer| peer.address != address) else {
+        let Some(peer) = self.peers.get_mut(&id) else { return };
+        // Nodes do not use this one, and nodes.conf does not keep it.
+        peer.address.other_port = address.other_port;
+        if peer.address == address {
             return;
-        };
+        }
         info!("Node {id} is now at {address}, no longer at {}", peer.address);
         peer.address = address;
         peer.has_answered = false;

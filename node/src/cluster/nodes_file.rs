@@ -207,7 +207,7 @@ fn parse_address(text: &str) -> Option<Address> {
     };
     // Redis may have saved a name that was announced as an IP address. The peer's next ping
     // supplies the address.
-    Some(Address { ip: ip.parse().ok(), port, bus_port })
+    Some(Address { ip: ip.parse().ok(), port, other_port: 0, bus_port })
 }
 
 fn parse_flags(text: &str) -> Parsed<Flags> {

@@ -8,7 +8,7 @@ use std::fmt::{self, Display, Write};
 
 use super::packet::Flags;
 use super::slot_map::Move;
-use super::{Cluster, Member, Time};
+use super::{Address, Cluster, Member, Time};
 use crate::slot::SlotSet;
 
 pub(super) const FLAG_NAMES: [(Flags, &str); 8] = [
@@ -23,11 +23,16 @@ pub(super) const FLAG_NAMES: [(Flags, &str); 8] = [
 ];
 
 impl Cluster {
-    /// The reply to `CLUSTER NODES`.
+    /// The reply to `CLUSTER NODES`, with the ports that nodes use among themselves.
     pub fn nodes_text(&self) -> String {
+        self.nodes_text_for(self.settings.tls)
+    }
+
+    /// The reply to `CLUSTER NODES` for a client with TLS, or without.
+    pub(crate) fn nodes_text_for(&self, tls: bool) -> String {
         let mut text = String::new();
         for member in self.members() {
-            _ = writeln!(text, "{}", self.describe(member));
+            _ = writeln!(text, "{}", self.describe_for(member, tls));
         }
         for handshake in &self.handshakes {
             let (id, address) = (handshake.placeholder, handshake.address);
@@ -38,12 +43,16 @@ impl Cluster {
 
     /// One member's line, without the line break.
     pub fn describe(&self, member: &Member) -> impl Display {
-        self.line(member, self.slots.of(member.id))
+        self.describe_for(member, self.settings.tls)
     }
 
-    fn line(&self, member: &Member, slots: &SlotSet) -> impl Display {
+    pub(crate) fn describe_for(&self, member: &Member, tls: bool) -> impl Display {
+        self.line(member, self.slots.of(member.id), tls)
+    }
+
+    fn line(&self, member: &Member, slots: &SlotSet, tls: bool) -> impl Display {
         fmt::from_fn(move |f| {
-            self.write_identity(f, member)?;
+            self.write_identity(f, member, tls)?;
             self.write_slots(f, member, slots)
         })
     }
@@ -52,7 +61,11 @@ impl Cluster {
     pub(super) fn member_lines(&self) -> String {
         self.members().fold(String::new(), |mut text, member| {
             _ = if self.is_voter(member.id) {
-                writeln!(text, "{}", self.line(member, &self.slots.claim_of(member.id)))
+                writeln!(
+                    text,
+                    "{}",
+                    self.line(member, &self.slots.claim_of(member.id), self.settings.tls)
+                )
             } else {
                 writeln!(text, "{}", self.describe(member))
             };
@@ -60,8 +73,9 @@ impl Cluster {
         })
     }
 
-    fn write_identity(&self, f: &mut fmt::Formatter, member: &Member) -> fmt::Result {
-        write!(f, "{} {}", member.id, member.address)?;
+    fn write_identity(&self, f: &mut fmt::Formatter, member: &Member, tls: bool) -> fmt::Result {
+        let address = Address { port: self.port_for(member, tls), ..member.address };
+        write!(f, "{} {address}", member.id)?;
         if let Some(hostname) = &member.hostname {
             write!(f, ",{hostname}")?;
         }

@@ -26,6 +26,8 @@ pub struct Request {
     pub asking: bool,
     /// The client sent `READONLY`, and so accepts a replica's data.
     pub readonly: bool,
+    /// The client's connection has TLS.
+    pub tls: bool,
 }
 
 /// Which of a command's keys are on this node.
@@ -78,7 +80,7 @@ impl Cluster {
         request: Request,
         presence: impl FnOnce() -> Presence,
     ) -> Result<(), Redirect> {
-        let Request { slot, access, asking, readonly } = request;
+        let Request { slot, access, asking, readonly, tls } = request;
         let owner = self.owner(slot).ok_or(Redirect::Unserved)?;
         self.admit_when_down(access)?;
         let mine = owner.id == self.me.id;
@@ -95,7 +97,7 @@ impl Cluster {
                 (_, Some(target)) => Err(Redirect::Ask {
                     slot,
                     host: self.endpoint(target),
-                    port: target.address.port,
+                    port: self.port_for(target, tls),
                 }),
             },
             Some(Move::From(_)) if asking && access == Access::Channel => Ok(()),
@@ -104,9 +106,11 @@ impl Cluster {
                 Presence::Some | Presence::NoneOfSeveral => Err(Redirect::TryAgain),
             },
             _ if is_here => Ok(()),
-            _ => {
-                Err(Redirect::Moved { slot, host: self.endpoint(owner), port: owner.address.port })
-            }
+            _ => Err(Redirect::Moved {
+                slot,
+                host: self.endpoint(owner),
+                port: self.port_for(owner, tls),
+            }),
         }
     }
 
@@ -127,6 +131,22 @@ impl Cluster {
             EndpointType::Hostname => member.hostname.as_deref().unwrap_or("?").to_owned(),
             EndpointType::Unknown => String::new(),
         }
+    }
+
+    /// A node's port for clients with TLS, or without.
+    pub(crate) fn port_of(&self, member: &Member, tls: bool) -> Option<u16> {
+        let address = member.address;
+        let is_of_the_bus = tls == self.settings.tls;
+        if is_of_the_bus {
+            Some(address.port)
+        } else {
+            Some(address.other_port).filter(|&port| port != 0)
+        }
+    }
+
+    /// The port that a client is given for a node: that of its own kind, if there is one.
+    pub(crate) fn port_for(&self, member: &Member, tls: bool) -> u16 {
+        self.port_of(member, tls).unwrap_or(member.address.port)
     }
 
     fn admit_when_down(&self, access: Access) -> Result<(), Redirect> {

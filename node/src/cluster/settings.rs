@@ -12,6 +12,10 @@ pub struct Settings {
     pub announce_ip: Option<IpAddr>,
     /// The client port to give out.
     pub port: u16,
+    /// The one to give clients whose connection is not of the bus's kind, or zero.
+    pub other_port: u16,
+    /// Whether the bus has TLS, and with it every node's `port`.
+    pub tls: bool,
     /// The bus port to give out.
     pub bus_port: u16,
     pub hostname: Option<String>,
@@ -58,6 +62,7 @@ impl Cluster {
         let Cluster { me, settings, .. } = self;
         me.address.ip = settings.announce_ip.or(me.address.ip);
         me.address.port = settings.port;
+        me.address.other_port = settings.other_port;
         me.address.bus_port = settings.bus_port;
         me.hostname = settings.hostname.clone();
         me.no_failover = settings.no_failover;

@@ -68,6 +68,8 @@ bitflags::bitflags! {
         const RESTRICTED = 1 << 26;
         const MONITOR = 1 << 27;
         const UNIX_SOCKET = 1 << 7;
+        /// It has come in by `tls-port`.
+        const TLS = 1 << 30;
         /// It has closed its side of the connection, so a wait of its ends with no answer.
         const HUNG_UP = 1 << 12;
         /// Its next command may use a slot that is being imported.
@@ -134,6 +136,10 @@ impl Client {
         let is_loopback = |address: SocketAddr| address.ip().to_canonical().is_loopback();
         self.flags.contains(ClientFlags::UNIX_SOCKET)
             || self.peer_address.parse().is_ok_and(is_loopback)
+    }
+
+    pub(super) fn is_tls(&self) -> bool {
+        self.flags.contains(ClientFlags::TLS)
     }
 
     pub fn is_subscribed(&self) -> bool {

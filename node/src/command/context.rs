@@ -29,6 +29,15 @@ pub trait Interlude {
         Ok(())
     }
 
+    /// The same, and reads the TLS files again. Either both happen or neither.
+    fn reconfigure_with_tls(
+        &mut self,
+        old: &Config,
+        new: &Config,
+    ) -> Result<(), (&'static str, String)> {
+        self.reconfigure(old, new)
+    }
+
     /// Sends commands to another server, and waits for its answers.
     fn ship(&mut self, node: &mut Node, shipment: &Shipment) -> Delivery;
 }

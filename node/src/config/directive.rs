@@ -10,8 +10,6 @@ use super::table::{self, Config};
 pub enum Effect {
     Honoured,
     None(&'static str),
-    /// Only the default, which is "off", is accepted.
-    Refused(&'static str),
 }
 
 bitflags::bitflags! {
@@ -98,12 +96,9 @@ macro_rules! directives {
             $idle:ident: $idle_type:ty =
                 $idle_default:literal, $idle_syntax:expr, $idle_traits:tt $(, $idle_alias:literal)?;
         )* })* }
-        refused { $(
-            $off:ident: $off_type:ty = $off_default:literal, $off_syntax:expr, $danger:expr;
-        )* }
     ) => {
         use super::directive::{Directive, Effect, Traits};
-        use super::syntax::{Invalid, Syntax, default_of, is_list};
+        use super::syntax::{Syntax, default_of, is_list};
 
         /// The value of every directive. It has no `Debug`, because it holds passwords.
         #[derive(Clone, PartialEq)]
@@ -140,19 +135,6 @@ macro_rules! directives {
                     @row Effect::None($why), $idle, $idle_type, $idle_syntax, $idle_traits
                     $($idle_alias)?
                 ),)*)*
-                $(Directive {
-                    name: super::directive::name_of(stringify!($off)),
-                    alias: None,
-                    effect: Effect::Refused($danger),
-                    traits: Traits::empty(),
-                    is_list: false,
-                    read: |_| $off_default.into(),
-                    write: |_, text| {
-                        let value: $off_type = $off_syntax.parse(text)?;
-                        let is_off = value == default_of::<$off_type>($off_syntax, $off_default);
-                        if is_off { Ok(()) } else { Err(Invalid::new($danger)) }
-                    },
-                },)*
             ]
         }
     };
@@ -223,7 +205,7 @@ mod tests {
             ("dbfilename", "../dump.rdb", "can't be a path"),
             ("save", "900", "Invalid save parameters"),
             ("replica-announce-ip", "10.0.0.1\r\n", "spaces"),
-            ("tls-port", "6380", "no TLS"),
+            ("tls-auth-clients", "maybe", "no, yes, optional"),
         ] {
             let error = set_then_get(name, value).unwrap_err();
             assert!(error.contains(cause), "{name}: {error}");

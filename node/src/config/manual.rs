@@ -16,14 +16,6 @@ fn assert_has_table(heading: &str, rows: impl Iterator<Item = String>) {
     assert!(MANUAL.contains(&table), "docs/configuration.md should have this table:\n{table}");
 }
 
-/// A row for each reason that `reason_of` gives, with its directives.
-fn by_reason(reason_of: fn(Effect) -> Option<&'static str>) -> impl Iterator<Item = String> {
-    Directive::all().chunk_by(|a, b| a.effect == b.effect).filter_map(move |group| {
-        let names: Vec<_> = group.iter().map(names).collect();
-        Some(format!("{} | {}", names.join(", "), reason_of(group[0].effect)?))
-    })
-}
-
 #[test]
 fn honoured_directives_are_listed_with_their_defaults() {
     let defaults = Config::default();
@@ -45,12 +37,10 @@ fn honoured_directives_are_listed_with_their_defaults() {
 
 #[test]
 fn directives_without_effect_are_listed_with_the_reason() {
-    let reason_of = |effect| if let Effect::None(reason) = effect { Some(reason) } else { None };
-    assert_has_table("Directives | Why they change nothing", by_reason(reason_of));
-}
-
-#[test]
-fn refused_directives_are_listed_with_the_reason() {
-    let reason_of = |effect| if let Effect::Refused(reason) = effect { Some(reason) } else { None };
-    assert_has_table("Directives | Refused unless off, because", by_reason(reason_of));
+    let groups = Directive::all().chunk_by(|a, b| a.effect == b.effect);
+    let rows = groups.filter_map(|group| {
+        let Effect::None(reason) = group[0].effect else { return None };
+        Some(format!("{} | {reason}", group.iter().map(names).collect::<Vec<_>>().join(", ")))
+    });
+    assert_has_table("Directives | Why they change nothing", rows);
 }

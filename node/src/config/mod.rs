@@ -5,9 +5,8 @@
 //! reads and the [`Directive`] list behind the config file, the command line, `CONFIG` and the
 //! manual, so none of those can know a directive that another does not.
 //!
-//! A directive is *honoured* (a `pub` field), accepted *without effect* (a private field that only
-//! `CONFIG` sees), or *refused* unless it is switched off, where ignoring it would put data or
-//! access at risk.
+//! A directive is *honoured* (a `pub` field) or accepted *without effect* (a private field that only
+//! `CONFIG` sees).
 
 mod arguments;
 mod compound;
@@ -31,7 +30,8 @@ pub use file::LoadError;
 pub use syntax::{Invalid, parse_bytes};
 pub use table::Config;
 pub use values::{
-    ChannelDefault, EndpointType, EvictionPolicy, Exposure, LogLevel, Supervision, SyncPolicy,
+    ChannelDefault, ClientAuth, EndpointType, EvictionPolicy, Exposure, LogLevel, Supervision,
+    SyncPolicy,
 };
 
 /// The release of Redis whose commands and replies the node matches.

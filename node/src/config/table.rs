@@ -17,7 +17,8 @@ use super::syntax::{
     Seconds, Text,
 };
 use super::values::{
-    ChannelDefault, EndpointType, EvictionPolicy, Exposure, LogLevel, Supervision, SyncPolicy,
+    ChannelDefault, ClientAuth, EndpointType, EvictionPolicy, Exposure, LogLevel, Supervision,
+    SyncPolicy,
 };
 
 const INT: i64 = i32::MAX as i64;
@@ -25,7 +26,6 @@ const LONG: i64 = i64::MAX;
 const MB: u64 = 1 << 20;
 const ANY_SIZE: Bytes = Bytes(0, LONG as u64);
 const PORT: Integer = Integer(0, 65535);
-const NO_TLS: &str = "this version has no TLS, so the traffic would not be encrypted";
 
 directives! {
     honoured {
@@ -67,6 +67,23 @@ directives! {
         acl_pubsub_default: ChannelDefault = "resetchannels", Keyword, [];
         enable_debug_command: Exposure = "no", Keyword, [FIXED];
         enable_protected_configs: Exposure = "no", Keyword, [FIXED];
+
+        // TLS
+        tls_port: u16 = "0", PORT, [];
+        tls_cluster: bool = "no", Flag, [];
+        tls_replication: bool = "no", Flag, [];
+        tls_auth_clients: ClientAuth = "yes", Keyword, [];
+        tls_cert_file: Option<PathBuf> = "", Text, [];
+        tls_key_file: Option<PathBuf> = "", Text, [];
+        tls_client_cert_file: Option<PathBuf> = "", Text, [];
+        tls_client_key_file: Option<PathBuf> = "", Text, [];
+        tls_ca_cert_file: Option<PathBuf> = "", Text, [];
+        tls_ca_cert_dir: Option<PathBuf> = "", Text, [];
+        tls_protocols: Option<Vec<u8>> = "", Text, [];
+        tls_ciphersuites: Option<Vec<u8>> = "", Text, [];
+        tls_prefer_server_ciphers: bool = "no", Flag, [];
+        /// Zero is never.
+        tls_auto_reload_interval: Duration = "10", Seconds(0, INT), [];
 
         // Memory
         /// Zero is no limit.
@@ -142,7 +159,7 @@ directives! {
         // Cluster
         cluster_enabled: bool = "no", Flag, [FIXED];
         cluster_config_file: PathBuf = "nodes.conf", Text, [FIXED];
-        /// Zero is `port` plus 10000.
+        /// Zero is 10000 above `port`, or with `tls-cluster` above `tls-port`.
         cluster_port: u16 = "0", PORT, [FIXED];
         cluster_node_timeout: Duration = "15000", Millis(0, LONG), [];
         cluster_require_full_coverage: bool = "yes", Flag, [];
@@ -156,6 +173,7 @@ directives! {
             "10", Integer(0, INT), [], "cluster-slave-validity-factor";
         cluster_announce_ip: Option<IpAddr> = "", Ip, [];
         cluster_announce_port: u16 = "0", PORT, [];
+        cluster_announce_tls_port: u16 = "0", PORT, [];
         cluster_announce_bus_port: u16 = "0", PORT, [];
         cluster_announce_hostname: Option<String> = "", Hostname, [];
         cluster_preferred_endpoint_type: EndpointType = "ip", Keyword, [];
@@ -215,25 +233,18 @@ directives! {
             aof_rewrite_incremental_fsync: bool = "yes", Flag, [];
             aof_disable_auto_gc: bool = "no", Flag, [HIDDEN];
         }
-        "There is no TLS" {
-            tls_auth_clients: &'static str = "yes", OneOf(&["no", "yes", "optional"]), [];
-            tls_cert_file: Option<PathBuf> = "", Text, [];
-            tls_key_file: Option<PathBuf> = "", Text, [];
+        "An encrypted key is refused when it is loaded" {
             tls_key_file_pass: Option<Vec<u8>> = "", Text, [SECRET];
-            tls_client_cert_file: Option<PathBuf> = "", Text, [];
-            tls_client_key_file: Option<PathBuf> = "", Text, [];
             tls_client_key_file_pass: Option<Vec<u8>> = "", Text, [SECRET];
-            tls_dh_params_file: Option<PathBuf> = "", Text, [];
-            tls_ca_cert_file: Option<PathBuf> = "", Text, [];
-            tls_ca_cert_dir: Option<PathBuf> = "", Text, [];
-            tls_protocols: Option<Vec<u8>> = "", Text, [];
+        }
+        "TLS 1.2 always uses ECDHE, with AES-GCM or ChaCha20-Poly1305" {
             tls_ciphers: Option<Vec<u8>> = "", Text, [];
-            tls_ciphersuites: Option<Vec<u8>> = "", Text, [];
-            tls_prefer_server_ciphers: bool = "no", Flag, [];
+            tls_dh_params_file: Option<PathBuf> = "", Text, [];
+        }
+        "TLS sessions are not resumed" {
             tls_session_caching: bool = "yes", Flag, [];
             tls_session_cache_size: u32 = "20480", Integer(0, INT), [];
             tls_session_cache_timeout: Duration = "300", Seconds(0, INT), [];
-            cluster_announce_tls_port: u16 = "0", PORT, [];
         }
         "With `io-threads` above 1, the threads always read as well as write" {
             io_threads_do_reads: bool = "no", Flag, [FIXED];
@@ -276,10 +287,11 @@ directives! {
             cluster_ping_interval: Duration = "0", Millis(0, LONG), [HIDDEN];
         }
     }
+}
 
-    refused {
-        tls_port: u16 = "0", PORT, NO_TLS;
-        tls_cluster: bool = "no", Flag, NO_TLS;
-        tls_replication: bool = "no", Flag, NO_TLS;
+impl Config {
+    /// `tls-port` or `port`.
+    pub(crate) fn client_port(&self, tls: bool) -> u16 {
+        if tls { self.tls_port } else { self.port }
     }
 }

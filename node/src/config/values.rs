@@ -79,6 +79,13 @@ keywords! {
         Local = "local",
     }
 
+    /// Whether a TLS client has to show a certificate. One that is shown must be trusted.
+    ClientAuth {
+        No = "no",
+        Yes = "yes",
+        Optional = "optional",
+    }
+
     /// How redirects and slot maps name a node.
     EndpointType {
         Ip = "ip",

@@ -7,6 +7,7 @@
 use std::time::Duration;
 
 use super::network::Network;
+use super::tls::Tls;
 use crate::command::{ClientId, Delivery, Interlude, Node, Shipment};
 use crate::config::Config;
 
@@ -33,8 +34,23 @@ impl Interlude for Network {
         self.listen_as(old, new)
     }
 
+    fn reconfigure_with_tls(
+        &mut self,
+        old: &Config,
+        new: &Config,
+    ) -> Result<(), (&'static str, String)> {
+        if old.cluster_enabled && new.tls_cluster != old.tls_cluster {
+            return Err(("tls-cluster", "immutable in cluster mode".into()));
+        }
+        let tls = Tls::load(new).map_err(|error| (error.directive, error.cause))?;
+        self.listen_as(old, new)?;
+        self.secure_with(tls);
+        Ok(())
+    }
+
     fn ship(&mut self, node: &mut Node, shipment: &Shipment) -> Delivery {
-        let delivery = self.courier.ship(shipment, node.clock.monotonic_ms());
+        let delivery =
+            self.courier.ship(shipment, &self.tls.contexts.to_peers, node.clock.monotonic_ms());
         node.migrate_connections = self.courier.kept();
         delivery
     }

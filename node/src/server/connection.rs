@@ -32,6 +32,8 @@ pub struct Connection {
     pub scheduled: bool,
     /// Bytes have arrived since replication last cleared this.
     pub has_spoken: bool,
+    /// Its TLS handshake has yet to end.
+    pub handshaking: bool,
     delays_small_sends: bool,
 }
 
@@ -42,7 +44,7 @@ pub enum Transport {
 }
 
 impl Connection {
-    pub fn new(id: ClientId, transport: Transport) -> Connection {
+    pub fn new(id: ClientId, transport: Transport, handshaking: bool) -> Connection {
         Connection {
             id,
             transport,
@@ -56,6 +58,7 @@ impl Connection {
             send_blocked: false,
             scheduled: false,
             has_spoken: false,
+            handshaking,
             delays_small_sends: false,
         }
     }
@@ -82,7 +85,15 @@ impl Connection {
             return;
         }
         let received = match &mut self.transport {
-            Transport::Own(stream) => stream.receive(self.input.room()),
+            Transport::Own(stream) => {
+                let received = stream.receive(self.input.room());
+                // With TLS, a read can leave something to send, or make sending possible.
+                if stream.has_unsent() || self.handshaking && !stream.is_handshaking() {
+                    (self.handshaking, self.send_blocked) = (stream.is_handshaking(), false);
+                    node.clients.touch(self.id);
+                }
+                received
+            }
             Transport::Lent(loan) => loan.receive(self.id, self.input.room(), threads),
         };
         let count = match received {
@@ -125,6 +136,12 @@ impl Connection {
         }
     }
 
+    /// Whether bytes that have left the client's buffer have yet to reach the socket.
+    #[inline]
+    pub fn has_unsent(&self) -> bool {
+        matches!(&self.transport, Transport::Own(stream) if stream.has_unsent())
+    }
+
     /// Sends what the client is owed, or has it sent.
     #[inline]
     pub fn send(&mut self, node: &mut Node, threads: &mut Threads) -> io::Result<Sent> {
@@ -164,6 +181,7 @@ impl Connection {
             // However the stream has ended, the socket says so again.
             let _ = loan.receive(self.id, self.input.room(), threads);
         }
+        self.handshaking = stream.is_handshaking();
         self.transport = Transport::Own(stream);
         (self.readable, self.has_requests, self.send_blocked) = (true, true, false);
     }

@@ -1,8 +1,9 @@
 //! The connections on which MIGRATE talks to its targets. They block, as the command does.
 
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::io::{self, BufRead, BufWriter, Read, Write};
 
+use super::outbound::Outbound;
+use super::tls::Security;
 use crate::command::{Delivery, Shipment, Stage};
 
 const MAX_KEPT: usize = 64;
@@ -17,7 +18,8 @@ pub struct Courier(Vec<Route>);
 struct Route {
     host: Box<[u8]>,
     port: Box<[u8]>,
-    stream: BufReader<TcpStream>,
+    stream: Outbound,
+    is_tls: bool,
     /// The preparation that is in effect on this connection.
     prepared: Vec<Vec<u8>>,
     used_ms: i64,
@@ -34,9 +36,9 @@ impl Courier {
         self.0.retain(|route| now_ms - route.used_ms < KEEP_MS);
     }
 
-    pub fn ship(&mut self, shipment: &Shipment, now_ms: i64) -> Delivery {
+    pub fn ship(&mut self, shipment: &Shipment, security: &Security, now_ms: i64) -> Delivery {
         let mut delivery = Delivery::default();
-        let outcome = self.route_for(shipment).and_then(|mut route| {
+        let outcome = self.route_for(shipment, security).and_then(|mut route| {
             route.deliver(shipment, &mut delivery)?;
             Ok(route)
         });
@@ -56,48 +58,36 @@ impl Courier {
         delivery
     }
 
-    fn route_for(&mut self, shipment: &Shipment) -> Result<Route, Failure> {
+    fn route_for(&mut self, shipment: &Shipment, security: &Security) -> Result<Route, Failure> {
         let leads_there =
             |route: &Route| (&*route.host, &*route.port) == (shipment.host, shipment.port);
-        match self.0.iter().position(leads_there).map(|index| self.0.remove(index)) {
-            Some(route) if route.is_usable() => Ok(route),
-            _ => Route::open(shipment).map_err(|error| (Stage::Connecting, error)),
+        if let Some(mut route) = self.0.iter().position(leads_there).map(|at| self.0.remove(at))
+            && route.is_tls == security.is_tls()
+            && route.stream.is_quiet()
+        {
+            return Ok(route);
         }
+        Route::open(shipment, security).map_err(|error| (Stage::Connecting, error))
     }
 }
 
 impl Route {
-    fn open(shipment: &Shipment) -> io::Result<Route> {
+    fn open(shipment: &Shipment, security: &Security) -> io::Result<Route> {
         let text = |bytes| str::from_utf8(bytes).map_err(io::Error::other);
         let port: u16 = text(shipment.port)?.parse().map_err(io::Error::other)?;
-        let mut stream = Err(io::ErrorKind::AddrNotAvailable.into());
-        for address in (text(shipment.host)?, port).to_socket_addrs()? {
-            stream = stream.or_else(|_| TcpStream::connect_timeout(&address, shipment.timeout));
-        }
-        let stream = stream?;
-        stream.set_nodelay(true)?;
         Ok(Route {
             host: shipment.host.into(),
             port: shipment.port.into(),
-            stream: BufReader::new(stream),
+            stream: Outbound::connect((text(shipment.host)?, port), security, shipment.timeout)?,
+            is_tls: security.is_tls(),
             prepared: Vec::new(),
             used_ms: 0,
         })
     }
 
-    /// Whether the target has neither closed the connection nor sent anything unasked.
-    fn is_usable(&self) -> bool {
-        let socket = self.stream.get_ref();
-        let peeked = socket.set_nonblocking(true).and_then(|()| socket.peek(&mut [0]));
-        peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
-            && self.stream.buffer().is_empty()
-            && socket.set_nonblocking(false).is_ok()
-    }
-
     fn deliver(&mut self, shipment: &Shipment, delivery: &mut Delivery) -> Result<(), Failure> {
-        let (socket, timeout) = (self.stream.get_ref(), Some(shipment.timeout));
-        let limited = socket.set_read_timeout(timeout).and(socket.set_write_timeout(timeout));
-        limited.map_err(|error| (Stage::Connecting, error))?;
+        (self.stream.read_timeout, self.stream.write_timeout) =
+            (shipment.timeout, shipment.timeout);
         // Sent on its own, or a refused SELECT would leave the keys in the wrong database.
         if self.prepared != shipment.preparation {
             self.prepared.clear();
@@ -122,8 +112,8 @@ impl Route {
         Ok(())
     }
 
-    fn write(&self, commands: &[Vec<u8>]) -> io::Result<()> {
-        let mut writer = BufWriter::with_capacity(WRITE_BUFFER_BYTES, self.stream.get_ref());
+    fn write(&mut self, commands: &[Vec<u8>]) -> io::Result<()> {
+        let mut writer = BufWriter::with_capacity(WRITE_BUFFER_BYTES, &mut self.stream);
         let written = commands.iter().try_for_each(|command| writer.write_all(command));
         let written = written.and_then(|()| writer.flush());
         // Dropping the writer whole would wait out the timeout once more.
@@ -134,7 +124,7 @@ impl Route {
     /// Reads one reply. Only `+OK` counts as success, since a key is deleted on the strength of it.
     fn read_refusal(&mut self) -> io::Result<Option<String>> {
         let mut line = Vec::new();
-        self.stream.by_ref().take(MAX_REPLY_BYTES).read_until(b'\n', &mut line)?;
+        (&mut self.stream).take(MAX_REPLY_BYTES).read_until(b'\n', &mut line)?;
         match line.strip_suffix(b"\r\n") {
             Some(b"+OK") => Ok(None),
             Some([b'-', error @ ..]) => Ok(Some(String::from_utf8_lossy(error).into_owned())),

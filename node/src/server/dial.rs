@@ -1,13 +1,15 @@
 //! One attempt to link up with the master, on a thread of its own: resolving its name, the
 //! handshake, and spooling its snapshot to disk all wait, and none of them touches the data.
 
-use std::io::{self, ErrorKind, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::io::{self, BufRead, ErrorKind, Write};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use super::outbound::Outbound;
+use super::stream::Stream;
+use super::tls::Security;
 use crate::config::ReplicaOf;
 use crate::persist::{self, Draft, Fault};
 use crate::replication::{Framing, Greeting, Handshake, Refusal, Resync};
@@ -18,10 +20,10 @@ const CANCEL_CHECK: Duration = Duration::from_millis(100);
 /// The system's own retries slow down, so a master that has come back is found sooner by a new try.
 const MAX_CONNECT_TIME: Duration = Duration::from_secs(5);
 const MAX_LINE: usize = 4096;
-const READ_LEN: usize = 64 * 1024;
 
 pub struct Request {
     pub master: ReplicaOf,
+    pub security: Security,
     pub greeting: Greeting,
     /// The file that a snapshot is to replace.
     pub rdb_path: PathBuf,
@@ -31,7 +33,7 @@ pub struct Request {
 
 /// A connection on which the stream comes next.
 pub struct Established {
-    pub socket: TcpStream,
+    pub stream: Stream,
     /// The part of the stream that has been read already.
     pub received: Vec<u8>,
     pub resync: Resync,
@@ -90,15 +92,16 @@ impl Drop for Dial {
 }
 
 fn establish(request: Request, shared: &Shared) -> Result<Established, DialError> {
-    let socket = connect(&request.master, request.timeout.min(MAX_CONNECT_TIME))?;
-    socket.set_nodelay(true)?;
-    socket.set_read_timeout(Some(CANCEL_CHECK))?;
-    socket.set_write_timeout(Some(request.timeout))?;
+    let master = (request.master.host.as_str(), request.master.port);
+    let patience = request.timeout.min(MAX_CONNECT_TIME);
+    let mut socket = Outbound::connect(master, &request.security, patience)?;
+    (socket.read_timeout, socket.write_timeout) = (CANCEL_CHECK, request.timeout);
     let mut wire = Wire { socket, received: Vec::new(), timeout: request.timeout, shared };
     let mut handshake = Handshake::new(&request.greeting);
     let resync = loop {
         wire.check_wanted()?;
         wire.socket.write_all(handshake.request())?;
+        wire.socket.flush()?;
         if let Some(resync) = handshake.handle_reply(&wire.line()?)? {
             break resync;
         }
@@ -110,20 +113,12 @@ fn establish(request: Request, shared: &Shared) -> Result<Established, DialError
             Some(wire.download(draft)?)
         }
     };
-    wire.socket.set_nonblocking(true)?;
-    Ok(Established { socket: wire.socket, received: wire.received, resync, snapshot })
-}
-
-fn connect(master: &ReplicaOf, timeout: Duration) -> io::Result<TcpStream> {
-    let mut outcome = Err(io::Error::other("its name has no address"));
-    for address in (master.host.as_str(), master.port).to_socket_addrs()? {
-        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, timeout));
-    }
-    outcome
+    let (stream, unread) = wire.socket.into_parts();
+    Ok(Established { stream, received: [wire.received, unread].concat(), resync, snapshot })
 }
 
 struct Wire<'a> {
-    socket: TcpStream,
+    socket: Outbound,
     received: Vec<u8>,
     timeout: Duration,
     shared: &'a Shared,
@@ -170,16 +165,18 @@ impl Wire<'_> {
     }
 
     fn receive(&mut self) -> io::Result<()> {
-        let (mut buffer, since) = ([0; READ_LEN], Instant::now());
+        let since = Instant::now();
         while since.elapsed() <= self.timeout {
             self.check_wanted()?;
-            match self.socket.read(&mut buffer) {
-                Ok(0) => return Err(io::Error::other("it has closed the connection")),
-                Ok(count) => {
-                    self.received.extend_from_slice(&buffer[..count]);
+            match self.socket.fill_buf() {
+                Ok([]) => return Err(io::Error::other("it has closed the connection")),
+                Ok(bytes) => {
+                    let count = bytes.len();
+                    self.received.extend_from_slice(bytes);
+                    self.socket.consume(count);
                     return Ok(());
                 }
-                Err(e) if matches!(e.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+                Err(error) if error.kind() == ErrorKind::TimedOut => {}
                 Err(error) => return Err(error),
             }
         }

@@ -1,13 +1,14 @@
 //! The connections on which slots are exported. Each has a thread that encodes and writes and one
 //! that reads, so the data thread only hands over clones.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::io::{self, BufRead, ErrorKind, Read, Write};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Sender;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::outbound::Outbound;
+use super::tls::Security;
 use crate::command::{Dial, Gauge, Load, Node, Report};
 use crate::migration::rebuild::{self, Sink};
 use crate::migration::{Answer, Pace};
@@ -20,12 +21,12 @@ const WRITE_LEN: usize = 64 * 1024;
 const MAX_LINE: u64 = 4096;
 
 /// Opens the lines that exports have asked for.
-pub fn open_lines(node: &mut Node) {
+pub fn open_lines(node: &mut Node, security: &Security) {
     while let Some(dial) = node.migrations.poll_dial() {
         let reporter = Reporter { reports: dial.reports.clone(), waker: node.waker.clone() };
-        let theirs = reporter.clone();
+        let (theirs, security) = (reporter.clone(), security.clone());
         let run = move || {
-            if let Err(error) = run(&dial, &theirs) {
+            if let Err(error) = run(&dial, &security, &theirs) {
                 theirs.report(Report::Lost(format!("cannot reach {}: {error}", dial.address)));
             }
         };
@@ -49,26 +50,25 @@ impl Reporter {
     }
 }
 
-fn run(dial: &Dial, reporter: &Reporter) -> io::Result<()> {
-    let socket = TcpStream::connect_timeout(&dial.address, CONNECT_TIMEOUT)?;
-    socket.set_nodelay(true)?;
-    socket.set_write_timeout(Some(CANCEL_CHECK))?;
+fn run(dial: &Dial, security: &Security, reporter: &Reporter) -> io::Result<()> {
+    let mut input = Outbound::connect(dial.address, security, CONNECT_TIMEOUT)?;
+    (input.read_timeout, input.write_timeout) = (Duration::MAX, CANCEL_CHECK);
+    let mut output = input.writer()?;
     thread::scope(|scope| {
-        let listen = || reporter.report(Report::Lost(listen(&socket, reporter)));
+        let listen = || reporter.report(Report::Lost(listen(&mut input, reporter)));
         thread::Builder::new().name("export-answers".into()).spawn_scoped(scope, listen)?;
         // The reader reports a broken connection, after any reason that the target gave.
-        let _ = write(&socket, dial, &reporter.waker);
-        let _ = socket.shutdown(Shutdown::Both);
+        let _ = write(&mut output, dial, &reporter.waker);
+        output.shut_down();
         Ok(())
     })
 }
 
 /// Passes answers on, and returns why there are no more.
-fn listen(socket: &TcpStream, reporter: &Reporter) -> String {
-    let mut input = BufReader::new(socket);
+fn listen(input: &mut Outbound, reporter: &Reporter) -> String {
     loop {
         let mut line = Vec::new();
-        match input.by_ref().take(MAX_LINE).read_until(b'\n', &mut line) {
+        match input.take(MAX_LINE).read_until(b'\n', &mut line) {
             Ok(0) => return "the target has closed the link".into(),
             Ok(_) => {}
             Err(error) => return format!("the link to the target has broken: {error}"),
@@ -88,7 +88,7 @@ fn listen(socket: &TcpStream, reporter: &Reporter) -> String {
     }
 }
 
-fn write(socket: &TcpStream, dial: &Dial, waker: &Waker) -> io::Result<()> {
+fn write(socket: &mut Outbound, dial: &Dial, waker: &Waker) -> io::Result<()> {
     let (gauge, pace, opened) = (&*dial.gauge, Pace::default(), Instant::now());
     let mut wire = Wire { socket, gauge, pace, opened, buffer: Vec::new(), copied: 0 };
     for parcel in &dial.parcels {
@@ -107,7 +107,7 @@ fn write(socket: &TcpStream, dial: &Dial, waker: &Waker) -> io::Result<()> {
 }
 
 struct Wire<'a> {
-    socket: &'a TcpStream,
+    socket: &'a mut Outbound,
     gauge: &'a Gauge,
     pace: Pace,
     opened: Instant,
@@ -119,17 +119,19 @@ struct Wire<'a> {
 impl Wire<'_> {
     fn flush(&mut self) -> io::Result<()> {
         let mut rest = &self.buffer[..];
-        while !rest.is_empty() {
+        loop {
             if self.gauge.is_closed.load(Relaxed) {
                 return Err(ErrorKind::ConnectionAborted.into());
             }
             let rate = self.gauge.bytes_per_second.load(Relaxed);
             match self.socket.write(&rest[..rest.len().min(Pace::portion(rate))]) {
+                // Only a write of nothing gives this, once all before it has left.
+                Ok(0) => break,
                 Ok(count) => {
                     rest = &rest[count..];
                     thread::sleep(self.pace.spend(count, rate, self.opened.elapsed()));
                 }
-                Err(e) if matches!(e.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+                Err(error) if error.kind() == ErrorKind::TimedOut => {}
                 Err(error) => return Err(error),
             }
         }

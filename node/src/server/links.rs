@@ -2,15 +2,16 @@
 //! master has to know of its replicas' connections.
 
 use std::fmt::Display;
-use std::io::Write;
+use std::io;
 use std::os::fd::AsRawFd;
 use std::time::Instant;
 
+use socket2::SockAddr;
 use tracing::{debug, info, warn};
 
 use super::dial::{Dial, Established, Request};
 use super::network::Network;
-use super::stream::Stream;
+use super::tls::Security;
 use crate::command::{Client, ClientId, LoadError, Node};
 use crate::config::ReplicaOf;
 use crate::persist::Origin;
@@ -32,7 +33,7 @@ impl MasterLink {
             Some(Link::Connecting | Link::Downloading { .. }) => {
                 return self.follow_dial(node, network);
             }
-            Some(Link::Down) => return self.redial(node, now),
+            Some(Link::Down) => return self.redial(node, &network.tls.contexts.to_master, now),
             Some(Link::Loading) => self.keep_alive(node, now),
             Some(Link::Up) => tend(node, network, now),
             None => {}
@@ -62,14 +63,14 @@ impl MasterLink {
         }
     }
 
-    fn redial(&mut self, node: &mut Node, now: Instant) {
+    fn redial(&mut self, node: &mut Node, security: &Security, now: Instant) {
         self.dial = None;
         // Until the load ends, the position to continue from is not known.
         let may_dial = node.replication.may_dial && !node.is_loading();
         let Some(upstream) = node.replication.upstream_mut() else { return };
         if may_dial && upstream.poll_connect(now) {
             let master = upstream.master().clone();
-            match Dial::start(request(node, master), &node.waker) {
+            match Dial::start(request(node, master, security.clone()), &node.waker) {
                 Ok(dial) => self.dial = Some(dial),
                 Err(error) => self.fail(node, error),
             }
@@ -100,7 +101,7 @@ impl MasterLink {
         let is_due = node.replication.upstream_mut().is_some_and(|upstream| upstream.poll_ack(now));
         if is_due && let Some(established) = &mut self.loading {
             // A broken connection shows once the stream is read.
-            let _ = established.socket.write(b"\n");
+            let _ = established.stream.send(b"\n");
         }
     }
 
@@ -112,11 +113,12 @@ impl MasterLink {
         network: &mut Network,
     ) {
         let mut client = Client::default();
-        client.fd = link.socket.as_raw_fd();
-        client.peer_address = link.socket.peer_addr().map(|at| at.to_string()).unwrap_or_default();
-        client.local_address =
-            link.socket.local_addr().map(|at| at.to_string()).unwrap_or_default();
-        match network.adopt(Stream::new(link.socket.into()), client, link.received, node) {
+        let socket = link.stream.socket();
+        let show = |at: io::Result<SockAddr>| Some(at.ok()?.as_socket()?.to_string());
+        client.fd = socket.as_raw_fd();
+        client.peer_address = show(socket.peer_addr()).unwrap_or_default();
+        client.local_address = show(socket.local_addr()).unwrap_or_default();
+        match network.adopt(link.stream, client, link.received, node) {
             Ok(id) => {
                 let how =
                     if db.is_some() { "from its snapshot" } else { "with no need for a snapshot" };
@@ -142,19 +144,19 @@ impl MasterLink {
     }
 }
 
-fn request(node: &Node, master: ReplicaOf) -> Request {
+fn request(node: &Node, master: ReplicaOf, security: Security) -> Request {
     let config = &node.config;
+    // The port at which the master would reach this node, were their roles swapped.
+    let ports = [config.replica_announce_port, config.client_port(security.is_tls()), config.port];
     let greeting = Greeting {
         user: config.masteruser.clone(),
         password: config.masterauth.clone(),
-        listening_port: Some(config.replica_announce_port)
-            .filter(|&port| port > 0)
-            .unwrap_or(config.port),
+        listening_port: ports.into_iter().find(|&port| port > 0).unwrap_or(0),
         announced_ip: config.replica_announce_ip.clone().map(String::into_bytes),
         position: node.replication.history().recorded_position(),
         failover: node.replication.failover == Some(Failover::HandingOver),
     };
-    Request { master, greeting, rdb_path: node.rdb_path(), timeout: config.repl_timeout }
+    Request { master, security, greeting, rdb_path: node.rdb_path(), timeout: config.repl_timeout }
 }
 
 /// Watches a link that is up, and reports the offset on it.

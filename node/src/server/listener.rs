@@ -22,18 +22,31 @@ pub struct Listener {
     socket: Socket,
     /// The file of a Unix socket, which is removed with it.
     path: Option<PathBuf>,
+    is_tls: bool,
 }
 
 impl Listener {
     /// The listeners for clients.
     pub fn bind_all(config: &Config) -> Result<Vec<Listener>, ServerError> {
-        let mut listeners = Listener::bind_tcp(config, config.port)?;
+        let mut listeners = Listener::bind_ports(config, &[false, true])?;
         if let Some(path) = &config.unixsocket {
             let path = config.dir.join(path);
             let failed = |cause| ServerError::Listen { address: path.display().to_string(), cause };
             listeners.push(Listener::unix(&path, config).map_err(failed)?);
         }
         if listeners.is_empty() { Err(ServerError::NoListener) } else { Ok(listeners) }
+    }
+
+    /// The listeners on `port`, `tls-port` or both: `kinds` says of each whether it has TLS.
+    fn bind_ports(config: &Config, kinds: &[bool]) -> Result<Vec<Listener>, ServerError> {
+        let mut listeners = Vec::new();
+        for &is_tls in kinds {
+            for mut listener in Listener::bind_tcp(config, config.client_port(is_tls))? {
+                listener.is_tls = is_tls;
+                listeners.push(listener);
+            }
+        }
+        Ok(listeners)
     }
 
     /// A listener on `port` for each address in `bind`. Port zero is none.
@@ -65,7 +78,7 @@ impl Listener {
         if address.is_ipv6() {
             socket.set_only_v6(true)?;
         }
-        Ok(Listener { socket: listen(socket, &address.into(), config)?, path: None })
+        Ok(Listener { socket: listen(socket, &address.into(), config)?, path: None, is_tls: false })
     }
 
     fn unix(path: &Path, config: &Config) -> io::Result<Listener> {
@@ -77,7 +90,7 @@ impl Listener {
         if config.unixsocketperm != 0 {
             fs::set_permissions(path, fs::Permissions::from_mode(config.unixsocketperm))?;
         }
-        Ok(Listener { socket, path: Some(path.into()) })
+        Ok(Listener { socket, path: Some(path.into()), is_tls: false })
     }
 
     pub fn ip(&self) -> Option<IpAddr> {
@@ -96,6 +109,7 @@ impl Listener {
             client.local_address = client.peer_address.clone();
             return Ok((socket, client));
         }
+        client.flags.set(ClientFlags::TLS, self.is_tls);
         socket.set_tcp_nodelay(true)?;
         if !keepalive.is_zero() {
             /// The most that Linux takes.
@@ -150,6 +164,8 @@ pub fn reconfigure(
     }
     let (directive, failure) = if new.port != old.port {
         ("port", "Unable to listen on this port")
+    } else if new.tls_port != old.tls_port {
+        ("tls-port", "Unable to listen on this port")
     } else if new.bind != old.bind {
         ("bind", "Failed to bind to specified addresses")
     } else {
@@ -161,10 +177,12 @@ pub fn reconfigure(
             "immutable in cluster mode, where the bus listens by it too".into(),
         ));
     }
+    let mut moved = vec![false, true];
+    moved.retain(|&tls| new.bind != old.bind || new.client_port(tls) != old.client_port(tls));
     // The old sockets are closed first, as the new addresses may overlap theirs.
-    listeners.retain(|listener| listener.path.is_some());
+    listeners.retain(|listener| listener.path.is_some() || !moved.contains(&listener.is_tls));
     let mut open = |config: &Config| -> Result<(), ServerError> {
-        let opened = Listener::bind_tcp(config, config.port)?;
+        let opened = Listener::bind_ports(config, &moved)?;
         register(&opened, registry)?;
         listeners.extend(opened);
         if listeners.is_empty() { Err(ServerError::NoListener) } else { Ok(()) }

@@ -16,9 +16,11 @@ mod input;
 mod links;
 mod listener;
 mod network;
+mod outbound;
 mod source;
 mod stream;
 mod threads;
+mod tls;
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -33,6 +35,7 @@ use self::listener::Listener;
 use self::network::Network;
 use self::source::{Ready, Source};
 use self::threads::Threads;
+use self::tls::{Tls, TlsError};
 use crate::clock::{Clock, TICK_MS};
 use crate::command::{LoadError, Node};
 use crate::config::{Config, SLOTWISE_VERSION, ShutdownFlags};
@@ -43,10 +46,12 @@ use crate::task::Waker;
 pub enum ServerError {
     #[error("cannot listen on {address}: {cause}")]
     Listen { address: String, cause: io::Error },
-    #[error("there is nothing to listen on: set `port` and `bind`, or `unixsocket`")]
+    #[error("there is nothing to listen on: set `bind` and `port` or `tls-port`, or `unixsocket`")]
     NoListener,
     #[error("port {0} leaves no port for the cluster bus: use 1 to 55535, or set `cluster-port`")]
     BusPort(u16),
+    #[error(transparent)]
+    Tls(#[from] TlsError),
     #[error(transparent)]
     NodesFile(#[from] NodesFileFailure),
     #[error(transparent)]
@@ -74,7 +79,8 @@ impl Server {
     pub fn bind(mut config: Config) -> Result<Server, ServerError> {
         memory::claim_data_thread();
         listener::fit_open_files(&mut config);
-        let mut network = Network::new(Listener::bind_all(&config)?)?;
+        let tls = Tls::load(&config)?;
+        let mut network = Network::new(Listener::bind_all(&config)?, tls)?;
         // With SIGXFSZ caught, a write past the limit on file size fails as on a full disk.
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ])?;
         network.registry().register(&mut signals, Source::Signals.into(), Interest::READABLE)?;
@@ -84,8 +90,9 @@ impl Server {
         node.waker = Waker::new(move || drop(waker.wake()));
         network.threads = Threads::start(node.config.io_threads - 1, &node.waker)?;
         node.rename_commands().and_then(|()| node.load_users()).map_err(ServerError::Access)?;
-        let clustered = node.config.cluster_enabled;
-        network.bus = clustered.then(|| Bus::open(&mut node, network.registry())).transpose()?;
+        if node.config.cluster_enabled {
+            network.bus = Some(Bus::open(&mut node, network.registry(), &network.tls.contexts)?);
+        }
         Ok(Server {
             node,
             network,
@@ -101,6 +108,9 @@ impl Server {
     pub fn run(mut self) -> Result<(), ServerError> {
         let (port, pid) = (self.node.config.port, std::process::id());
         tracing::info!("Slotwise {SLOTWISE_VERSION} is on port {port}, PID: {pid}");
+        if let port @ 1.. = self.node.config.tls_port {
+            tracing::info!("TLS is on port {port}");
+        }
         self.node.load_at_start()?;
         while !self.node.has_shut_down() {
             self.turn()?;
@@ -127,7 +137,7 @@ impl Server {
         self.finish_loading()?;
         self.work_in_background();
         self.has_work |= self.node.migrate_slice();
-        exports::open_lines(&mut self.node);
+        exports::open_lines(&mut self.node, &self.network.tls.contexts.to_peers);
         if let Some(bus) = &mut self.network.bus {
             bus.finish_turn(&mut self.node)?;
         }

@@ -16,6 +16,7 @@ use super::listener::{self, Listener};
 use super::source::{Ready, Source};
 use super::stream::Sent;
 use super::threads::{Mail, Order, Report, Threads};
+use super::tls::Tls;
 use crate::command::{ClientFlags, ClientId, ClientKind, Node};
 use crate::config::Config;
 
@@ -24,6 +25,9 @@ const MAX_EVENTS: usize = 1024;
 /// Room for replies that a connection keeps, until it has been idle for [`IDLE_MS`].
 const KEPT_REPLY_BYTES: usize = 64 * 1024;
 const IDLE_MS: i64 = 2000;
+
+/// How long someone who has shown no certificate can hold one of `maxclients`.
+const MAX_HANDSHAKE_MS: i64 = 30_000;
 
 pub struct Network {
     poll: Poll,
@@ -40,6 +44,7 @@ pub struct Network {
     /// Events of sources that are not the network's, for the server to handle.
     other_events: Vec<Ready>,
     batch: Batch,
+    pub tls: Tls,
     pub threads: Threads,
     /// Room for what the threads report.
     reports: Mail<Report>,
@@ -53,7 +58,7 @@ pub struct Network {
 }
 
 impl Network {
-    pub fn new(listeners: Vec<Listener>) -> io::Result<Network> {
+    pub fn new(listeners: Vec<Listener>, tls: Tls) -> io::Result<Network> {
         let poll = Poll::new()?;
         listener::register(&listeners, poll.registry())?;
         Ok(Network {
@@ -66,6 +71,7 @@ impl Network {
             sending: Vec::new(),
             other_events: Vec::new(),
             batch: Batch::default(),
+            tls,
             threads: Threads::default(),
             reports: Mail::default(),
             courier: Courier::default(),
@@ -82,6 +88,12 @@ impl Network {
     /// Moves the listeners from where `old` has them to where `new` does.
     pub fn listen_as(&mut self, old: &Config, new: &Config) -> Result<(), (&'static str, String)> {
         listener::reconfigure(&mut self.listeners, self.poll.registry(), old, new)
+    }
+
+    /// Has new connections use other certificates.
+    pub fn secure_with(&mut self, tls: Tls) {
+        self.bus.iter_mut().for_each(|bus| bus.secure_with(&tls.contexts));
+        self.tls = tls;
     }
 
     /// Whether there is something to do that no event will announce.
@@ -208,6 +220,9 @@ impl Network {
         self.accepting = true;
         self.courier.close_idle(node.clock.monotonic_ms());
         node.migrate_connections = self.courier.kept();
+        if let Some(renewed) = self.tls.watch(node) {
+            self.secure_with(renewed);
+        }
         let (count, timeout_ms) = (self.connections.len(), node.config.timeout.as_millis() as i64);
         for _ in 0..(count / 10).max(16).min(count) {
             self.next_to_tidy = (self.next_to_tidy + 1) % count;
@@ -222,7 +237,9 @@ impl Network {
                 || client.flags.contains(ClientFlags::MONITOR)
                 || client.is_blocked()
                 || client.is_subscribed();
-            if timeout_ms > 0 && idle_ms > timeout_ms && !waits {
+            let stalls = connection.handshaking
+                && node.clock.monotonic_ms() - client.connected_ms > MAX_HANDSHAKE_MS;
+            if stalls || timeout_ms > 0 && idle_ms > timeout_ms && !waits {
                 tracing::debug!("Closing {}, which has been idle too long", client.peer_address);
                 node.clients.kill(connection.id);
             }
@@ -240,7 +257,7 @@ impl Network {
         if client.flags.contains(ClientFlags::KILLED) {
             return false;
         }
-        if !connection.send_blocked && !client.out.is_empty() {
+        if !connection.send_blocked && (!client.out.is_empty() || connection.has_unsent()) {
             match connection.send(node, &mut self.threads) {
                 Ok(Sent::All) => {}
                 Ok(Sent::UntilFull) => connection.send_blocked = true,
@@ -256,9 +273,9 @@ impl Network {
             schedule(&mut self.scheduled, connection);
             return true;
         }
-        let gone = connection.ended && client.is_blocked();
+        let gone = connection.ended && (client.is_blocked() || connection.handshaking);
         let finished = connection.ended || client.flags.contains(ClientFlags::CLOSING);
-        !(gone || finished && client.out.is_empty())
+        !(gone || finished && client.out.is_empty() && !connection.has_unsent())
     }
 }
 

@@ -1,12 +1,14 @@
-//! A connected socket that never blocks.
+//! A connected socket that never blocks, with or without TLS.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::AsRawFd;
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 use rustix::io::Errno;
 use socket2::Socket;
+
+use super::tls::{Security, Session};
 
 /// The least room that a buffer is given for a read.
 pub const READ_SIZE: usize = 16 * 1024;
@@ -16,6 +18,7 @@ pub const MAX_SEND: usize = 1 << 20;
 
 pub struct Stream {
     socket: Socket,
+    tls: Option<Box<Session>>,
 }
 
 /// What a read found.
@@ -32,15 +35,32 @@ pub enum Received {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sent {
     All,
-    /// The poll will say when the socket takes more.
+    /// The poll will say when the socket takes more, or the handshake has yet to end.
     UntilFull,
     /// The socket would take more now.
     ForThisTurn,
 }
 
 impl Stream {
-    pub fn new(socket: Socket) -> Stream {
-        Stream { socket }
+    pub fn new(socket: Socket, security: &Security) -> io::Result<Stream> {
+        Ok(Stream { socket, tls: Session::start(security)? })
+    }
+
+    pub fn is_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    /// Until this is over, which reads bring about, nothing can be sent.
+    #[inline]
+    pub fn is_handshaking(&self) -> bool {
+        self.tls.as_ref().is_some_and(|session| session.is_handshaking())
+    }
+
+    /// Whether TLS holds bytes that the socket has had no room for. A send, even of nothing, tries
+    /// them again.
+    #[inline]
+    pub fn has_unsent(&self) -> bool {
+        self.tls.as_ref().is_some_and(|session| session.has_unsent())
     }
 
     pub fn socket(&self) -> &Socket {
@@ -61,6 +81,9 @@ impl Stream {
     /// Reads once, and appends to `buffer`, which grows only as bytes arrive to fill it.
     #[inline]
     pub fn receive(&mut self, buffer: &mut Vec<u8>) -> io::Result<Received> {
+        if let Some(session) = &mut self.tls {
+            return session.receive(&self.socket, buffer);
+        }
         if buffer.capacity() - buffer.len() < READ_SIZE / 2 {
             buffer.reserve(READ_SIZE);
         }
@@ -77,6 +100,9 @@ impl Stream {
     /// Sends the start of `bytes`, and says how much that was.
     #[inline]
     pub fn send(&mut self, bytes: &[u8]) -> io::Result<(usize, Sent)> {
+        if self.tls.is_some() {
+            return self.send_records(bytes);
+        }
         let offered = &bytes[..bytes.len().min(MAX_SEND)];
         if offered.is_empty() {
             return Ok((0, Sent::All));
@@ -88,6 +114,42 @@ impl Stream {
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok((0, Sent::UntilFull)),
             Err(error) if error.kind() == ErrorKind::Interrupted => Ok((0, Sent::ForThisTurn)),
             Err(error) => Err(error),
+        }
+    }
+
+    /// Sends the start of `slices`, and says how much that was: nothing if it has to wait.
+    pub fn send_vectored(&mut self, slices: &[IoSlice]) -> io::Result<usize> {
+        if let Some(session) = &mut self.tls {
+            return session.send(&self.socket, slices);
+        }
+        loop {
+            match self.socket.send_vectored(slices) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(0),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                result => return result,
+            }
+        }
+    }
+
+    fn send_records(&mut self, bytes: &[u8]) -> io::Result<(usize, Sent)> {
+        let mut count = 0;
+        while count < MAX_SEND {
+            let taken = self.send_vectored(&[IoSlice::new(&bytes[count..])])?;
+            count += taken;
+            if count == bytes.len() && !self.has_unsent() {
+                return Ok((count, Sent::All));
+            } else if taken == 0 || self.has_unsent() {
+                return Ok((count, Sent::UntilFull));
+            }
+        }
+        Ok((count, Sent::ForThisTurn))
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        if let Some(session) = &mut self.tls {
+            session.close(&self.socket);
         }
     }
 }

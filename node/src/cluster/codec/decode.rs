@@ -83,11 +83,11 @@ impl<'a> Reader<'a> {
         };
         let (ip, extensions) = (self.ip()?, self.u16()?);
         let slotwise = self.take(RESERVED_BYTES)?.starts_with(SLOTWISE_MARK);
-        let (_plain_port, bus_port, flags) = (self.u16()?, self.u16()?, self.flags()?);
+        let (other_port, bus_port, flags) = (self.u16()?, self.u16()?, self.flags()?);
         let &[state, packet_flags, _, _] = self.array()?;
         let header = Header {
             sender,
-            address: Address { ip, port, bus_port },
+            address: Address { ip, port, other_port, bus_port },
             flags,
             master,
             current_epoch,
@@ -183,14 +183,20 @@ impl<'a> Reader<'a> {
     }
 
     fn rumour(&mut self) -> Result<Rumour> {
-        let rumour = Rumour {
+        let mut rumour = Rumour {
             id: self.id()?,
             ping_sent: self.seconds()?,
             pong_received: self.seconds()?,
-            address: Address { ip: self.ip()?, port: self.u16()?, bus_port: self.u16()? },
+            address: Address {
+                ip: self.ip()?,
+                port: self.u16()?,
+                bus_port: self.u16()?,
+                other_port: 0,
+            },
             flags: self.flags()?,
         };
-        self.take(4)?;
+        rumour.address.other_port = self.u16()?;
+        self.take(2)?;
         Ok(rumour)
     }
 

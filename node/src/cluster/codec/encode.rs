@@ -65,7 +65,7 @@ impl Writer {
         self.ip(header.address.ip);
         self.count(extensions);
         self.padded(if header.slotwise { SLOTWISE_MARK } else { &[] }, RESERVED_BYTES);
-        self.u16(0);
+        self.u16(header.address.other_port);
         self.u16(header.address.bus_port);
         self.u16(header.flags.bits());
         let flag = |set: bool, bit: u8| if set { bit } else { 0 };
@@ -126,7 +126,8 @@ impl Writer {
         self.u16(rumour.address.port);
         self.u16(rumour.address.bus_port);
         self.u16(rumour.flags.bits());
-        self.bytes(&[0; 4]);
+        self.u16(rumour.address.other_port);
+        self.u16(0);
     }
 
     fn extension(&mut self, number: u16, data: &[u8]) {

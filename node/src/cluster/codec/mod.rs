@@ -12,7 +12,7 @@
 //! |   2168 |   46 | announced IP address as text, or zeros         |
 //! |   2214 |    2 | count of extensions                            |
 //! |   2216 |   30 | reserved; a Slotwise node starts it with `SLWS`|
-//! |   2246 |    6 | plain-text port, bus port, node flags          |
+//! |   2246 |    6 | other client port, bus port, node flags        |
 //! |   2252 |    4 | cluster state, three bytes of packet flags     |
 //!
 //! Redis ignores the reserved bytes, so the mark tells peers apart at no cost to it.

@@ -15,7 +15,7 @@ fn address(rng: &mut Rng) -> Address {
         1 => Some(rng.u32(..).to_be_bytes().into()),
         _ => Some(rng.u128(..).to_be_bytes().into()),
     };
-    Address { ip, port: rng.u16(..), bus_port: rng.u16(..) }
+    Address { ip, port: rng.u16(..), other_port: rng.u16(..), bus_port: rng.u16(..) }
 }
 
 fn slots(rng: &mut Rng) -> SlotSet {
@@ -106,7 +106,8 @@ fn every_packet_reads_back_as_written() {
 fn fields_are_where_redis_has_them() {
     let mut rng = Rng::with_seed(1);
     let mut header = packet(&mut rng).header;
-    header.address = Address { ip: Some([10, 0, 0, 1].into()), port: 7000, bus_port: 17000 };
+    header.address =
+        Address { ip: Some([10, 0, 0, 1].into()), port: 7000, other_port: 0, bus_port: 17000 };
     (header.flags, header.cluster_is_up) = (Flags::MYSELF | Flags::MASTER, false);
     (header.paused, header.forced) = (true, false);
     let rumours =

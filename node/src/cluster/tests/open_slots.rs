@@ -13,7 +13,8 @@ fn moving(seed: u64, more_replicas: &[usize]) -> Network {
 }
 
 fn read(node: &Cluster, asking: bool, presence: Presence) -> String {
-    let request = Request { slot: slot(5), access: Access::Read, asking, readonly: true };
+    let request =
+        Request { slot: slot(5), access: Access::Read, asking, readonly: true, tls: false };
     node.route(request, || presence).map_or_else(|redirect| redirect.to_string(), |()| "OK".into())
 }
 

@@ -167,7 +167,8 @@ fn a_master_in_doubt_neither_answers_reads_nor_gives_its_slots_away() {
     let mut net = filled(0, 3, 1);
     restart(&mut net, 0, EMPTY);
     net.configure(0, |settings| settings.allow_reads_when_down = true);
-    let read = Request { slot: slot(0), access: Access::Read, asking: false, readonly: false };
+    let read =
+        Request { slot: slot(0), access: Access::Read, asking: false, readonly: false, tls: false };
     assert_eq!(net[0].route(read, || Presence::NotTheOne), Err(Redirect::Down));
     let other = net.id(1);
     let order = SlotOrder::Node(other.as_bytes());

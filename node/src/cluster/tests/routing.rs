@@ -2,7 +2,7 @@ use super::slots::open_move;
 use super::*;
 
 fn request(number: u16, access: Access) -> Request {
-    Request { slot: slot(number), access, asking: false, readonly: false }
+    Request { slot: slot(number), access, asking: false, readonly: false, tls: false }
 }
 
 fn answer(node: &Cluster, request: Request, presence: Presence) -> String {

@@ -71,9 +71,14 @@ impl Membership {
 
 fn settings(config: &Config, bus_port: u16) -> Settings {
     let announced = |port: u16| Some(port).filter(|&port| port != 0);
+    let plain = announced(config.cluster_announce_port).unwrap_or(config.port);
+    let tls = announced(config.cluster_announce_tls_port).unwrap_or(config.tls_port);
+    let (port, other_port) = if config.tls_cluster { (tls, plain) } else { (plain, tls) };
     Settings {
         announce_ip: config.cluster_announce_ip,
-        port: announced(config.cluster_announce_port).unwrap_or(config.port),
+        port,
+        other_port,
+        tls: config.tls_cluster,
         bus_port: announced(config.cluster_announce_bus_port).unwrap_or(bus_port),
         hostname: config.cluster_announce_hostname.clone(),
         endpoint_type: config.cluster_preferred_endpoint_type,

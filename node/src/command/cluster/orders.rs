@@ -134,7 +134,7 @@ pub(super) fn meet(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     else {
         return Err(err!("Invalid node address specified: {}:{}", lossy(args[2]), lossy(args[3])));
     };
-    let address = Address { ip: Some(ip.to_canonical()), port, bus_port };
+    let address = Address { ip: Some(ip.to_canonical()), port, other_port: 0, bus_port };
     give(cx, out, |cluster, now| cluster.meet(now, address))
 }
 

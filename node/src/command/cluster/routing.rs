@@ -133,6 +133,7 @@ pub(super) fn request(client: &Client, command: &Command, flags: Flags, slot: Sl
         access,
         asking: client.flags.contains(ClientFlags::ASKING) || flags.contains(Flags::ASKING),
         readonly: client.flags.contains(ClientFlags::READONLY),
+        tls: client.is_tls(),
     }
 }
 

@@ -37,7 +37,7 @@ pub(super) fn info(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
 }
 
 pub(super) fn nodes(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
-    out.text(cx.cluster()?.nodes_text());
+    out.text(cx.cluster()?.nodes_text_for(cx.client().is_tls()));
     Ok(())
 }
 
@@ -57,7 +57,8 @@ pub(super) fn replicas(cx: &mut Context, args: &Args, out: &mut Reply) -> Result
     if !master.is_master() {
         return Err(err!("The specified node is not a master"));
     }
-    let lines = cluster.replicas_of(master.id).map(|replica| cluster.describe(replica).to_string());
+    let describe = |replica| cluster.describe_for(replica, cx.client().is_tls()).to_string();
+    let lines = cluster.replicas_of(master.id).map(describe);
     out.bulks(lines.collect::<Vec<_>>());
     Ok(())
 }
@@ -83,17 +84,17 @@ pub(super) fn slots(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
         out.array(2 + usable().count());
         out.int(run.start().number());
         out.int(run.end().number());
-        usable().for_each(|member| write_endpoint(cluster, member, out));
+        usable().for_each(|member| write_endpoint(cluster, member, cx.client().is_tls(), out));
     }
     Ok(())
 }
 
 /// A node in CLUSTER SLOTS: the preferred endpoint, then a map of its other names.
-fn write_endpoint(cluster: &Cluster, member: &Member, out: &mut Reply) {
+fn write_endpoint(cluster: &Cluster, member: &Member, tls: bool, out: &mut Reply) {
     let preferred = cluster.settings().endpoint_type;
     out.array(4);
     out.bulk_or_null((preferred != EndpointType::Unknown).then(|| cluster.endpoint(member)));
-    out.int(member.address.port);
+    out.int(cluster.port_for(member, tls));
     out.bulk(member.id.as_bytes());
     let ip = (preferred != EndpointType::Ip).then(|| ("ip", member.address.ip_text()));
     let hostname = member.hostname.clone().filter(|_| preferred != EndpointType::Hostname);
@@ -124,9 +125,11 @@ pub(super) fn shards(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
 }
 
 fn write_shard_member(cluster: &Cluster, member: &Member, out: &mut Reply) {
-    out.map(7 + usize::from(member.hostname.is_some()));
+    let ports = [("port", false), ("tls-port", true)];
+    let ports = ports.map(|(name, tls)| Some((name, cluster.port_of(member, tls)?)));
+    out.map(6 + ports.iter().flatten().count() + usize::from(member.hostname.is_some()));
     text_field(out, "id", member.id.as_bytes());
-    int_field(out, "port", member.address.port);
+    ports.iter().flatten().for_each(|&(name, port)| int_field(out, name, port));
     text_field(out, "ip", member.address.ip_text());
     text_field(out, "endpoint", cluster.endpoint(member));
     if let Some(hostname) = &member.hostname {

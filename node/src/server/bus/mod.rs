@@ -22,6 +22,7 @@ use self::pipes::Pipes;
 use super::ServerError;
 use super::listener::Listener;
 use super::source::{Ready, Source};
+use super::tls::Contexts;
 use crate::cluster::{Address, Output, Scope};
 use crate::command::{Membership, Node, PauseReason, PauseScope};
 
@@ -46,13 +47,14 @@ pub struct Bus {
 
 impl Bus {
     /// Puts the node in cluster mode, under the identity in its nodes.conf or a new one.
-    pub fn open(node: &mut Node, registry: &Registry) -> Result<Bus, ServerError> {
+    pub fn open(node: &mut Node, registry: &Registry, tls: &Contexts) -> Result<Bus, ServerError> {
         let config = &node.config;
+        let base = config.client_port(config.tls_cluster);
         let port = match config.cluster_port {
-            0 => config.port.checked_add(Address::BUS_PORT_OFFSET),
+            0 => base.checked_add(Address::BUS_PORT_OFFSET),
             port => Some(port),
         };
-        let port = port.filter(|_| config.port != 0).ok_or(ServerError::BusPort(config.port))?;
+        let port = port.filter(|_| base != 0).ok_or(ServerError::BusPort(base))?;
         let listeners = Listener::bind_tcp(config, port)?;
         for listener in &listeners {
             let fd = listener.as_raw_fd();
@@ -70,7 +72,7 @@ impl Bus {
 
         let mut bus = Bus {
             registry: registry.try_clone()?,
-            pipes: Pipes::new(listeners.iter().filter_map(Listener::ip).collect()),
+            pipes: Pipes::new(listeners.iter().filter_map(Listener::ip).collect(), tls.clone()),
             listeners,
             accepting: false,
             file,
@@ -80,6 +82,10 @@ impl Bus {
         };
         bus.carry_out(node)?;
         Ok(bus)
+    }
+
+    pub fn secure_with(&mut self, tls: &Contexts) {
+        self.pipes.tls = tls.clone();
     }
 
     /// Whether there is something to do that no event will announce.

@@ -1,14 +1,14 @@
 //! One connection on the bus: packets in, packets out, a bounded amount of each in a turn.
 
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::io::{self, ErrorKind, IoSlice};
 use std::net::SocketAddr;
 
-use mio::net::TcpStream;
-
 use crate::cluster::{Cluster, DecodeError, Frame, LinkId, Time, frame_length};
+use crate::server::stream::{Received, Stream};
 
 const BYTES_PER_TURN: usize = 1 << 20;
+const READS_PER_TURN: usize = 16;
 const FRAMES_PER_WRITE: usize = 64;
 /// Room for input that is kept between packets.
 const KEPT_BYTES: usize = 16 * 1024;
@@ -43,24 +43,29 @@ pub enum Turn {
 
 pub struct Pipe {
     pub link: LinkId,
+    /// It has been dialled, and TCP or TLS has yet to connect.
     pub connecting: bool,
-    stream: TcpStream,
+    stream: Stream,
     /// The start of a packet. It grows as bytes arrive, never by a declared length.
     input: Vec<u8>,
     output: Outbox,
 }
 
 impl Pipe {
-    pub fn new(link: LinkId, stream: TcpStream, connecting: bool) -> Pipe {
+    pub fn new(link: LinkId, stream: Stream, connecting: bool) -> Pipe {
         Pipe { link, connecting, stream, input: Vec::new(), output: Outbox::default() }
     }
 
     pub fn peer(&self) -> Option<SocketAddr> {
-        self.stream.peer_addr().ok()
+        self.stream.socket().peer_addr().ok()?.as_socket()
     }
 
     pub fn unsent_bytes(&self) -> usize {
         self.output.bytes
+    }
+
+    pub fn has_output(&self) -> bool {
+        self.output.bytes > 0 || self.stream.has_unsent()
     }
 
     pub fn enqueue(&mut self, frame: Frame, urgent: bool) {
@@ -71,28 +76,31 @@ impl Pipe {
         &mut self,
         now: Time,
         cluster: &mut Cluster,
-        scratch: &mut [u8],
+        scratch: &mut Vec<u8>,
     ) -> Result<Turn, Broken> {
+        let mut local = None;
         if self.connecting {
-            if let Some(error) = self.stream.take_error()? {
+            if let Some(error) = self.stream.socket().take_error()? {
                 return Err(error.into());
             }
             let Some(peer) = self.peer() else { return Ok(Turn::Finished) };
-            let local = self.stream.local_addr()?;
+            local = self.stream.socket().local_addr()?.as_socket();
             // TCP lets a socket that dials a closed port on its own host connect to itself.
-            if local == peer {
+            if local == Some(peer) {
                 return Err(Broken::Closed);
             }
-            self.connecting = false;
-            cluster.handle_connected(now, self.link, local.ip());
         }
-        for _ in 0..BYTES_PER_TURN / scratch.len() {
-            match self.stream.read(scratch) {
-                Ok(0) => return Err(Broken::Closed),
-                Ok(count) => self.input.extend_from_slice(&scratch[..count]),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(Turn::Finished),
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error.into()),
+        for _ in 0..READS_PER_TURN {
+            scratch.clear();
+            let received = self.stream.receive(scratch)?;
+            if let Some(local) = local.take_if(|_| !self.stream.is_handshaking()) {
+                self.connecting = false;
+                cluster.handle_connected(now, self.link, local.ip());
+            }
+            match received {
+                Received::Closed => return Err(Broken::Closed),
+                Received::Drained(0) => return Ok(Turn::Finished),
+                _ => self.input.extend_from_slice(scratch),
             }
             self.hand_over_packets(now, cluster)?;
         }
@@ -116,20 +124,13 @@ impl Pipe {
 
     pub fn write(&mut self) -> Result<Turn, Broken> {
         let mut written = 0;
-        while self.output.bytes > 0 {
+        while self.has_output() {
             if written >= BYTES_PER_TURN {
                 return Ok(Turn::Interrupted);
             }
-            match self.stream.write_vectored(&self.output.slices()) {
-                Ok(0) => return Err(Broken::Closed),
-                Ok(count) => {
-                    written += count;
-                    self.output.advance(count);
-                }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error.into()),
-            }
+            let count @ 1.. = self.stream.send_vectored(&self.output.slices())? else { break };
+            written += count;
+            self.output.advance(count);
         }
         Ok(Turn::Finished)
     }

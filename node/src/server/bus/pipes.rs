@@ -4,15 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::{io, mem};
 
-use mio::net::TcpStream;
-use mio::{Interest, Registry};
+use mio::Registry;
 use rustix::io::Errno;
 use slab::Slab;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::pipe::{Broken, Pipe, Turn};
 use crate::cluster::{Cluster, Frame, LinkId, Time};
 use crate::server::source::{Ready, Source};
+use crate::server::stream::Stream;
+use crate::server::tls::Contexts;
 
 const READ_BYTES: usize = 64 * 1024;
 
@@ -23,18 +24,20 @@ pub struct Pipes {
     to_write: BTreeSet<usize>,
     /// The addresses that the bus listens on.
     own_ips: Vec<IpAddr>,
-    scratch: Box<[u8]>,
+    pub tls: Contexts,
+    scratch: Vec<u8>,
 }
 
 impl Pipes {
-    pub fn new(own_ips: Vec<IpAddr>) -> Pipes {
+    pub fn new(own_ips: Vec<IpAddr>, tls: Contexts) -> Pipes {
         Pipes {
             all: Slab::new(),
             by_link: BTreeMap::new(),
             to_read: BTreeSet::new(),
             to_write: BTreeSet::new(),
             own_ips,
-            scratch: vec![0; READ_BYTES].into(),
+            tls,
+            scratch: Vec::with_capacity(READ_BYTES),
         }
     }
 
@@ -47,7 +50,7 @@ impl Pipes {
         if ready.readable || pipe.connecting {
             self.to_read.insert(index);
         }
-        if ready.writable && pipe.unsent_bytes() > 0 {
+        if ready.writable && pipe.has_output() {
             self.to_write.insert(index);
         }
     }
@@ -59,13 +62,14 @@ impl Pipes {
         cluster: &mut Cluster,
         registry: &Registry,
     ) -> io::Result<()> {
-        let mut stream = TcpStream::from_std(socket.into());
+        let ip = |address: io::Result<SockAddr>| Some(address.ok()?.as_socket()?.ip());
         // A connection that has already been reset has no addresses, and is no loss.
-        let (Ok(remote), Ok(local)) = (stream.peer_addr(), stream.local_addr()) else {
+        let (Some(remote), Some(local)) = (ip(socket.peer_addr()), ip(socket.local_addr())) else {
             return Ok(());
         };
-        self.register(&mut stream, registry)?;
-        let link = cluster.handle_accepted(now, remote.ip(), local.ip());
+        let stream = Stream::new(socket, &self.tls.from_peers)?;
+        self.register(&stream, registry)?;
+        let link = cluster.handle_accepted(now, remote, local);
         self.by_link.insert(link, self.all.insert(Pipe::new(link, stream, false)));
         Ok(())
     }
@@ -82,8 +86,8 @@ impl Pipes {
             }
             _ => {}
         }
-        let mut stream = TcpStream::from_std(socket.into());
-        self.register(&mut stream, registry)?;
+        let stream = Stream::new(socket, &self.tls.to_peers)?;
+        self.register(&stream, registry)?;
         self.by_link.insert(link, self.all.insert(Pipe::new(link, stream, true)));
         Ok(())
     }
@@ -123,6 +127,10 @@ impl Pipes {
                 Ok(Turn::Interrupted) => _ = self.to_read.insert(index),
                 Err(cause) => self.abandon(now, index, &cause, cluster),
             }
+            // The read may have ended a handshake that output was waiting for.
+            if self.all.get(index).is_some_and(Pipe::has_output) {
+                self.to_write.insert(index);
+            }
         }
     }
 
@@ -152,9 +160,8 @@ impl Pipes {
     }
 
     /// Registers a stream under the index that it is about to get.
-    fn register(&self, stream: &mut TcpStream, registry: &Registry) -> io::Result<()> {
-        let token = Source::BusLink(self.all.vacant_key()).into();
-        registry.register(stream, token, Interest::READABLE | Interest::WRITABLE)
+    fn register(&self, stream: &Stream, registry: &Registry) -> io::Result<()> {
+        stream.register(registry, Source::BusLink(self.all.vacant_key()).into())
     }
 }
 

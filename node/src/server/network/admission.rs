@@ -2,12 +2,15 @@
 
 use std::io;
 
+use socket2::Socket;
+
 use super::{Network, schedule};
-use crate::command::{Client, ClientId, Node};
+use crate::command::{Client, ClientFlags, ClientId, Node};
 use crate::server::connection::{Connection, Transport};
 use crate::server::source::Source;
 use crate::server::stream::Stream;
 use crate::server::threads::{Loan, Order};
+use crate::server::tls::Security;
 
 const MAX_ACCEPTS_PER_TURN: usize = 256;
 
@@ -17,7 +20,11 @@ impl Network {
         for index in 0..self.listeners.len() {
             for accepted in 1..=MAX_ACCEPTS_PER_TURN {
                 match self.listeners[index].accept(node.config.tcp_keepalive) {
-                    Ok((socket, client)) => self.admit(Stream::new(socket), client, node),
+                    Ok((socket, client)) => {
+                        if let Err(error) = self.admit(socket, client, node) {
+                            tracing::warn!("Cannot take on a new client: {error}");
+                        }
+                    }
                     Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                     Err(error) => {
                         tracing::warn!("Cannot accept a client: {error}");
@@ -29,26 +36,45 @@ impl Network {
         }
     }
 
-    fn admit(&mut self, mut stream: Stream, client: Client, node: &mut Node) {
+    fn admit(&mut self, socket: Socket, client: Client, node: &mut Node) -> io::Result<()> {
+        let is_tls = client.flags.contains(ClientFlags::TLS);
+        let security = if is_tls { &self.tls.contexts.from_clients } else { &Security::Plain };
+        let mut stream = Stream::new(socket, security)?;
         if node.clients.len() >= node.config.maxclients {
             node.stats.rejected_connections += 1;
             // The connection is closed whether or not it gets to hear why.
             let _ = stream.send(b"-ERR max number of clients reached\r\n");
-            return;
+            return Ok(());
         }
         if let Some(refusal) = node.protected_mode_refusal(&client) {
             node.stats.rejected_connections += 1;
-            let _ = stream.send(format!("-{refusal}\r\n").as_bytes());
-            return;
+            return self.turn_away(stream, client, refusal, node);
         }
         node.stats.connections += 1;
-        if self.threads.count() > 0 {
-            let id = node.connect(client);
-            self.threads.order(id, Order::Adopt(stream));
-            self.insert(Connection::new(id, Transport::Lent(Loan::default())));
-        } else if let Err(error) = self.adopt(stream, client, Vec::new(), node) {
-            tracing::warn!("Cannot poll a new client: {error}");
+        if self.threads.count() == 0 {
+            return self.adopt(stream, client, Vec::new(), node).map(drop);
         }
+        let id = node.connect(client);
+        self.threads.order(id, Order::Adopt(stream));
+        self.insert(Connection::new(id, Transport::Lent(Loan::default()), is_tls));
+        Ok(())
+    }
+
+    /// A TLS client can hear why only after its handshake, so it is kept until then.
+    fn turn_away(
+        &mut self,
+        mut stream: Stream,
+        mut client: Client,
+        why: &str,
+        node: &mut Node,
+    ) -> io::Result<()> {
+        client.out.error(why);
+        if !stream.is_tls() {
+            let _ = stream.send(client.out.pending());
+            return Ok(());
+        }
+        client.flags.insert(ClientFlags::CLOSING);
+        self.adopt(stream, client, Vec::new(), node).map(drop)
     }
 
     /// Makes a client, on this thread, of a stream from which `received` has been read already.
@@ -64,7 +90,8 @@ impl Network {
             node.disconnect(id);
             return Err(error);
         }
-        let mut connection = Connection::new(id, Transport::Own(stream));
+        let handshaking = stream.is_handshaking();
+        let mut connection = Connection::new(id, Transport::Own(stream), handshaking);
         if !received.is_empty() {
             (connection.input, connection.has_requests) = (received.into(), true);
             schedule(&mut self.scheduled, &mut connection);

@@ -39,6 +39,7 @@ impl Network {
                 node.stats.threaded_reads += 1;
                 loan.handle_received(bytes);
             }
+            Report::Secured => return connection.handshaking = false,
             Report::HungUp => connection.hung_up = true,
             Report::Ended(outcome) => {
                 loan.handle_ended(outcome);

@@ -1,4 +1,4 @@
-//! `io-threads`: other threads read and write clients' sockets, and the data thread only executes.
+//! `io-threads`: other threads do clients' socket and TLS work, and the data thread only executes.
 //!
 //! A client's socket is lent to one thread, which has a poll of its own and sleeps in it. That
 //! thread and the data thread never wait for each other, and share only a mailbox in each
@@ -48,6 +48,8 @@ pub enum Report {
     /// With this many bytes.
     Received(usize),
     Sent(usize),
+    /// The TLS handshake has ended.
+    Secured,
     HungUp,
     /// Nothing more will be read, nor after an error sent.
     Ended(io::Result<()>),

@@ -40,6 +40,8 @@ struct Port {
     backlog: VecDeque<u8>,
     /// Bytes reported that the data thread has not taken, as far as is known here.
     ahead: usize,
+    /// Bytes that the stream has taken, and that have not been reported as sent.
+    unreported: usize,
     readable: bool,
     send_blocked: bool,
     hung_up: bool,
@@ -137,8 +139,9 @@ impl Worker {
             }
             Order::Allow(count) => port.into_iter().for_each(|port| port.ahead -= count),
             Order::Return => {
-                if let Some(stream) = self.release(place) {
-                    self.reports.push(id, Report::Returned(stream));
+                if let Some(mut port) = self.release(place) {
+                    port.report_sent(0, &mut self.reports);
+                    self.reports.push(id, Report::Returned(port.stream));
                 }
             }
             Order::Close => drop(self.release(place)),
@@ -155,10 +158,10 @@ impl Worker {
         }
     }
 
-    fn release(&mut self, place: usize) -> Option<Stream> {
+    fn release(&mut self, place: usize) -> Option<Port> {
         let port = self.ports[place].take()?;
         port.stream.deregister(self.poll.registry());
-        Some(port.stream)
+        Some(port)
     }
 }
 
@@ -169,6 +172,7 @@ impl Port {
             stream,
             backlog: VecDeque::new(),
             ahead: 0,
+            unreported: 0,
             readable: false,
             send_blocked: false,
             hung_up: false,
@@ -182,7 +186,8 @@ impl Port {
     }
 
     fn can_resume(&self) -> bool {
-        !self.send_blocked && !self.backlog.is_empty()
+        !self.send_blocked
+            && (!self.backlog.is_empty() || self.unreported > 0 || self.stream.has_unsent())
     }
 
     fn enlist(&mut self, place: usize, due: &mut Vec<usize>) {
@@ -193,12 +198,16 @@ impl Port {
 
     fn read(&mut self, scratch: &mut Vec<u8>, reports: &mut Mail<Report>) {
         scratch.clear();
+        let was_handshaking = self.stream.is_handshaking();
         match self.stream.receive(scratch) {
             Ok(Received::Full(_)) => {}
             // No further event will announce the end of the stream.
             Ok(Received::Drained(count)) => self.readable = self.hung_up && count > 0,
             Ok(Received::Closed) => return self.end(Ok(()), reports),
             Err(error) => return self.end(Err(error), reports),
+        }
+        if was_handshaking && !self.stream.is_handshaking() {
+            reports.push(self.id, Report::Secured);
         }
         if !scratch.is_empty() {
             self.ahead += scratch.len();
@@ -227,15 +236,23 @@ impl Port {
         match self.stream.send(bytes) {
             Ok((count, sent)) => {
                 self.send_blocked = sent == Sent::UntilFull;
-                if count > 0 {
-                    reports.push(self.id, Report::Sent(count));
-                }
+                self.unreported += count;
+                // A byte is kept back while TLS holds any, or the client could be closed too soon.
+                self.report_sent(self.stream.has_unsent().into(), reports);
                 count
             }
             Err(error) => {
+                self.send_blocked = true;
                 self.end(Err(error), reports);
                 bytes.len()
             }
+        }
+    }
+
+    fn report_sent(&mut self, kept_back: usize, reports: &mut Mail<Report>) {
+        if self.unreported > kept_back {
+            reports.push(self.id, Report::Sent(self.unreported - kept_back));
+            self.unreported = kept_back;
         }
     }
 

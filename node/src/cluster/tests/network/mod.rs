@@ -24,6 +24,8 @@ pub fn settings() -> Settings {
     Settings {
         announce_ip: None,
         port: 7000,
+        other_port: 0,
+        tls: false,
         bus_port: 17000,
         hostname: None,
         endpoint_type: EndpointType::Ip,
@@ -118,7 +120,8 @@ impl Network {
     }
 
     pub fn meet(&mut self, host: usize, other: usize) {
-        let address = Address { ip: Some(self.hosts[other].ip), port: 7000, bus_port: 17000 };
+        let address =
+            Address { ip: Some(self.hosts[other].ip), port: 7000, other_port: 0, bus_port: 17000 };
         self.order(host, |node, now| node.meet(now, address)).unwrap();
     }
 

@@ -70,9 +70,16 @@ fn set(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
         config.resolve_dir().map_err(|cause| refusal("dir", cause))?;
     }
     cx.node.check_log_settings(&config).map_err(|cause| refusal("appendonly", cause))?;
-    cx.interlude
-        .reconfigure(&cx.node.config, &config)
-        .map_err(|(directive, cause)| refusal(directive, cause))?;
+    // A file is read again even if it is given the name that it has.
+    let reloads_tls = directives.iter().any(|directive| {
+        directive.name.starts_with("tls-") && directive.name != "tls-auto-reload-interval"
+    });
+    let followed = if reloads_tls {
+        cx.interlude.reconfigure_with_tls(&cx.node.config, &config)
+    } else {
+        cx.interlude.reconfigure(&cx.node.config, &config)
+    };
+    followed.map_err(|(directive, cause)| refusal(directive, cause))?;
     cx.node.reconfigure(config);
     // Even the same password again replaces any that ACL has given the default user since.
     if directives.iter().any(|directive| directive.name == "requirepass") {
