@@ -6,6 +6,9 @@
 //! Another thread then puts the latest in nodes.conf. Each version ends with a line that numbers
 //! it, so one that is older than the file, or that belongs to another file, is passed over.
 //!
+//! The ledger needs no new room, so a running node outlives a full disk, and with it the data that
+//! it has been unable to save. The file is brought up to date once there is room again.
+//!
 //! The lock is on the file itself, where Redis looks for it. A new version is locked before it is
 //! renamed into place, so the name never stands for an unlocked file.
 
@@ -14,6 +17,8 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::thread::{self, JoinHandle};
+
+use tracing::{info, warn};
 
 use super::ledger::{self, Ledger};
 use crate::cluster::{Durability, NodesFileError};
@@ -46,7 +51,17 @@ pub struct NodesFile {
     revision: u64,
     /// The latest version, until it is handed to `replacing`.
     unpublished: Option<String>,
-    replacing: Option<JoinHandle<io::Result<File>>>,
+    replacing: Option<JoinHandle<io::Result<Attempt>>>,
+    /// The last attempt failed, and that has been logged.
+    is_behind: bool,
+}
+
+/// How an attempt to replace nodes.conf has ended.
+struct Attempt {
+    /// The file that now has the name.
+    locked: Option<File>,
+    /// The version, if the file has been left as it was, and why.
+    setback: Option<(String, io::Error)>,
 }
 
 impl NodesFile {
@@ -72,7 +87,11 @@ impl NodesFile {
         locked.read_to_end(&mut content).map_err(unreadable)?;
         // A rename must replace the file, not a link to it.
         let path = fs::canonicalize(&path).map_err(unreadable)?;
-        let next = fs::read(next_path(&path)).unwrap_or_default();
+        // It may hold the only record of a vote.
+        let next = match fs::read(next_path(&path)) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Vec::new(),
+            read => read.map_err(|cause| NodesFileFailure::Read(next_path(&path), cause))?,
+        };
         let file = NodesFile {
             path,
             locked: Some(locked),
@@ -81,6 +100,7 @@ impl NodesFile {
             revision: 0,
             unpublished: None,
             replacing: None,
+            is_behind: false,
         };
         Ok((file, latest(&content, &next).to_vec()))
     }
@@ -98,7 +118,7 @@ impl NodesFile {
             (Some(ledger), Durability::PowerLoss) => {
                 ledger.write(text).and_then(|()| ledger.sync())
             }
-            (Some(_), Durability::Copying) => self.publish(),
+            (Some(_), Durability::Copying) => self.publish_or_record(),
             (None, _) => self.begin_run(),
         };
         saved.map_err(|cause| NodesFileFailure::Save(self.path.clone(), cause))
@@ -113,9 +133,18 @@ impl NodesFile {
     fn begin_run(&mut self) -> io::Result<()> {
         // It is created first, so that one sync of the directory covers both names.
         let ledger = Ledger::open(&next_path(&self.path))?;
-        self.publish()?;
+        self.publish()?.map_or(Ok(()), Err)?;
         self.ledger = Some(ledger);
         Ok(())
+    }
+
+    fn publish_or_record(&mut self) -> io::Result<()> {
+        let setback = self.publish()?;
+        self.log_change(setback);
+        match (&mut self.ledger, &self.unpublished) {
+            (Some(ledger), Some(text)) => ledger.write(text).and_then(|()| ledger.sync()),
+            _ => Ok(()),
+        }
     }
 
     fn publish_in_background(&mut self) -> io::Result<()> {
@@ -126,40 +155,58 @@ impl NodesFile {
         if let Some(text) = self.unpublished.take() {
             // Closing the file that has been replaced frees its blocks, which can also take long.
             let (path, old) = (self.path.clone(), self.locked.take());
-            let work = move || replace(&path, &text).inspect(|_| drop(old));
+            let work = move || replace(&path, old, text);
             self.replacing = Some(thread::Builder::new().name("nodes-file".into()).spawn(work)?);
         }
         Ok(())
     }
 
-    fn publish(&mut self) -> io::Result<()> {
+    /// Returns the cause if nodes.conf has been left as it was.
+    fn publish(&mut self) -> io::Result<Option<io::Error>> {
         self.join()?;
-        if let Some(text) = &self.unpublished {
-            self.locked = Some(replace(&self.path, text)?);
-            self.unpublished = None;
-        }
-        Ok(())
+        let Some(text) = self.unpublished.take() else { return Ok(None) };
+        let old = self.locked.take();
+        Ok(self.conclude(replace(&self.path, old, text)?))
     }
 
     fn join(&mut self) -> io::Result<()> {
         if let Some(thread) = self.replacing.take() {
-            self.locked = Some(thread.join().expect("a panic ends the process")?);
+            let setback = self.conclude(thread.join().expect("a panic ends the process")?);
+            self.log_change(setback);
         }
         Ok(())
+    }
+
+    fn conclude(&mut self, attempt: Attempt) -> Option<io::Error> {
+        self.locked = attempt.locked;
+        let (text, cause) = attempt.setback?;
+        self.unpublished.get_or_insert(text);
+        Some(cause)
+    }
+
+    fn log_change(&mut self, setback: Option<io::Error>) {
+        let path = self.path.display();
+        match (std::mem::replace(&mut self.is_behind, setback.is_some()), setback) {
+            (false, Some(cause)) => {
+                warn!("Cannot replace {path}, so changes stay in {path}.next for now: {cause}");
+            }
+            (true, None) => info!("{path} can be replaced again"),
+            _ => {}
+        }
     }
 }
 
 impl Drop for NodesFile {
     /// Leaves everything in nodes.conf itself, where Redis too will find it.
     fn drop(&mut self) {
-        // Without the lock, the thread has failed, and the ledger has versions that the file lacks.
+        // Without the lock, an attempt has failed midway, and only the ledger can be relied on.
         if self.ledger.is_none() || self.locked.is_none() && self.replacing.is_none() {
             return;
         }
         match self.publish() {
             // If it stays behind, it is no newer than the file, and so is never read.
-            Ok(()) => _ = fs::remove_file(next_path(&self.path)),
-            Err(error) => tracing::warn!("Cannot save {}: {error}", self.path.display()),
+            Ok(None) => _ = fs::remove_file(next_path(&self.path)),
+            Ok(Some(cause)) | Err(cause) => warn!("Cannot save {}: {cause}", self.path.display()),
         }
     }
 }
@@ -168,16 +215,23 @@ fn next_path(path: &Path) -> PathBuf {
     path.with_added_extension("next")
 }
 
-/// Returns the new file, locked, once it would survive a loss of power.
-fn replace(path: &Path, text: &str) -> io::Result<File> {
+/// Puts a version in place of the file that is open as `old`, so that it survives a loss of power.
+/// After an error, nobody can tell which of the two a loss of power would leave.
+fn replace(path: &Path, old: Option<File>, text: String) -> io::Result<Attempt> {
     let draft_path = path.with_added_extension("tmp");
-    let mut draft = File::create(&draft_path)?;
-    draft.try_lock()?;
-    draft.write_all(text.as_bytes())?;
-    draft.sync_data()?;
-    fs::rename(&draft_path, path)?;
-    path.parent().map_or(Ok(()), |dir| File::open(dir)?.sync_all())?;
-    Ok(draft)
+    let renamed = File::create(&draft_path).and_then(|mut draft| {
+        draft.try_lock()?;
+        draft.write_all(text.as_bytes())?;
+        draft.sync_data()?;
+        fs::rename(&draft_path, path).map(|()| draft)
+    });
+    match renamed {
+        Ok(draft) => {
+            path.parent().map_or(Ok(()), |dir| File::open(dir)?.sync_all())?;
+            Ok(Attempt { locked: Some(draft), setback: None })
+        }
+        Err(cause) => Ok(Attempt { locked: old, setback: Some((text, cause)) }),
+    }
 }
 
 /// The latest whole version by the process that wrote `current`.
@@ -232,6 +286,42 @@ mod tests {
         file.save("order\n", Durability::Copying).unwrap();
         assert!(fs::read(&path).unwrap().starts_with(b"order\n"));
         assert_eq!(after_crash(dir, |_| {}), "order");
+    }
+
+    #[test]
+    fn a_ledger_that_cannot_be_read_is_not_taken_for_an_empty_one() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("nodes.conf");
+        fs::create_dir(next_path(&path)).unwrap();
+        let failure = NodesFile::open(path).err().unwrap().to_string();
+        assert!(failure.starts_with("cannot read") && failure.contains(".next"), "{failure}");
+    }
+
+    #[test]
+    fn a_mangled_ledger_yields_only_versions_that_were_written() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("nodes.conf");
+        let (mut file, _) = NodesFile::open(path.clone()).unwrap();
+        let texts = ["first\n", "second\n", "third\n"];
+        texts.iter().for_each(|text| file.save(text, Durability::PowerLoss).unwrap());
+        let (current, next) = (fs::read(&path).unwrap(), fs::read(next_path(&path)).unwrap());
+        let stamped = |(text, revision)| format!("{text}{STAMP}{}-{revision}\n", file.run);
+        let written: Vec<_> = texts.iter().zip(1..).map(stamped).collect();
+        let used: Vec<_> = (0..next.len()).filter(|&at| next[at] != 0).collect();
+        let mut found = std::collections::BTreeSet::new();
+        for seed in 0..300 {
+            let (mut rng, mut next) = (fastrand::Rng::with_seed(seed), next.clone());
+            for _ in 0..rng.usize(..4) {
+                let at = *rng.choice(&used).unwrap();
+                let bytes = rng.choice([&b"9"[..], b"\n", b"\xff", b" ", &[b'9'; 19]]).unwrap();
+                next[at..at + bytes.len()].copy_from_slice(bytes);
+            }
+            next.truncate(if rng.bool() { next.len() } else { *rng.choice(&used).unwrap() });
+            let version = latest(&current, &next);
+            let index = written.iter().position(|it| it.as_bytes() == version);
+            found.insert(index.unwrap_or_else(|| panic!("seed {seed}")));
+        }
+        assert_eq!(found.len(), written.len());
     }
 
     #[test]
