@@ -82,7 +82,7 @@ impl Cluster {
         // The report goes out now if a failover waits on it.
         let may_be_replaced = |&id: &NodeId| self.is_voter(id) || self.replicas_of(id).count() > 0;
         if self.is_voter(self.me.id) && suspects.iter().any(may_be_replaced) {
-            self.announce_to(Member::is_master);
+            self.report_suspects();
         }
     }
 

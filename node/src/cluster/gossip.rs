@@ -61,6 +61,17 @@ impl Cluster {
         }
     }
 
+    /// Tells the masters whom this node suspects, and nothing else. All masters do so at about the
+    /// same moment, so with the usual rumours the bytes would grow with the cube of the cluster.
+    pub(super) fn report_suspects(&mut self) {
+        let suspects = self.peers.values().filter(|peer| peer.liveness == Liveness::Suspected);
+        let rumours: Vec<_> = suspects.take(MAX_RUMOURS).map(|peer| self.rumour_of(peer)).collect();
+        if !rumours.is_empty() {
+            let report = Heartbeat { rumours, ..self.bare_heartbeat() };
+            self.broadcast(&Body::Pong(report), Member::is_master);
+        }
+    }
+
     /// Spreads the news of a handshake at once, where chance would take several rounds.
     pub(super) fn introduce(&mut self, id: NodeId) {
         if let Some(peer) = self.peers.get_mut(&id) {

@@ -10,7 +10,6 @@ use tracing::{info, warn};
 
 use super::member::Liveness;
 use super::{Cluster, Epoch, Member, NodeId, Time};
-use crate::slot::Slot;
 
 pub(super) const RESTART_DELAY: Duration = Duration::from_secs(2);
 const MIN_REJOIN_DELAY: Duration = Duration::from_millis(500);
@@ -70,23 +69,32 @@ impl Cluster {
 
     pub(super) fn reaches_majority(&self) -> bool {
         // What nodes.conf says of a peer is no proof that it can be reached.
-        let is_heard = |it: &&Member| it.id == self.me.id || (it.is_alive() && it.heard.is_some());
-        self.voters().filter(is_heard).count() >= self.quorum()
+        self.has_quorum_without(|peer| !peer.is_alive() || peer.heard.is_none())
+    }
+
+    /// Counts the absent, who are few, as this runs on every tick.
+    fn has_quorum_without(&self, is_absent: impl Fn(&Member) -> bool) -> bool {
+        let absent = self.peers.values().filter(|peer| is_absent(peer) && self.is_voter(peer.id));
+        self.slots.owner_count() - absent.count() >= self.quorum()
+    }
+
+    fn is_covered(&self) -> bool {
+        self.slots.is_complete()
+            && !self.peers.values().any(|peer| peer.has_failed() && self.is_voter(peer.id))
     }
 
     pub(super) fn review_health(&mut self) {
-        let (mut served, mut alive) = (0, 0);
-        for voter in self.voters().filter(|voter| !voter.has_failed()) {
-            served += self.slots.count_of(voter.id);
-            alive += usize::from(voter.is_alive());
-        }
-        if alive < self.quorum() && self.slots.owner_count() > 0 {
+        let reaches_majority = self.reaches_majority();
+        if !reaches_majority
+            && self.slots.owner_count() > 0
+            && !self.has_quorum_without(|peer| !peer.is_alive())
+        {
             let delay = self.settings.node_timeout.clamp(MIN_REJOIN_DELAY, MAX_REJOIN_DELAY);
             self.health.wary_until = self.now + delay;
         }
-        let obstacle = if !self.reaches_majority() {
+        let obstacle = if !reaches_majority {
             Some("a majority of masters is out of reach")
-        } else if self.settings.require_full_coverage && served < Slot::COUNT {
+        } else if self.settings.require_full_coverage && !self.is_covered() {
             Some("some slots have no working master")
         } else if self.is_recovering() {
             Some("a replica may have data that this master lacks")

@@ -16,6 +16,11 @@ const ORPHAN_GRACE: Duration = Duration::from_secs(5);
 impl Cluster {
     pub(super) fn consider_replica_migration(&mut self) {
         let Some(my_master) = self.me.master_id() else { return };
+        let siblings = self.replicas_of(my_master).filter(|it| it.is_alive()).count();
+        if siblings <= self.settings.migration_barrier.max(1) {
+            // Most replicas cannot be spared, and need not survey the cluster on every tick.
+            return self.peers.values_mut().for_each(|peer| peer.orphaned = None);
+        }
         let mut working: BTreeMap<NodeId, Vec<NodeId>> = BTreeMap::new();
         for replica in self.members().filter(|member| member.is_alive()) {
             if let Some(master) = replica.master_id() {
@@ -26,7 +31,6 @@ impl Cluster {
         let most = working.values().map(Vec::len).max().unwrap_or(0);
         let chosen = working.values().filter(|replicas| replicas.len() == most).flatten().min();
         if chosen == Some(&self.me.id)
-            && most > self.settings.migration_barrier.max(1)
             && self.settings.allow_replica_migration
             && self.is_up()
             && self.member(my_master).is_some_and(Member::is_alive)

@@ -30,6 +30,7 @@ pub(super) struct SlotMap {
     holding_of: Vec<u16>,
     holdings: Slab<Holding>,
     by_owner: BTreeMap<NodeId, usize>,
+    assigned: usize,
     /// Slots whose owner no longer claims them. They stay routed to it, since it knows where they
     /// went, but its epoch no longer defends them.
     disowned: SlotSet,
@@ -46,6 +47,7 @@ impl Default for SlotMap {
             holding_of: vec![UNOWNED; Slot::COUNT],
             holdings: Slab::new(),
             by_owner: BTreeMap::new(),
+            assigned: 0,
             disowned: SlotSet::default(),
             moves: BTreeMap::new(),
             revision: 0,
@@ -86,6 +88,11 @@ impl SlotMap {
         self.by_owner.len()
     }
 
+    /// Whether every slot has an owner.
+    pub fn is_complete(&self) -> bool {
+        self.assigned == Slot::COUNT
+    }
+
     pub fn assign(&mut self, slot: Slot, owner: NodeId) {
         self.release(slot);
         let key = *self.by_owner.entry(owner).or_insert_with(|| {
@@ -93,6 +100,7 @@ impl SlotMap {
         });
         self.holdings[key].slots.insert(slot);
         self.holdings[key].count += 1;
+        self.assigned += 1;
         self.holding_of[slot.index()] = key.try_into().expect("holdings do not outnumber slots");
     }
 
@@ -103,6 +111,7 @@ impl SlotMap {
         let Some(holding) = self.holdings.get_mut(key) else { return };
         holding.slots.remove(slot);
         holding.count -= 1;
+        self.assigned -= 1;
         if holding.count == 0 {
             self.by_owner.remove(&self.holdings.remove(key).owner);
         }

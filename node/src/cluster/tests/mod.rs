@@ -3,6 +3,7 @@
 mod cession;
 mod failover;
 mod fast_failover;
+mod heartbeats;
 mod hostile;
 mod membership;
 mod network;
