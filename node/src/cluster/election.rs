@@ -107,6 +107,7 @@ impl Cluster {
         if ballot.votes.len() >= quorum {
             let epoch = ballot.epoch;
             info!("Won the election of epoch {epoch}");
+            self.note_win();
             self.succeed_master(epoch);
         }
     }

@@ -2,7 +2,9 @@
 //!
 //! In the plain form no write is lost. The master stops taking writes and reports its final
 //! offset; the replica reaches it and only then stands. The master stays paused until it hears of
-//! its successor, or for twice as long as the replica keeps trying.
+//! its successor, or for twice as long as the replica keeps trying. A replica that has won, but is
+//! out of time once that is on disk, tells nobody and steps down again: the master may be taking
+//! writes, which the claim would undo.
 
 use std::time::Duration;
 
@@ -10,7 +12,7 @@ use tracing::{info, warn};
 
 use super::briefing::{Freshness, Invitation};
 use super::packet::{Body, Header};
-use super::{Cluster, NodeId, OrderError, Output, Time};
+use super::{Cluster, Member, NodeId, OrderError, Output, Time};
 
 pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -27,6 +29,14 @@ pub enum FailoverMode {
 pub(super) struct Handover {
     stage: Stage,
     deadline: Time,
+}
+
+/// An ordered election that has been won but not yet saved, with what the replica was before.
+pub(super) struct UnsavedWin {
+    deadline: Time,
+    master: NodeId,
+    last_in_sync: Option<Time>,
+    has_copy: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -122,6 +132,33 @@ impl Cluster {
             self.candidacy = None;
             self.pending.review = true;
         }
+    }
+
+    pub(super) fn note_win(&mut self) {
+        let master = self.master_of(&self.me).filter(|master| !master.has_failed());
+        self.unsaved_win = master.zip(self.handover.as_ref()).map(|(master, order)| UnsavedWin {
+            deadline: order.deadline,
+            master: master.id,
+            last_in_sync: self.last_in_sync,
+            has_copy: self.has_copy,
+        });
+    }
+
+    /// Reports that an [`Output::Save`] has been carried out, and what time it is after that.
+    pub fn handle_saved(&mut self, now: Time) {
+        let Some(win) = self.unsaved_win.take().filter(|win| now > win.deadline) else { return };
+        if !self.me.is_master() || !self.member(win.master).is_some_and(Member::is_master) {
+            return;
+        }
+        warn!("Manual failover timed out while its result was saved: staying a replica");
+        self.now = now;
+        // Their headers bear the claim.
+        self.outputs.retain(|output| !matches!(output, Output::Send(..) | Output::Relay(..)));
+        let slots = self.slots.of(self.me.id).clone();
+        (self.last_in_sync, self.has_copy) = (win.last_in_sync, win.has_copy);
+        self.follow_successor(win.master);
+        self.assign_slots(&slots, win.master);
+        self.settle();
     }
 
     pub(super) fn advance_handover(&mut self) {

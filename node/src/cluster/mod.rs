@@ -99,7 +99,7 @@ pub enum Durability {
 /// What the caller must do. Each output is finished before the next is taken.
 #[derive(Debug, PartialEq)]
 pub enum Output {
-    /// Make this text the content of nodes.conf.
+    /// Make this text the content of nodes.conf, then report [`Cluster::handle_saved`].
     Save(String, Durability),
     /// Open a link, then report [`Cluster::handle_connected`] or [`Cluster::handle_closed`].
     Connect(LinkId, SocketAddr),
@@ -178,6 +178,7 @@ pub struct Cluster {
     /// How many ballots this replica has opened since its master last needed no successor.
     ballots: u32,
     handover: Option<handover::Handover>,
+    unsaved_win: Option<handover::UnsavedWin>,
     traffic: Traffic,
     ignored_type: Option<u16>,
     pending: Pending,
@@ -219,6 +220,7 @@ impl Cluster {
             candidacy: None,
             ballots: 0,
             handover: None,
+            unsaved_win: None,
             traffic: Traffic::default(),
             ignored_type: None,
             pending: Pending::default(),

@@ -234,6 +234,29 @@ fn votes_that_a_stalled_replica_reads_after_writes_have_resumed_do_not_count() {
 }
 
 #[test]
+fn a_win_that_is_saved_too_late_is_never_claimed_and_leaves_the_replica_fit() {
+    let mut net = Network::formed(0, 3, &[0]);
+    let epoch = net[3].current_epoch;
+    fail_over(&mut net, 3, FailoverMode::Plain);
+    while net[3].current_epoch == epoch {
+        assert!(net[3].handover.is_some(), "it never stood");
+        net.run(Duration::from_millis(1));
+    }
+    (net.hosts[3].next_save_ms, net.hosts[3].replication_blocked) = (6000, true);
+    net.until("writes resume", |net| {
+        assert!(net.running().all(|node| node.is_voter(net.id(0))));
+        !net.hosts[0].paused
+    });
+    assert_eq!(net.referee.elections, 1);
+    net.until_agreed();
+    assert!(net.follows(3, 0) && net.hosts[3].disk.contains("myself,slave"));
+
+    net.configure(3, |settings| settings.validity_factor = 0);
+    net.kill(0);
+    net.until("a successor", |net| net.is_master(3));
+}
+
+#[test]
 fn a_replica_that_was_asked_to_take_over_stands_as_soon_as_its_master_has_failed() {
     for_seeds(|seed| {
         let mut net = Network::formed(seed, 3, &[0]);

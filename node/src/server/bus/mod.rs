@@ -169,7 +169,12 @@ impl Bus {
                 break;
             };
             match output {
-                Output::Save(text, durability) => self.file.save(&text, durability)?,
+                Output::Save(text, durability) => {
+                    self.file.save(&text, durability)?;
+                    node.clock.lap();
+                    let now = membership.now(&node.clock);
+                    membership.protocol.handle_saved(now);
+                }
                 Output::Connect(link, address) => {
                     if let Err(error) = self.pipes.connect(link, address, &self.registry) {
                         tracing::debug!("Cannot connect to the bus at {address}: {error}");

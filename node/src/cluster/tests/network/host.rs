@@ -48,6 +48,8 @@ pub struct Host {
     pub delivered: Vec<Vec<u8>>,
     /// Crashes the node after this many outputs, counting from its next save.
     pub fuse: Option<(u32, Crash)>,
+    /// How long its next save takes, by its own clock alone.
+    pub next_save_ms: i64,
     pub sent_packets: u64,
     pub sent_bytes: u64,
     /// What a loss of power would leave of nodes.conf, if that is not `disk`.
@@ -77,6 +79,7 @@ impl Host {
             dropped: Vec::new(),
             delivered: Vec::new(),
             fuse: None,
+            next_save_ms: 0,
             sent_packets: 0,
             sent_bytes: 0,
             older: None,

@@ -197,7 +197,11 @@ impl Network {
         while let Some(output) = self.hosts[index].node.as_mut().and_then(Cluster::poll_output) {
             let host = &mut self.hosts[index];
             match output {
-                Output::Save(text, durability) => host.save(text, durability),
+                Output::Save(text, durability) => {
+                    host.save(text, durability);
+                    host.clock.offset_ms += std::mem::take(&mut host.next_save_ms);
+                    host.node.as_mut().unwrap().handle_saved(host.clock.read(self.now));
+                }
                 Output::Connect(link, address) => self.connect(self.end(index, link), address.ip()),
                 Output::Send(link, frame) | Output::Relay(link, frame) => {
                     self.transmit(self.end(index, link), frame);
