@@ -93,6 +93,34 @@ fn a_cluster_node_that_cannot_sync_its_view_stops_and_acknowledges_nothing() {
 }
 
 #[test]
+fn a_cluster_node_that_cannot_replace_nodes_conf_keeps_its_data_its_lock_and_its_view() {
+    let mut server = node_on_bad_disk("--cluster-enabled yes --cluster-require-full-coverage no");
+    let file = server.dir().join("nodes.conf");
+    let has = |slots: &str| fs::read_to_string(&file).unwrap().contains(slots);
+    server.client().ok("CLUSTER ADDSLOTSRANGE 0 16383");
+    eventually_eq(|| server.call("SET b 1"), "OK");
+
+    fail_syncs(&server, "nodes.conf.tmp");
+    server.client().ok("CLUSTER DELSLOTS 0");
+    server.client().ok("CLUSTER SAVECONFIG");
+    assert!(server.log().contains("changes stay in") && has(" 0-16383"), "{}", server.log());
+    assert_eq!(server.call("GET b"), "1");
+    let rival = format!("--cluster-enabled yes --cluster-config-file {}", file.display());
+    assert!(Server::prepare(Engine::Node, &rival).fail_to_start().contains("another node"));
+    repair(&server);
+    eventually("the file catches up", || has(" 1-16383"));
+
+    fail_syncs(&server, "nodes.conf.tmp");
+    server.client().ok("CLUSTER DELSLOTS 1");
+    server.client().ok("CLUSTER SAVECONFIG");
+    server.stop();
+    assert!(server.fail_to_start().contains("cannot save"));
+    repair(&server);
+    server.restart();
+    assert!(has(" 2-16383"));
+}
+
+#[test]
 fn an_election_does_not_wait_for_nodes_conf_to_be_replaced() {
     let flags = "--cluster-fast-failover yes --cluster-node-timeout 600000";
     let mut cluster = Cluster::mixed(&[Engine::Node; 4], 3, flags);
@@ -109,6 +137,29 @@ fn an_election_does_not_wait_for_nodes_conf_to_be_replaced() {
     fs::remove_file(cluster[3].dir().join("syncs-hang")).unwrap();
     cluster[3].restart();
     assert!(cluster.myself(3).owns(0));
+}
+
+#[test]
+fn a_manual_failover_whose_result_is_synced_after_writes_have_resumed_undoes_none() {
+    let mut cluster = Cluster::mixed(&[Engine::Node; 3], 2, "--cluster-node-timeout 600000");
+    put_on_bad_disk(&mut cluster[2]);
+    cluster.wait_until_settled();
+    cluster[2].catch_up_with(&cluster[0]);
+    let hang = cluster[2].dir().join("syncs-hang");
+
+    // The second vote is held back until the disk has gone bad.
+    cluster[1].freeze();
+    cluster[2].client().ok("CLUSTER FAILOVER");
+    eventually("the replica stands", || cluster[0].log().contains("Voting for"));
+    fs::write(&hang, "nodes.conf.next").unwrap();
+    cluster[1].thaw();
+    assert_eq!(cluster[0].call("INCR b"), 1);
+    fs::remove_file(hang).unwrap();
+
+    cluster[2].catch_up_with(&cluster[0]);
+    cluster.wait_until_settled();
+    assert_eq!(cluster.myself(2).master, Some(cluster.id(0)));
+    assert_eq!(cluster.client().call("INCR b"), 2);
 }
 
 #[test]

@@ -74,6 +74,20 @@ fn a_link_to_a_frozen_peer_is_dropped_at_its_limit_and_comes_back() {
 }
 
 #[test]
+fn without_a_limit_of_the_users_a_frozen_peer_still_costs_bounded_memory() {
+    let cluster = Cluster::start(Engine::Node, 2, 0, "--cluster-node-timeout 600000");
+    let (mut publisher, message) = (cluster[0].client(), vec![b'x'; 8 << 20]);
+    cluster[1].freeze();
+    for _ in 0..50 {
+        publisher.ok(cmd!["PUBLISH", "flood", message]);
+        let used: usize = publisher.info("used_memory").parse().unwrap();
+        assert!(used < 380 << 20, "{used} bytes are in use");
+    }
+    let info = publisher.call("CLUSTER INFO");
+    assert_eq!(info.line("total_cluster_links_buffer_limit_exceeded").unwrap(), "1");
+}
+
+#[test]
 fn heartbeats_get_through_a_flood_of_messages_of_which_a_frozen_peer_holds_up_few() {
     const LIMIT: i64 = 4 << 20;
     let flags = format!("--cluster-node-timeout 10000 --cluster-link-sendbuf-limit {LIMIT}");

@@ -1,6 +1,6 @@
 //! The CLUSTER command.
 
-use slotwise_e2e::{Engine, Reply, Server, cmd, eventually_eq};
+use slotwise_e2e::{Cluster, Engine, Port, Reply, Server, cmd, eventually, eventually_eq};
 
 use super::redirections::{assert_as_redis, cluster_of};
 
@@ -118,6 +118,23 @@ fn the_slot_map_the_shards_and_the_links_describe_the_whole_cluster() {
         .map(|name| info.line(&format!("cluster_{name}")).unwrap());
     assert_eq!(figures, ["16384", "3", "2", "2"]);
     assert_eq!(client.info("cluster_enabled"), "1");
+}
+
+#[test]
+fn peers_and_clients_are_given_the_announced_address() {
+    let (cluster, outer) = (Cluster::start(Engine::Node, 2, 0, ""), Port::reserve());
+    let (port, bus_port) = (outer.number(), outer.bus());
+    cluster[1].client().ok(format!(
+        "CONFIG SET cluster-announce-ip 127.0.0.2 cluster-announce-port {port} \
+         cluster-announce-bus-port {bus_port}"
+    ));
+    for server in &cluster.servers {
+        let address = format!(" 127.0.0.2:{port}@{bus_port} ");
+        eventually("the address is known", || {
+            server.call("CLUSTER NODES").text().contains(&address)
+        });
+    }
+    cluster[0].client().fails("GET a", &format!("MOVED 15495 127.0.0.2:{port}"));
 }
 
 #[test]

@@ -41,7 +41,49 @@ fn a_blank_node_on_a_dead_masters_address_does_not_wipe_its_replica() {
 }
 
 #[test]
-fn manual_failovers_lose_no_write() {
+fn a_member_of_another_cluster_on_a_dead_masters_address_merges_nothing() {
+    let mut cluster = three_masters_and_a_replica();
+    let mut other = Cluster::start(Engine::Node, 2, 0, "");
+    let ids = |cluster: &Cluster, index| -> Vec<_> {
+        cluster.members(index).into_iter().map(|member| member.id).collect()
+    };
+    let before = [ids(&cluster, 1), ids(&cluster, 3), ids(&other, 0), ids(&other, 1)];
+    other[0].stop();
+    cluster[0].stop();
+    std::fs::copy(other[0].dir().join("nodes.conf"), cluster[0].dir().join("nodes.conf")).unwrap();
+    cluster[0].restart();
+    let _old = std::mem::replace(&mut other[0], cluster.servers.remove(0));
+
+    wait_until_master(&cluster, 2);
+    other.wait_until_settled();
+    assert!(cluster.members(0).iter().any(|member| member.has("noaddr")));
+    assert_eq!([ids(&cluster, 0), ids(&cluster, 2), ids(&other, 0), ids(&other, 1)], before);
+    cluster.wait_until_settled();
+    assert_filled(&cluster);
+}
+
+#[test]
+fn a_replica_that_is_further_on_in_another_shards_stream_loses_to_one_that_has_the_data() {
+    let flags = "--cluster-fast-failover yes --cluster-node-timeout 600000";
+    let mut cluster = Cluster::mixed(&[Engine::Node; 5], 3, flags);
+    fill(&cluster);
+    cluster[1].client().ok(cmd!["SET", "c", vec![b'x'; 100_000]]);
+    (0..2).for_each(|master| cluster[3 + master].catch_up_with(&cluster[master]));
+    cluster[0].client().ok("CONFIG SET repl-diskless-sync-delay 3600");
+    cluster[4].client().ok(cmd!["CLUSTER", "REPLICATE", cluster.id(0)]);
+    cluster.wait_until_settled();
+
+    // It has the field to itself for a start.
+    cluster[3].freeze();
+    cluster[0].kill();
+    eventually("it declines", || cluster[4].log().contains("never had the shard's data"));
+    cluster[3].thaw();
+    wait_until_follows(&cluster, 4, 3);
+    assert_filled(&cluster);
+}
+
+#[test]
+fn manual_failovers_lose_no_write_and_need_no_snapshot() {
     let cluster = Cluster::start(Engine::Node, 1, 1, "--cluster-node-timeout 60000");
     let writer = Writer::start(cluster.client());
     for (replica, master) in [(1, 0), (0, 1), (1, 0)] {
@@ -51,6 +93,7 @@ fn manual_failovers_lose_no_write() {
     }
     writer.wait_for_more(30);
     writer.stop().verify(&mut cluster.client());
+    assert_eq!([0, 1].map(|index| cluster[index].client().info("sync_full")), ["1", "0"]);
 }
 
 #[test]
