@@ -248,10 +248,12 @@ impl Node {
         self.clients[id].wait.take().inspect(|wait| self.blocked.delist(id, wait))
     }
 
-    /// Runs the commands of those who wait for keys that have changed.
+    /// Runs the commands of those who wait for keys that have changed, unless a script is busy.
     #[inline]
     pub fn serve_blocked(&mut self, interlude: &mut dyn Interlude) {
-        while let Some((db, key)) = self.blocked.signalled.pop_front() {
+        while !self.scripts.is_busy()
+            && let Some((db, key)) = self.blocked.signalled.pop_front()
+        {
             self.serve_queue(db, &key, interlude);
         }
     }

@@ -60,9 +60,7 @@ impl Node {
         } else {
             self.dispatch_renamed(id, args, interlude)
         };
-        if !self.scripts.is_busy() {
-            self.serve_blocked(interlude);
-        }
+        self.serve_blocked(interlude);
         step
     }
 
@@ -124,8 +122,10 @@ impl Node {
             }
         };
 
-        // What has been written under a busy script is the script's.
+        // Under a busy script the unit, its writes and the time of day are still the script's.
         if !self.scripts.is_busy() {
+            self.journal.end_unit();
+            self.clock.settle();
             self.note_writes(id, start);
         }
         let client = &mut self.clients[id];
@@ -189,13 +189,7 @@ impl Context<'_> {
                 self.node.reject(self.client, Some(self.command), &error, out);
             }
             Ok(()) if self.must_queue() => self.queue(args, out),
-            Ok(()) => {
-                self.run(args, out);
-                if !self.node.scripts.is_busy() {
-                    self.node.journal.end_unit();
-                    self.node.clock.settle();
-                }
-            }
+            Ok(()) => _ = self.run(args, out),
         }
         Step::Done
     }
