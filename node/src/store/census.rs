@@ -40,15 +40,31 @@ impl Census {
 
     /// The index of a slot, drawn in proportion to `count`, which must be what was counted.
     pub fn draw(&self, rng: &mut fastrand::Rng, count: impl Fn(usize) -> usize) -> Option<usize> {
-        let mut rank = (self.total > 0).then(|| rng.usize(..self.total))?;
-        let mut holds_rank = |keys: usize| rank.checked_sub(keys).map(|rest| rank = rest).is_none();
-        let group = self.groups.iter().position(|&keys| holds_rank(keys))?;
-        (group * GROUP..(group + 1) * GROUP).find(|&index| holds_rank(count(index)))
+        let mut lot = Lot::draw(self.total, rng)?;
+        let group = self.groups.iter().position(|&keys| lot.falls_in(keys))?;
+        (group * GROUP..(group + 1) * GROUP).find(|&index| lot.falls_in(count(index)))
     }
 
     /// The indexes from `start` on, less those of groups that are empty.
     pub fn candidates(&self, start: usize) -> impl Iterator<Item = usize> {
         let groups = (start / GROUP..self.groups.len()).filter(|&group| self.groups[group] > 0);
         groups.flat_map(move |group| start.max(group * GROUP)..(group + 1) * GROUP)
+    }
+}
+
+/// One of many keys, chosen evenly, which is then looked for in one part of them after another.
+pub struct Lot {
+    /// Among the keys that have not been passed.
+    rank: usize,
+}
+
+impl Lot {
+    pub fn draw(total: usize, rng: &mut fastrand::Rng) -> Option<Lot> {
+        (total > 0).then(|| Lot { rank: rng.usize(..total) })
+    }
+
+    /// Whether it is one of the next `keys`. If not, they are passed.
+    pub fn falls_in(&mut self, keys: usize) -> bool {
+        self.rank.checked_sub(keys).map(|rest| self.rank = rest).is_none()
     }
 }

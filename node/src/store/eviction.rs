@@ -3,6 +3,7 @@
 //! An exact order of use would cost two pointers a key. Instead a few keys are sampled each time,
 //! and the most evictable of all those seen are remembered in a small pool, which comes close.
 
+use super::census::Lot;
 use super::{Db, Entry, Keyspace};
 use crate::slot::Slot;
 
@@ -87,10 +88,8 @@ impl Eviction {
         rng: &mut fastrand::Rng,
     ) -> Option<(usize, &'a Entry)> {
         let evictable = if self.only_volatile { Db::volatile_len } else { Db::len };
-        let total: usize = keyspace.dbs().iter().map(evictable).sum();
-        let mut rank = (total > 0).then(|| rng.usize(..total))?;
-        let holds_rank = |db| rank.checked_sub(evictable(db)).map(|rest| rank = rest).is_none();
-        let db = keyspace.dbs().iter().position(holds_rank)?;
+        let mut lot = Lot::draw(keyspace.dbs().iter().map(evictable).sum(), rng)?;
+        let db = keyspace.dbs().iter().position(|db| lot.falls_in(evictable(db)))?;
         let entry = if self.only_volatile { Db::random_volatile } else { Db::random };
         Some((db, entry(&keyspace[db], rng)?))
     }
