@@ -68,7 +68,7 @@ fn counted(block: *mut u8, old_size: usize, new_size: usize) -> *mut u8 {
 /// What jemalloc sets aside for `size` bytes: four steps to each doubling, but none under 16 bytes
 /// or over a page.
 #[inline]
-fn size_class(size: usize) -> usize {
+pub(crate) fn size_class(size: usize) -> usize {
     let step_bits = (size.saturating_sub(1) | 64).ilog2() - 2;
     size.next_multiple_of(1 << step_bits.min(12))
 }

@@ -26,7 +26,7 @@ struct Indexed {
 
 impl Indexed {
     fn insert(&mut self, member: Item, score: Item) {
-        let record = Table::record(member, score, MAX_COPIED_BYTES);
+        let record = Table::record(member, score, |bytes| bytes <= MAX_COPIED_BYTES);
         self.scores.insert_record(record.clone());
         self.order.insert(record);
     }

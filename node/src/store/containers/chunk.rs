@@ -12,8 +12,9 @@ const TARGET_ITEMS: usize = 128;
 const MAX_ITEMS: usize = 2 * TARGET_ITEMS;
 /// The reference counts that precede the bytes in their allocation.
 const ARC_HEADER: usize = 2 * size_of::<usize>();
-/// Only a chunk of one item is larger.
-const MAX_BYTES: usize = 8192 - ARC_HEADER;
+/// Only a chunk of one item is larger. It is the last size that the allocator keeps in slabs: the
+/// larger a chunk, the smaller the share of it that is left when the next item does not fit.
+const MAX_BYTES: usize = 14 * 1024 - ARC_HEADER;
 
 /// Items with free space on either side, so that both ends change without moving the rest.
 #[derive(Clone, Debug)]
@@ -37,14 +38,16 @@ impl Chunk {
     /// A chunk of one item, with room for `expected_bytes` in all.
     pub fn new(item: Item, expected_bytes: usize) -> Self {
         let size = item.size();
-        let mut buffer = shared_buffer(capacity_for(size.max(expected_bytes.min(MAX_BYTES))));
+        let mut buffer: Arc<[u8]> =
+            shared_buffer(capacity_for(size.max(expected_bytes.min(MAX_BYTES))));
         item.write(Arc::make_mut(&mut buffer));
         Self { buffer, start: 0, end: size, len: 1 }
     }
 
     /// A chunk of `len` items that are already encoded.
     fn of_encoded(parts: &[&[u8]], len: usize) -> Self {
-        let mut buffer = shared_buffer(capacity_for(parts.iter().map(|part| part.len()).sum()));
+        let mut buffer: Arc<[u8]> =
+            shared_buffer(capacity_for(parts.iter().map(|part| part.len()).sum()));
         let out = Arc::make_mut(&mut buffer);
         let mut end = 0;
         for part in parts {
@@ -88,7 +91,7 @@ impl Chunk {
         }
         let at = self.offset(index);
         if !has_room {
-            let mut buffer = shared_buffer(capacity_for(used + size));
+            let mut buffer: Arc<[u8]> = shared_buffer(capacity_for(used + size));
             Arc::make_mut(&mut buffer)[..used].copy_from_slice(self.bytes());
             (self.buffer, self.start, self.end) = (buffer, 0, used);
         }

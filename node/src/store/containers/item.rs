@@ -1,7 +1,6 @@
 //! The encoding of one element.
 
 use std::ops::Deref;
-use std::sync::Arc;
 use std::{fmt, hash};
 
 use crate::number::parse_i64;
@@ -136,9 +135,9 @@ pub(super) fn read_signed(bytes: &[u8]) -> i64 {
 }
 
 /// A new shared buffer to write items into.
-pub(super) fn shared_buffer(len: usize) -> Arc<[u8]> {
-    static ZEROS: [u8; 8192] = [0; 8192];
-    ZEROS.get(..len).map_or_else(|| vec![0; len].into(), Arc::from)
+pub(super) fn shared_buffer<B: for<'a> From<&'a [u8]> + From<Vec<u8>>>(len: usize) -> B {
+    static ZEROS: [u8; 16 * 1024] = [0; _];
+    ZEROS.get(..len).map_or_else(|| vec![0; len].into(), B::from)
 }
 
 /// The items that were written one after the other into a buffer.

@@ -2,23 +2,31 @@
 
 use std::mem;
 use std::ops::Range;
-use std::sync::Arc;
+
+use triomphe::Arc;
 
 use super::item::{ESCAPE, Item, shared_buffer};
 use super::packed::Packed;
+use crate::memory::size_class;
 
 /// A pair in an allocation of its own, after the four bytes of its key's hash. Neighbours come and
-/// go, and snapshots are taken, without it being copied or hashed again.
+/// go, and snapshots are taken, without it being copied or hashed again. This `Arc` has no weak
+/// count, so that the header is seldom what tips a pair into the next size class.
 #[derive(Clone, Debug)]
 pub struct Shared(Arc<[u8]>);
 
 impl Shared {
     pub(super) fn new(hash: u32, key: Item, value: Item) -> Self {
-        let mut buffer = shared_buffer(4 + key.size() + value.size());
-        let (head, body) = Arc::make_mut(&mut buffer).split_at_mut(4);
+        let mut buffer: Arc<[u8]> = shared_buffer(4 + key.size() + value.size());
+        let (head, body) = Arc::get_mut(&mut buffer).expect("it is new").split_at_mut(4);
         head.copy_from_slice(&hash.to_le_bytes());
         value.write(key.write(body));
         Self(buffer)
+    }
+
+    /// The bytes that a pair of this size takes when it is shared, its place in [`Pairs`] included.
+    pub(super) fn cost(pair_bytes: usize) -> usize {
+        1 + size_of::<Self>() + size_class(size_of::<usize>() + 4 + pair_bytes)
     }
 
     pub(super) fn hash(&self) -> u32 {
@@ -60,7 +68,7 @@ impl Record<'_> {
     pub(super) fn size(&self) -> usize {
         match self {
             Self::Inline(..) => self.inline_size(),
-            Self::Shared(shared) => self.inline_size() + 2 * size_of::<usize>() + shared.0.len(),
+            Self::Shared(shared) => Shared::cost(shared.0.len() - 4),
         }
     }
 }

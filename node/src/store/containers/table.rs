@@ -23,14 +23,23 @@ const SEGMENT_BUCKETS: usize = 64;
 /// The mean number of pairs in a bucket stays between these.
 const MIN_LOAD: usize = 2;
 const MAX_LOAD: usize = 4;
-/// A pair that is longer than this gets an allocation of its own.
-const MAX_INLINE_BYTES: usize = 256;
+/// The longest pair that a bucket holds in line, which bounds what a write has to move.
+const MAX_INLINE_BYTES: usize = 2048;
+/// Up to this size a pair is always in line.
+const SHORT_BYTES: usize = 256;
 
 static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
 
 #[inline]
 fn hash(key: Item) -> u32 {
     HASHER.hash_one(key) as u32
+}
+
+/// The allocator rounds a bucket up by about an eighth. An allocation of its own is better for a pair
+/// that all but fills its size class, and wastes up to a quarter for one that does not.
+fn is_better_inline(pair_bytes: usize) -> bool {
+    pair_bytes <= SHORT_BYTES
+        || pair_bytes <= MAX_INLINE_BYTES && Shared::cost(pair_bytes) > pair_bytes + pair_bytes / 8
 }
 
 #[derive(Clone, Debug)]
@@ -68,12 +77,12 @@ impl Table {
 
     /// Returns whether the key is new.
     pub fn insert(&mut self, key: Item, value: Item) -> bool {
-        self.insert_record(Self::record(key, value, MAX_INLINE_BYTES))
+        self.insert_record(Self::record(key, value, is_better_inline))
     }
 
-    /// The pair as a record that is shared if it is longer than `max_inline_bytes`.
-    pub fn record<'a>(key: Item<'a>, value: Item<'a>, max_inline_bytes: usize) -> Record<'a> {
-        if key.size() + value.size() <= max_inline_bytes {
+    /// The pair as a record that is shared unless its size `is_inline`.
+    pub fn record<'a>(key: Item<'a>, value: Item<'a>, is_inline: fn(usize) -> bool) -> Record<'a> {
+        if is_inline(key.size() + value.size()) {
             Record::Inline(key, value)
         } else {
             Record::Shared(Shared::new(hash(key), key, value))
