@@ -22,6 +22,11 @@ thread_local! {
     static IS_DATA_THREAD: Cell<bool> = const { Cell::new(false) };
 }
 
+/// jemalloc reads this before its first allocation. It keeps 128 bytes about each slab, which is 3%
+/// of the size classes whose slabs are otherwise a single page.
+#[unsafe(export_name = "_rjem_malloc_conf")]
+static OPTIONS: &u8 = &b"slab_sizes:32-32:4|64-64:4|128-128:4|256-256:4|512-512:4|1024-1024:4\0"[0];
+
 /// jemalloc, counted.
 pub struct Allocator;
 

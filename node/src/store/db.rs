@@ -3,12 +3,14 @@
 //! A database stores and finds entries, expired or not. What an expired entry means to a command
 //! depends on the node's role, and is decided above.
 
+mod directory;
 mod expiry;
 mod provisional;
 mod scan;
 mod slot_capture;
 mod snapshot;
 
+use self::directory::Directory;
 use self::expiry::Sweep;
 use self::provisional::is_marker;
 use self::slot_capture::SlotCapture;
@@ -16,7 +18,7 @@ use self::snapshot::Capture;
 use super::census::Census;
 use super::key::Address;
 use super::prefetch::prefetch;
-use super::table::{self, Table};
+use super::table;
 use super::{Access, Entry, Value, reclaim};
 use crate::slot::{Slot, SlotSet};
 
@@ -32,8 +34,7 @@ pub struct Position {
 
 #[derive(Default)]
 pub struct Db {
-    /// Empty until the first insertion, as most databases never see one.
-    slots: Box<[SlotKeys]>,
+    slots: Directory,
     keys: Census,
     volatile: Census,
     /// The sum of all expiries, for their mean.
@@ -45,25 +46,7 @@ pub struct Db {
     provisional: Option<Box<SlotSet>>,
 }
 
-#[derive(Default)]
-#[repr(align(64))]
-struct SlotKeys {
-    table: Table<Entry>,
-    volatile: usize,
-    /// No key here expires before this.
-    earliest_expiry_ms: i64,
-}
-
-fn empty_slots() -> Box<[SlotKeys]> {
-    Slot::all().map(|_| SlotKeys::default()).collect()
-}
-
 impl Db {
-    /// An empty database that is expected to be used.
-    pub(super) fn with_slots() -> Db {
-        Db { slots: empty_slots(), ..Db::default() }
-    }
-
     pub fn len(&self) -> usize {
         self.keys.total()
     }
@@ -83,11 +66,11 @@ impl Db {
     }
 
     pub fn slot_len(&self, slot: Slot) -> usize {
-        self.slots.get(slot.index()).map_or(0, |keys| keys.table.len())
+        self.slots[slot.index()].table.len()
     }
 
     pub fn slot_entries(&self, slot: Slot) -> impl Iterator<Item = &Entry> {
-        self.slots.get(slot.index()).into_iter().flat_map(|keys| keys.table.iter())
+        self.slots[slot.index()].table.iter()
     }
 
     /// All that clients can see.
@@ -101,7 +84,7 @@ impl Db {
     /// The bytes that the tables take.
     pub fn overhead(&self) -> usize {
         let buckets = self.keys.candidates(0).map(|index| self.slots[index].table.overhead());
-        size_of_val(&*self.slots) + buckets.sum::<usize>()
+        self.slots.size() + buckets.sum::<usize>()
     }
 
     pub fn get(&self, key: &[u8]) -> Option<&Entry> {
@@ -111,7 +94,7 @@ impl Db {
     /// `address` must be that of `key`.
     #[inline]
     pub fn find(&self, key: &[u8], address: Address) -> Option<Position> {
-        let table = &self.slots.get(address.slot.index())?.table;
+        let table = &self.slots[address.slot.index()].table;
         let at = table.find(address.hash, |entry| entry.key() == key)?;
         Some(Position { slot: address.slot, at })
     }
@@ -165,9 +148,6 @@ impl Db {
     /// Adds an entry whose key is absent, and has this address.
     #[inline]
     pub fn insert_new(&mut self, mut entry: Entry, address: Address) -> Position {
-        if self.slots.is_empty() {
-            self.slots = empty_slots();
-        }
         let slot = address.slot;
         self.capture.exclude(&mut entry);
         self.note_presence(slot, &entry, true);
@@ -191,14 +171,15 @@ impl Db {
         self.find(key, Address::of(key)).map(|position| self.remove(position)).is_some()
     }
 
-    /// Starts loading the entries at these addresses. Each of the three hops to an entry is made
+    /// Starts loading the entries at these addresses. Each of the hops to an entry is made
     /// for all of them before the next, so that their cache misses overlap.
     #[inline]
     pub fn prefetch(&self, addresses: impl Iterator<Item = Address> + Clone) {
-        let tables = addresses.filter_map(|at| Some((self.slots.get(at.slot.index())?, at.hash)));
+        let tables = addresses.map(|at| (&self.slots[at.slot.index()], at.hash));
         tables.clone().for_each(|(keys, _)| prefetch(keys));
         tables.clone().for_each(|(keys, hash)| keys.table.prefetch_bucket(hash));
-        tables.for_each(|(keys, hash)| keys.table.prefetch_item(hash));
+        tables.clone().for_each(|(keys, hash)| keys.table.prefetch_item(hash, 1));
+        tables.for_each(|(keys, hash)| keys.table.prefetch_item(hash, 2));
     }
 
     #[inline]

@@ -303,7 +303,9 @@ impl Item for Entry {
 
     #[inline]
     fn prefetch(&self) {
-        prefetch(self.0.as_ptr());
+        // Most size classes straddle cache lines.
+        prefetch(self.at(0));
+        prefetch(self.at(55));
     }
 }
 

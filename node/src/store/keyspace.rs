@@ -44,7 +44,7 @@ impl Keyspace {
     /// Empties a database at once; its memory is freed on another thread.
     pub fn flush(&mut self, db: usize) {
         if !self.dbs[db].is_empty() {
-            self.replace(db, Db::with_slots());
+            self.replace(db, Db::default());
         }
     }
 

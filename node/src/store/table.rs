@@ -1,7 +1,9 @@
 //! The hash table behind each slot.
 //!
 //! A bucket is one cache line: six items, a byte of each item's hash so that a lookup rarely
-//! touches an item it does not want, and a link to an overflow bucket.
+//! touches an item it does not want, and a link to an overflow bucket. Only the last bucket of such
+//! a chain has empty cells. The mean chain is kept longer than one bucket, which wastes the fewest
+//! cells; the cache miss that this adds to a third of the lookups is prefetched like the others.
 //!
 //! The table grows by linear hashing. It gains one bucket at a time, which takes half the items of
 //! one older bucket, so there is never a second table or a pause to rehash, and memory follows the
@@ -18,8 +20,8 @@ use super::prefetch::prefetch;
 const CELLS: usize = 6;
 
 /// Items per bucket above which the table grows, and below which it shrinks.
-const MAX_LOAD: usize = 4;
-const MIN_LOAD: usize = 2;
+const MAX_LOAD: usize = 8;
+const MIN_LOAD: usize = 4;
 
 /// Buckets per allocation, which bounds what growing has to copy.
 const SEGMENT: usize = 1024;
@@ -59,6 +61,12 @@ struct Segments<T>(Vec<Vec<Bucket<T>>>);
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
+        Table::new()
+    }
+}
+
+impl<T> Table<T> {
+    pub const fn new() -> Self {
         Table { first: Vec::new(), later: None, len: 0 }
     }
 }
@@ -105,10 +113,7 @@ impl<T: Item> Table<T> {
 
     pub fn remove(&mut self, at: Position) -> T {
         let (_, item) = self.link_mut(at).take(at.cell.into()).expect(STALE);
-        let home = self.bucket_mut(at.bucket);
-        if let Some(overflow) = home.overflow.take() {
-            home.absorb(*overflow);
-        }
+        self.bucket_mut(at.bucket).close_gap();
         self.len -= 1;
         if self.len == 0 {
             *self = Table::default();
@@ -146,7 +151,7 @@ impl<T: Item> Table<T> {
         // Drawing again after a miss keeps items in thin buckets from being favoured.
         let draw = || {
             let bucket = self.bucket(rng.usize(..self.buckets()));
-            bucket.items().nth(rng.usize(..bucket.items().count().max(2 * CELLS)))
+            bucket.items().nth(rng.usize(..bucket.items().count().max(3 * MAX_LOAD)))
         };
         if self.len == 0 { None } else { std::iter::repeat_with(draw).flatten().next() }
     }
@@ -159,19 +164,24 @@ impl<T: Item> Table<T> {
         }
     }
 
-    /// Starts loading the item that `hash` probably names, or else the overflow bucket.
+    /// Starts loading the item that `hash` probably names, if it is within the first `links` of its
+    /// chain, or else the next link.
     #[inline]
-    pub fn prefetch_item(&self, hash: u64) {
-        let Some(bucket) = self.home(hash).map(|index| self.bucket(index)) else { return };
-        match bucket.tagged(tag(hash)).next() {
-            Some(cell) => bucket.cells[cell].iter().for_each(T::prefetch),
-            None => bucket.overflow.iter().for_each(|overflow| prefetch(&**overflow)),
+    pub fn prefetch_item(&self, hash: u64, links: usize) {
+        let Some(mut link) = self.home(hash).map(|index| self.bucket(index)) else { return };
+        for _ in 0..links {
+            if let Some(cell) = link.tagged(tag(hash)).next() {
+                return link.cells[cell].iter().for_each(T::prefetch);
+            }
+            let Some(overflow) = &link.overflow else { return };
+            link = overflow;
         }
+        prefetch(link);
     }
 
-    /// The bytes that the buckets take, overflow aside.
+    /// About the bytes that the buckets take: the last link of a chain is half empty on average.
     pub fn overhead(&self) -> usize {
-        self.buckets() * size_of::<Bucket<T>>()
+        (self.len / CELLS + self.buckets() / 2).max(self.buckets()) * size_of::<Bucket<T>>()
     }
 
     #[inline]
@@ -324,6 +334,21 @@ impl<T> Bucket<T> {
     fn take(&mut self, cell: usize) -> Option<(u8, T)> {
         let item = self.cells[cell].take()?;
         Some((std::mem::take(&mut self.tags[cell]), item))
+    }
+
+    /// Moves an empty cell to the last link, and drops that link if it has nothing left.
+    fn close_gap(&mut self) {
+        let gap = self.tagged(0).next();
+        let Some(next) = &mut self.overflow else { return };
+        if let Some(gap) = gap
+            && let Some((tag, item)) = (0..CELLS).find_map(|cell| next.take(cell))
+        {
+            (self.tags[gap], self.cells[gap]) = (tag, Some(item));
+        }
+        next.close_gap();
+        if next.tags == [0; _] {
+            self.overflow = None;
+        }
     }
 
     fn absorb(&mut self, other: Bucket<T>) {

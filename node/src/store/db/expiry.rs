@@ -54,10 +54,10 @@ impl Db {
 
     fn begin_due_slot(&mut self, start: usize, now_ms: i64) -> Option<usize> {
         for index in self.volatile.candidates(start) {
-            let keys = &mut self.slots[index];
-            if keys.volatile == 0 {
+            if self.slots[index].volatile == 0 {
                 continue;
             }
+            let keys = &mut self.slots[index];
             if keys.earliest_expiry_ms < now_ms {
                 keys.earliest_expiry_ms = i64::MAX;
                 return Some(index);

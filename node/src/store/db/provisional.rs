@@ -7,7 +7,8 @@
 
 use std::sync::LazyLock;
 
-use super::{Db, SlotKeys};
+use super::Db;
+use super::directory::SlotKeys;
 use crate::slot::{Slot, SlotSet};
 use crate::store::{Entry, reclaim};
 
@@ -67,8 +68,11 @@ impl Db {
         if self.is_captured() || self.slot_captures.iter().any(|capture| capture.slot == slot) {
             return false;
         }
-        let Some(keys) = self.slots.get_mut(slot.index()) else { return true };
-        let SlotKeys { table, volatile, .. } = std::mem::take(keys);
+        if self.slot_len(slot) == 0 {
+            return true;
+        }
+        let SlotKeys { table, volatile, .. } =
+            std::mem::replace(&mut self.slots[slot.index()], SlotKeys::NONE);
         for entry in table.iter() {
             self.expiry_sum_ms -= i128::from(entry.expires_at_ms().unwrap_or(0));
             visit(entry);

@@ -45,7 +45,7 @@ impl Db {
     /// Adds about `budget` bytes of the slot's snapshot to `out`, and takes them off the budget.
     /// The first call fixes the instant. Returns whether the snapshot is complete.
     pub fn capture_slot(&mut self, slot: Slot, budget: &mut usize, out: &mut Vec<Entry>) -> bool {
-        let Some(keys) = self.slots.get(slot.index()) else { return true };
+        let keys = &self.slots[slot.index()];
         let captures = &mut self.slot_captures;
         let index = captures.iter().position(|it| it.slot == slot).unwrap_or_else(|| {
             captures.push(SlotCapture { slot, cursor: 0, settled: BTreeSet::new(), ready: vec![] });
@@ -82,7 +82,7 @@ impl Db {
 
     /// Visits a few of a slot's entries and returns the next cursor, as [`Db::scan`] does.
     pub fn scan_slot<'a>(&'a self, slot: Slot, cursor: u64, visit: impl FnMut(&'a Entry)) -> u64 {
-        self.slots.get(slot.index()).map_or(0, |keys| keys.table.scan(cursor, visit))
+        self.slots[slot.index()].table.scan(cursor, visit)
     }
 }
 

@@ -43,6 +43,10 @@ fn it_holds_what_a_hash_set_holds_as_it_grows_and_shrinks() {
             assert_eq!(table.iter().copied().collect::<HashSet<_>>(), model, "seed {seed}");
             assert_eq!(table.len(), model.len());
             assert!(table.buckets() <= table.len(), "seed {seed}");
+            for chain in (0..table.buckets()).map(|index| table.bucket(index)) {
+                let needed = chain.items().count().div_ceil(CELLS).max(1);
+                assert_eq!(chain.chain().count(), needed, "seed {seed}");
+            }
         }
     }
 }
