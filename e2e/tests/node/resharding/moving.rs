@@ -120,6 +120,13 @@ fn huge_values_move_while_they_are_written_and_clients_see_one_moved() {
         cluster[replica].catch_up_with(&cluster[1]);
         Contents::of(&cluster[replica]).assert_same(&contents);
     }
+    // No client has sent these, so each call that the target has passed on is a slice of a value.
+    let calls = cluster[3].call("INFO commandstats");
+    for command in ["hset", "zadd", "sadd", "rpush"] {
+        let line = calls.line(&format!("cmdstat_{command}")).expect(command);
+        let count: usize = line.split(['=', ',']).nth(1).unwrap().parse().unwrap();
+        assert!(count >= ELEMENTS / 128, "{command}: {line}");
+    }
     eventually_eq(|| [0, 2].map(|index| stored(&cluster[index])), [0, 0]);
 }
 
