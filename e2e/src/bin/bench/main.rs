@@ -1,60 +1,70 @@
 //! Measures the node beside redis-server, and prints the ratios.
 //!
-//! Figures from different runs or machines do not compare, so both servers are measured in one
-//! run, in turns, each time freshly started as a cluster of one. The server has one core and the
-//! load another. Speed is counted per second of the server's processor time, which does not depend
-//! on whether the load can keep it busy. Each figure is the median of its rounds.
-//! Failovers need a whole cluster, and are timed by the clock (`outage`).
+//! Figures from different runs or machines do not compare, so every row is a ratio of two figures
+//! that are taken one right after the other, each the median of its rounds. Rows that can share
+//! servers make a [`Trial`], and each round of a trial has servers of its own, in cluster mode.
+//! The server has one core and the load another.
 
+mod footprint;
+mod keys;
 mod load;
 mod outage;
+mod process;
 mod resharding;
-mod rows;
+mod speed;
+mod stalls;
 mod subject;
+mod trial;
 
 use std::process::ExitCode;
 
-use slotwise_e2e::Engine;
+use subject::Cores;
+use trial::{Baseline, Row, Trial};
 
-use outage::OUTAGES;
-use resharding::RESHARDINGS;
-use rows::{Goal, ROWS};
-use subject::{Cores, Subject};
-
-const USAGE: &str = "usage: bench [--keys N] [--rounds N] [part of a row's name]";
+const USAGE: &str = "usage: bench [--keys N] [--rounds N] [part of a row's name ...]";
 
 struct Options {
     keys: usize,
     rounds: usize,
-    filter: String,
+    filters: Vec<String>,
 }
 
 impl Options {
     fn parse(mut args: impl Iterator<Item = String>) -> Option<Self> {
-        let mut options = Self { keys: 1_000_000, rounds: 3, filter: String::new() };
+        let mut options = Self { keys: 1_000_000, rounds: 3, filters: Vec::new() };
         while let Some(arg) = args.next() {
             let mut count = || args.next()?.parse().ok().filter(|&count| count > 0);
             match arg.as_str() {
                 "--keys" => options.keys = count()?,
                 "--rounds" => options.rounds = count()?,
-                part if names().any(|name| name.contains(part)) => options.filter = arg,
+                part if rows().any(|row| row.name.contains(part)) => options.filters.push(arg),
                 _ => return None,
             }
         }
         Some(options)
     }
+
+    fn selects(&self, row: &Row) -> bool {
+        self.filters.is_empty() || self.filters.iter().any(|part| row.name.contains(part))
+    }
 }
 
-fn names() -> impl Iterator<Item = &'static str> {
-    ROWS.iter()
-        .map(|row| row.name)
-        .chain(RESHARDINGS.iter().map(|row| row.name))
-        .chain(OUTAGES.iter().map(|outage| outage.name))
+fn trials() -> impl Iterator<Item = &'static Trial> {
+    let families =
+        [speed::TRIALS, footprint::TRIALS, resharding::TRIALS, stalls::TRIALS, outage::TRIALS];
+    Baseline::ALL.into_iter().flat_map(move |baseline| {
+        families.into_iter().flatten().filter(move |trial| trial.baseline == baseline)
+    })
+}
+
+fn rows() -> impl Iterator<Item = &'static Row> {
+    trials().flat_map(|trial| trial.rows)
 }
 
 fn main() -> ExitCode {
     let Some(options) = Options::parse(std::env::args().skip(1)) else {
-        eprintln!("{USAGE}");
+        eprintln!("{USAGE}\n\nThe rows are:");
+        rows().for_each(|row| eprintln!("  {}", row.name));
         return ExitCode::FAILURE;
     };
     let Some(cores) = Cores::pick() else {
@@ -64,44 +74,42 @@ fn main() -> ExitCode {
     if cfg!(debug_assertions) {
         eprintln!("This is a debug build: its figures mean nothing.");
     }
-    println!("{}", subject::setting());
-    println!("{} keys; median of {} rounds\n", options.keys, options.rounds);
-    print_line(["Work", "Redis", "Slotwise", "Ratio", "Goal"]);
-    for row in ROWS.iter().filter(|row| row.name.contains(&options.filter)) {
-        let measure = |engine| (row.measure)(&Subject::start(engine, cores), options.keys);
-        report(row.name, &row.goal, medians(options.rounds, measure));
-    }
-    for row in RESHARDINGS.iter().filter(|row| row.name.contains(&options.filter)) {
-        let measure = |engine| (row.measure)(Subject::start(engine, cores), options.keys);
-        report(row.name, &row.goal, medians(options.rounds, measure));
-    }
-    for outage in OUTAGES.iter().filter(|outage| outage.name.contains(&options.filter)) {
-        report(outage.name, &outage.goal, medians(options.rounds, |engine| outage.measure(engine)));
+    println!("{}", process::setting());
+    println!("{} keys; median of {} rounds", options.keys, options.rounds);
+    let mut heading = None;
+    for trial in trials() {
+        let rows: Vec<_> = trial.rows.iter().filter(|row| options.selects(row)).collect();
+        if rows.is_empty() {
+            continue;
+        }
+        if heading.replace(trial.baseline) != Some(trial.baseline) {
+            let [baseline, measured] = trial.baseline.headings();
+            println!();
+            print_line(["Work", baseline, measured, "Ratio", "Goal"]);
+        }
+        let medians = trial.run(&rows, options.keys, options.rounds, cores);
+        rows.iter().zip(medians).for_each(|(row, figures)| report(row, figures));
     }
     ExitCode::SUCCESS
 }
 
-/// The medians of Redis and of the node.
-fn medians(rounds: usize, measure: impl Fn(Engine) -> f64) -> [f64; 2] {
-    let mut samples = [Vec::new(), Vec::new()];
-    for _ in 0..rounds {
-        for (engine, samples) in [Engine::Redis, Engine::Node].into_iter().zip(&mut samples) {
-            samples.push(measure(engine));
-        }
-    }
-    samples.map(|mut samples| {
-        samples.sort_by(f64::total_cmp);
-        samples[(samples.len() - 1) / 2].midpoint(samples[samples.len() / 2])
-    })
+fn report(row: &Row, [baseline, figure]: [f64; 2]) {
+    let ratio = format!("{:.3}", figure / baseline);
+    let verdict = row.goal.map_or(String::new(), |goal| {
+        format!("{goal}: {}", if goal.is_met_by(figure, baseline) { "met" } else { "MISSED" })
+    });
+    print_line([row.name, &rounded(baseline), &rounded(figure), &ratio, &verdict]);
 }
 
-fn report(name: &str, goal: &Goal, [redis, node]: [f64; 2]) {
-    let ratio = node / redis;
-    let verdict = if goal.is_met_by(ratio) { "met" } else { "MISSED" };
-    let figures = [format!("{redis:.0}"), format!("{node:.0}"), format!("{ratio:.3}")];
-    print_line([name, &figures[0], &figures[1], &figures[2], &format!("{goal}: {verdict}")]);
+fn rounded(figure: f64) -> String {
+    let decimals = match figure {
+        ..10.0 => 2,
+        ..1000.0 => 1,
+        _ => 0,
+    };
+    format!("{figure:.decimals$}")
 }
 
-fn print_line([work, redis, node, ratio, goal]: [&str; 5]) {
-    println!("{work:<48} {redis:>9} {node:>9} {ratio:>6}  {goal}");
+fn print_line([work, baseline, figure, ratio, goal]: [&str; 5]) {
+    println!("{work:<64} {baseline:>9} {figure:>9} {ratio:>6}  {goal}");
 }

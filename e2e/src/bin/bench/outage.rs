@@ -5,26 +5,26 @@ use std::time::{Duration, Instant};
 
 use slotwise_e2e::{Cluster, Engine, PATIENCE, Server};
 
-use crate::rows::Goal;
+use crate::stalls::milliseconds;
+use crate::subject::{Setup, Subject};
+use crate::trial::{Goal, Row, Trial};
 
-pub struct Outage {
-    pub name: &'static str,
-    pub goal: Goal,
-    strike: fn(&mut Server),
-}
-
-pub const OUTAGES: &[Outage] = &[
-    Outage {
-        name: "Milliseconds to a write after a master crashes",
-        goal: Goal::AtMost(0.12),
-        strike: Server::kill,
-    },
-    Outage {
-        name: "Milliseconds to a write after a master freezes",
-        goal: Goal::AtMost(1.0),
-        strike: |master| master.freeze(),
-    },
+pub const TRIALS: &[Trial] = &[
+    Trial { start: three_shards, ..Trial::of(&[CRASH]) },
+    Trial { start: three_shards, ..Trial::of(&[FREEZE]) },
 ];
+
+const CRASH: Row = Row {
+    name: "Failover: ms to a write after a master crashes",
+    goal: Some(Goal::AtMost(0.12)),
+    measure: |subject| outage(&mut subject.cluster, Server::kill),
+};
+
+const FREEZE: Row = Row {
+    name: "Failover: ms to a write after a master freezes",
+    goal: Some(Goal::AtMost(1.0)),
+    measure: |subject| outage(&mut subject.cluster, |master| master.freeze()),
+};
 
 const MASTERS: usize = 3;
 const NODE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -32,23 +32,24 @@ const NODE_TIMEOUT: Duration = Duration::from_secs(5);
 const WRITE: &str = "SET b 1";
 const RETRY_PERIOD: Duration = Duration::from_millis(2);
 
-impl Outage {
-    pub fn measure(&self, engine: Engine) -> f64 {
-        let own = if engine == Engine::Node { "--cluster-fast-failover yes" } else { "" };
-        let flags = format!("--cluster-node-timeout {} {own}", NODE_TIMEOUT.as_millis());
-        let mut cluster = Cluster::start(engine, MASTERS, 1, &flags);
-        cluster[0].client().ok(WRITE);
-        cluster[MASTERS].catch_up_with(&cluster[0]);
-        // Forming the cluster has lined its pings up, and a real fault comes at any point between.
-        thread::sleep((NODE_TIMEOUT / 2).mul_f64(fastrand::f64()));
+fn three_shards(Setup { engine, keys, .. }: Setup) -> Subject {
+    let own = if engine == Engine::Node { "--cluster-fast-failover yes" } else { "" };
+    let flags = format!("--cluster-node-timeout {} {own}", NODE_TIMEOUT.as_millis());
+    Subject { cluster: Cluster::start(engine, MASTERS, 1, &flags), keys }
+}
 
-        let mut successor = cluster[MASTERS].client();
-        let struck = Instant::now();
-        (self.strike)(&mut cluster[0]);
-        while successor.call(WRITE) != "OK" {
-            assert!(struck.elapsed() < PATIENCE, "the replica does not take over");
-            thread::sleep(RETRY_PERIOD);
-        }
-        struck.elapsed().as_secs_f64() * 1000.0
+fn outage(cluster: &mut Cluster, strike: fn(&mut Server)) -> f64 {
+    cluster[0].client().ok(WRITE);
+    cluster[MASTERS].catch_up_with(&cluster[0]);
+    // Forming the cluster has lined its pings up, and a real fault comes at any point between.
+    thread::sleep((NODE_TIMEOUT / 2).mul_f64(fastrand::f64()));
+
+    let mut successor = cluster[MASTERS].client();
+    let struck = Instant::now();
+    strike(&mut cluster[0]);
+    while successor.call(WRITE) != "OK" {
+        assert!(struck.elapsed() < PATIENCE, "the replica does not take over");
+        thread::sleep(RETRY_PERIOD);
     }
+    milliseconds(struck.elapsed())
 }

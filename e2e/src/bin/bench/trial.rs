@@ -1,0 +1,126 @@
+//! Rows, their goals, and the order in which their figures are taken.
+
+use std::{fmt, thread};
+
+use slotwise_e2e::Engine;
+
+use crate::subject::{Cores, Setup, Subject};
+
+/// Rounds whose servers start together, since a new cluster waits two seconds before it serves.
+const ROUNDS_STARTED_TOGETHER: usize = 3;
+
+/// Rows that are measured on the same servers, in this order. None depends on another having run.
+pub struct Trial {
+    pub baseline: Baseline,
+    /// Forms an empty cluster.
+    pub start: fn(Setup) -> Subject,
+    /// Stores what all the rows need.
+    pub fill: fn(&Subject),
+    pub rows: &'static [Row],
+}
+
+pub struct Row {
+    pub name: &'static str,
+    pub goal: Option<Goal>,
+    pub measure: fn(&mut Subject) -> f64,
+}
+
+/// What the node is compared with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Baseline {
+    Redis,
+    /// Itself, with the usual number of keys against ten times as many.
+    FewerKeys,
+    /// Itself, with one thread against `io-threads 2`.
+    OneThread,
+}
+
+#[derive(Clone, Copy)]
+pub enum Goal {
+    /// Of the ratio to the baseline.
+    AtLeast(f64),
+    AtMost(f64),
+    /// Of the node's own figure.
+    Within(f64),
+}
+
+impl Trial {
+    /// Rows against Redis that begin with one empty master.
+    pub const fn of(rows: &'static [Row]) -> Self {
+        Self { baseline: Baseline::Redis, start: Subject::alone, fill: |_| {}, rows }
+    }
+
+    /// For each of `rows`, the medians of the baseline and of the node.
+    pub fn run(&self, rows: &[&Row], keys: usize, rounds: usize, cores: Cores) -> Vec<[f64; 2]> {
+        let node = Setup { engine: Engine::Node, keys, io_threads: 1, cores };
+        let setups = self.baseline.setups(node);
+        let mut samples = vec![[Vec::new(), Vec::new()]; rows.len()];
+        for done in (0..rounds).step_by(ROUNDS_STARTED_TOGETHER) {
+            for mut pair in self.start_pairs(setups, ROUNDS_STARTED_TOGETHER.min(rounds - done)) {
+                pair.iter().for_each(self.fill);
+                for (row, samples) in rows.iter().zip(&mut samples) {
+                    for (subject, samples) in pair.iter_mut().zip(samples) {
+                        samples.push((row.measure)(subject));
+                    }
+                }
+            }
+        }
+        samples.into_iter().map(|samples| samples.map(median)).collect()
+    }
+
+    /// Leaves the calling thread on the load's core.
+    fn start_pairs(&self, setups: [Setup; 2], count: usize) -> Vec<[Subject; 2]> {
+        setups[0].cores.move_to_load();
+        thread::scope(|scope| {
+            let start = |setup| scope.spawn(move || (self.start)(setup));
+            let starting: Vec<_> = (0..count).map(|_| setups.map(start)).collect();
+            let pairs = starting.into_iter();
+            pairs.map(|pair| pair.map(|thread| thread.join().expect("a cluster forms"))).collect()
+        })
+    }
+}
+
+fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[(samples.len() - 1) / 2].midpoint(samples[samples.len() / 2])
+}
+
+impl Baseline {
+    pub const ALL: [Self; 3] = [Self::Redis, Self::FewerKeys, Self::OneThread];
+
+    pub fn headings(self) -> [&'static str; 2] {
+        match self {
+            Self::Redis => ["Redis", "Slotwise"],
+            Self::FewerKeys => ["Slotwise", "10 x keys"],
+            Self::OneThread => ["1 thread", "2 threads"],
+        }
+    }
+
+    fn setups(self, node: Setup) -> [Setup; 2] {
+        match self {
+            Self::Redis => [Setup { engine: Engine::Redis, ..node }, node],
+            Self::FewerKeys => [node, Setup { keys: 10 * node.keys, ..node }],
+            Self::OneThread => [node, Setup { io_threads: 2, ..node }],
+        }
+    }
+}
+
+impl Goal {
+    pub fn is_met_by(self, figure: f64, baseline: f64) -> bool {
+        match self {
+            Self::AtLeast(ratio) => figure / baseline >= ratio,
+            Self::AtMost(ratio) => figure / baseline <= ratio,
+            Self::Within(bound) => figure <= bound,
+        }
+    }
+}
+
+impl fmt::Display for Goal {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::AtLeast(ratio) => write!(f, "ratio at least {ratio}"),
+            Self::AtMost(ratio) => write!(f, "ratio at most {ratio}"),
+            Self::Within(bound) => write!(f, "figure at most {bound}"),
+        }
+    }
+}
