@@ -70,11 +70,17 @@ fn counted(block: *mut u8, old_size: usize, new_size: usize) -> *mut u8 {
     block
 }
 
-/// What jemalloc sets aside for `size` bytes: four steps to each doubling, but none under 16 bytes
-/// or over a page.
+/// The least step between two size classes. `.cargo/config.toml` halves jemalloc's default.
+const QUANTUM: usize = match option_env!("JEMALLOC_SYS_WITH_LG_QUANTUM") {
+    Some(digit) => 1 << (digit.as_bytes()[0] - b'0'),
+    None => 16,
+};
+
+/// What jemalloc sets aside for `size` bytes: four steps to each doubling, but none under the
+/// quantum or over a page.
 #[inline]
 pub(crate) fn size_class(size: usize) -> usize {
-    let step_bits = (size.saturating_sub(1) | 64).ilog2() - 2;
+    let step_bits = (size.saturating_sub(1) | (4 * QUANTUM)).ilog2() - 2;
     size.next_multiple_of(1 << step_bits.min(12))
 }
 
