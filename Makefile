@@ -1,6 +1,6 @@
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 SCRIPTS := .ci/install .ci/run $(addprefix e2e/cluster/,built kind with) \
-	$(addprefix e2e/clients/,install lint) operator/src/kubernetes/start.sh
+	$(addprefix e2e/clients/,install lint) e2e/tests/transfer/install operator/src/kubernetes/start.sh
 SIMULATOR := cargo test --locked -p slotwise-simulator --lib -- --ignored --nocapture
 
 .PHONY: up test simulate simulate-scale lint e2e bench images crds tools
@@ -11,6 +11,7 @@ up: ## Run cluster.yaml as local processes
 
 test: tools ## Run every test that needs no Kubernetes
 	e2e/clients/install
+	e2e/tests/transfer/install
 	cargo build --locked --workspace
 	cargo test --locked --workspace --no-fail-fast
 	$(MAKE) simulate

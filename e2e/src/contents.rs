@@ -27,6 +27,11 @@ impl Contents {
         Self(contents)
     }
 
+    /// Reads the masters of a cluster as one.
+    pub fn of_all(servers: &[Server]) -> Self {
+        Self(servers.iter().flat_map(|server| Self::of(server).0).collect())
+    }
+
     pub fn len(&self) -> usize {
         self.0.len()
     }

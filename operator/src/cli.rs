@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::{kubernetes, local};
+use crate::{kubernetes, local, transfer};
 
 /// Redis Cluster that runs itself.
 #[derive(Parser)]
@@ -20,6 +20,8 @@ struct Cli {
 enum Command {
     /// Run a cluster on this machine, and keep it as FILE describes it
     Up(local::Options),
+    #[command(flatten)]
+    Transfer(transfer::Command),
     /// Run the Kubernetes controller
     Operator(kubernetes::Options),
     /// Print the CustomResourceDefinitions
@@ -32,7 +34,7 @@ enum Command {
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {
     match execute(Cli::parse().command) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(code) => code,
         Err(error) => {
             eprintln!("slotwise: {error}");
             ExitCode::FAILURE
@@ -40,15 +42,17 @@ pub fn run() -> ExitCode {
     }
 }
 
-fn execute(command: Command) -> Result<(), Box<dyn Error>> {
+fn execute(command: Command) -> Result<ExitCode, Box<dyn Error>> {
     // One thread is plenty for waiting on sockets, and a tethered node lives only as long as the
     // thread that started it.
     let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build();
     match command {
-        Command::Up(options) => Ok(runtime()?.block_on(local::up(options))?),
-        Command::Operator(options) => Ok(runtime()?.block_on(kubernetes::run(options))?),
-        Command::Crds => Ok(io::stdout().write_all(kubernetes::crds().as_bytes())?),
+        Command::Up(options) => runtime()?.block_on(local::up(options))?,
+        Command::Transfer(command) => return Ok(command.run()?),
+        Command::Operator(options) => runtime()?.block_on(kubernetes::run(options))?,
+        Command::Crds => io::stdout().write_all(kubernetes::crds().as_bytes())?,
         #[cfg(target_os = "linux")]
-        Command::Tether(tether) => Err(tether.exec().into()),
+        Command::Tether(tether) => return Err(tether.exec().into()),
     }
+    Ok(ExitCode::SUCCESS)
 }

@@ -11,6 +11,8 @@
 //!
 //! Each action is safe to repeat and no pass depends on the one before, so the operator can be
 //! killed at any point.
+//!
+//! Apart from all that, `transfer` has the commands that back up, restore and import data.
 
 mod act;
 mod cli;
@@ -24,5 +26,6 @@ mod reconcile;
 mod spec;
 mod status;
 mod topology;
+mod transfer;
 
 pub use cli::run;

@@ -1,0 +1,79 @@
+//! rclone as an S3 server, which checks signatures and keeps its objects as plain files.
+
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+
+use slotwise_e2e::{Port, eventually, spawn};
+use tempfile::TempDir;
+
+pub const LOCATION: &str = "s3://bucket/nightly";
+const KEY_ID: &str = "test-id";
+const KEY: &str = "test-key";
+
+pub struct S3 {
+    dir: TempDir,
+    port: Port,
+    child: Option<Child>,
+}
+
+impl S3 {
+    pub fn start() -> Self {
+        let mut s3 = Self { dir: TempDir::new().unwrap(), port: Port::reserve(), child: None };
+        fs::create_dir_all(s3.dir.path().join("data/bucket")).unwrap();
+        fs::write(s3.dir.path().join("key"), format!("{KEY}\n")).unwrap();
+        s3.restart();
+        s3
+    }
+
+    /// It caches folders, so only after this does it see what a test has done to the files.
+    pub fn restart(&mut self) {
+        self.kill();
+        let program = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("s3/bin/rclone");
+        assert!(
+            program.exists(),
+            "{} is missing: run e2e/tests/transfer/install",
+            program.display()
+        );
+        let log = File::create(self.dir.path().join("log")).unwrap();
+        let mut command = Command::new(program);
+        command.env_clear().env("HOME", self.dir.path()).current_dir(&self.dir).stderr(log);
+        command.args(["serve", "s3", "data", "--addr", &self.address()]);
+        self.child = Some(spawn(command.args(["--auth-key", &format!("{KEY_ID},{KEY}")])));
+        let address = (Ipv4Addr::LOCALHOST, self.port.number());
+        eventually("rclone listens", || TcpStream::connect(address).is_ok());
+    }
+
+    pub fn kill(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            _ = child.kill();
+            _ = child.wait();
+        }
+    }
+
+    pub fn grant<'a>(&self, command: &'a mut Command) -> &'a mut Command {
+        command.args(["--s3-endpoint", &format!("http://{}", self.address())]);
+        command.env("AWS_ACCESS_KEY_ID", KEY_ID);
+        command.env("AWS_SECRET_ACCESS_KEY_FILE", self.dir.path().join("key"))
+    }
+
+    /// Where the objects under [`LOCATION`] are.
+    pub fn folder(&self) -> PathBuf {
+        self.dir.path().join("data/bucket/nightly")
+    }
+
+    fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port.number())
+    }
+}
+
+impl Drop for S3 {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            let log = fs::read_to_string(self.dir.path().join("log")).unwrap_or_default();
+            println!("--- rclone\n{log}");
+        }
+    }
+}

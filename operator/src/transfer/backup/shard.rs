@@ -1,0 +1,91 @@
+//! Saving one shard.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use super::Backup;
+use crate::transfer::connection::Connection;
+use crate::transfer::intake::Intake;
+use crate::transfer::layout::Shard;
+use crate::transfer::manifest::{Sha256, ShardFile};
+use crate::transfer::omissions::{Omissions, listed};
+use crate::transfer::psync::{self, Position, Snapshot};
+use crate::transfer::rdb::{self, Chunks};
+use crate::transfer::report::counted;
+use crate::transfer::stop::{Stop, TICK};
+use crate::transfer::{Error, Result};
+
+/// How long a replica may take to get to where its master was when the backup began.
+const CATCH_UP: Duration = Duration::from_secs(5);
+
+impl Backup<'_> {
+    pub(super) fn save(&self, shard: &Shard, file: String, stop: &Stop) -> Result<ShardFile> {
+        let synced = |&replica: &SocketAddr| self.synced(replica, shard, stop);
+        let (mut link, role) = match shard.replicas.iter().find_map(synced) {
+            Some(replica) => (replica, "replica"),
+            None => (Connection::open(shard.master, &self.login, stop)?, "master"),
+        };
+        let (node, place) = (link.address.to_string(), self.folder.join(&file));
+        // Only now is the server asked for a snapshot, which it should not make in vain.
+        let mut upload = place.upload(shard.info.get("used_memory").unwrap_or(0))?;
+        // One that does not know this option gathers writes for the link until it closes.
+        link.ask(&[b"REPLCONF", b"rdb-only", b"1"])?;
+        psync::request(&mut link, None)?;
+
+        let (mut sha256, mut bytes) = (Sha256::new(), 0);
+        let mut stored = Snapshot::begin(&mut link)?.map(|chunk| {
+            let chunk = chunk?;
+            upload.write(&chunk)?;
+            sha256.update(&chunk);
+            bytes += chunk.len() as u64;
+            self.meter.advance(chunk.len(), "saving", self.report);
+            Ok(chunk)
+        });
+        let keys = self.check(&mut stored, shard, &format!("the snapshot of {node}"))?;
+        upload.complete()?;
+        let (slots, sha256) = (shard.slots.clone(), sha256.finish());
+        Ok(ShardFile { file, slots, bytes, sha256, keys, node, role: role.into() })
+    }
+
+    /// A connection to the replica, if it has every write that was made before the backup began.
+    fn synced(&self, replica: SocketAddr, shard: &Shard, stop: &Stop) -> Option<Connection> {
+        let (goal, since) = (Position::of(&shard.info)?, Instant::now());
+        let mut link = Connection::open(replica, &self.login, stop).ok()?;
+        while since.elapsed() < CATCH_UP {
+            let info = link.info("replication").ok()?;
+            info.get::<String>("master_link_status").filter(|status| status == "up")?;
+            if Position::of(&info)?.behind(&goal)? == 0 {
+                return Some(link);
+            }
+            stop.sleep(TICK).ok()?;
+        }
+        None
+    }
+
+    /// Reads all of a snapshot and counts its keys. One that a restore would not take whole is
+    /// still worth keeping, as the server that wrote it can load it.
+    fn check(&self, snapshot: Chunks, shard: &Shard, origin: &str) -> Result<Option<u64>> {
+        let omissions = Omissions::new(true);
+        let mut intake = Intake::new(&shard.slots, &omissions, None);
+        let warn = |what: &str| self.report.note(&format!("{origin} is saved whole, but {what}"));
+        match rdb::read(snapshot, &mut intake) {
+            Ok(_) => {}
+            Err(Error::Unsupported(why)) => {
+                for chunk in snapshot {
+                    chunk?;
+                }
+                warn(&format!("`slotwise restore` will refuse it: {why}"));
+                return Ok(None);
+            }
+            Err(error) => return Err(error.within(origin)),
+        }
+        if intake.strays > 0 {
+            let strays = counted(intake.strays, "key");
+            warn(&format!("a restore passes over {strays} in slots that are not the shard's"));
+        }
+        if let omitted @ [_, ..] = &omissions.list()[..] {
+            warn(&format!("a restore cannot carry over {}", listed(omitted)));
+        }
+        Ok(Some(intake.keys))
+    }
+}

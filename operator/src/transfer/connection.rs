@@ -1,0 +1,239 @@
+//! A blocking connection to one node, whose every wait ends on a stop or after a silence.
+
+use std::fmt;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::str::FromStr;
+use std::time::{Duration, Instant};
+
+use super::credentials::Login;
+use super::error::printable;
+use super::resp::{self, Reply, Unread, Words};
+use super::stop::{Stop, TICK};
+use super::{Error, Result};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The default of `repl-timeout`.
+const MAX_SILENCE: Duration = Duration::from_secs(60);
+const READ_BYTES: usize = 64 * 1024;
+
+pub struct Connection {
+    pub address: SocketAddr,
+    socket: TcpStream,
+    input: Vec<u8>,
+    /// How much of `input` has been consumed.
+    consumed: usize,
+    /// How many bytes must be buffered before another try at parsing a reply.
+    wanted: usize,
+    scratch: Box<[u8]>,
+    active_at: Instant,
+    stop: Stop,
+}
+
+impl Connection {
+    pub fn open(address: SocketAddr, login: &Login, stop: &Stop) -> Result<Self> {
+        stop.check()?;
+        let connect = || {
+            let socket = TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)?;
+            socket.set_nodelay(true)?;
+            socket.set_read_timeout(Some(TICK))?;
+            socket.set_write_timeout(Some(TICK))?;
+            io::Result::Ok(socket)
+        };
+        let socket = connect()
+            .map_err(|error| Error::Unavailable(format!("cannot reach {address}: {error}")))?;
+        let mut connection = Self {
+            address,
+            socket,
+            input: Vec::new(),
+            consumed: 0,
+            wanted: 0,
+            scratch: vec![0; READ_BYTES].into(),
+            active_at: Instant::now(),
+            stop: stop.clone(),
+        };
+        connection.log_in(login)?;
+        Ok(connection)
+    }
+
+    fn log_in(&mut self, login: &Login) -> Result {
+        let secrets = login.username.iter().chain(&login.password);
+        let secrets = secrets.map(|secret| secret.reveal().as_bytes());
+        let mut words: Vec<_> = [&b"AUTH"[..]].into_iter().chain(secrets).collect();
+        if login.password.is_none() {
+            words = vec![b"PING"];
+        }
+        let Reply::Error(why) = self.ask(&words)? else { return Ok(()) };
+        let (address, prefix) = (self.address, login.prefix);
+        Err(match &login.password {
+            _ if why.starts_with(b"NOAUTH") => {
+                Error::Refused(format!("{address} wants a password; set {prefix}_PASSWORD"))
+            }
+            None => refusal(address, b"PING", &why),
+            // The reply is not quoted, since that to an unknown command repeats its arguments.
+            Some(_) => Error::Refused(format!("{address} does not accept {prefix}_PASSWORD")),
+        })
+    }
+
+    /// Calls a command that must succeed.
+    pub fn call(&mut self, words: Words) -> Result<Reply> {
+        self.send(words)?;
+        self.answer_to(words[0])
+    }
+
+    /// The next reply, which must not be an error.
+    pub fn answer_to(&mut self, command: &[u8]) -> Result<Reply> {
+        match self.reply()? {
+            Reply::Error(why) => Err(refusal(self.address, command, &why)),
+            reply => Ok(reply),
+        }
+    }
+
+    /// Calls a command whose reply may be an error.
+    pub fn ask(&mut self, words: Words) -> Result<Reply> {
+        self.send(words)?;
+        self.reply()
+    }
+
+    /// Calls a few thousand commands at most, all of which must succeed.
+    pub fn pipeline<'a>(&mut self, commands: &[impl AsRef<[&'a [u8]]>]) -> Result<Vec<Reply>> {
+        let mut bytes = Vec::new();
+        commands.iter().for_each(|words| resp::encode(words.as_ref(), &mut bytes));
+        self.write(&bytes)?;
+        commands.iter().map(|words| self.answer_to(words.as_ref()[0])).collect()
+    }
+
+    pub fn info(&mut self, section: &str) -> Result<Info> {
+        self.call(&[b"INFO", section.as_bytes()]).map(|reply| Info(reply.text()))
+    }
+
+    pub fn send(&mut self, words: Words) -> Result {
+        let mut bytes = Vec::new();
+        resp::encode(words, &mut bytes);
+        self.write(&bytes)
+    }
+
+    pub fn write(&mut self, mut bytes: &[u8]) -> Result {
+        let mut moved_at = Instant::now();
+        while !bytes.is_empty() {
+            self.stop.check()?;
+            match self.socket.write(bytes) {
+                Ok(count) => (bytes, moved_at) = (&bytes[count..], Instant::now()),
+                Err(error) => self.bear(&error, moved_at)?,
+            }
+        }
+        Ok(())
+    }
+
+    pub fn reply(&mut self) -> Result<Reply> {
+        loop {
+            match self.buffered_reply()? {
+                Some((reply, _)) => return Ok(reply),
+                None => self.fill()?,
+            }
+        }
+    }
+
+    /// The next reply and its length, if all of it has arrived.
+    pub fn buffered_reply(&mut self) -> Result<Option<(Reply, usize)>> {
+        if self.buffered().len() < self.wanted {
+            return Ok(None);
+        }
+        match Reply::parse(self.buffered()) {
+            Ok((reply, len)) => {
+                self.consume(len);
+                Ok(Some((reply, len)))
+            }
+            Err(Unread::Short(least)) => {
+                self.wanted = least;
+                Ok(None)
+            }
+            Err(Unread::Malformed) => Err(self.lost("it does not speak as Redis does")),
+        }
+    }
+
+    pub fn buffered(&self) -> &[u8] {
+        &self.input[self.consumed..]
+    }
+
+    pub fn consume(&mut self, len: usize) {
+        (self.consumed, self.wanted) = (self.consumed + len, 0);
+    }
+
+    /// Waits for more input.
+    pub fn fill(&mut self) -> Result {
+        self.active_at = Instant::now();
+        while !self.poll()? {}
+        Ok(())
+    }
+
+    /// Waits a [`TICK`] at most for more input, and returns whether any came.
+    pub fn poll(&mut self) -> Result<bool> {
+        self.stop.check()?;
+        if self.consumed > 0 {
+            self.input.drain(..std::mem::take(&mut self.consumed));
+            self.input.shrink_to(self.input.len() + 4 * READ_BYTES);
+        }
+        match self.socket.read(&mut self.scratch) {
+            Ok(0) => Err(self.lost("it closed the connection")),
+            Ok(count) => {
+                self.input.extend_from_slice(&self.scratch[..count]);
+                self.active_at = Instant::now();
+                Ok(true)
+            }
+            Err(error) => self.bear(&error, self.active_at).map(|()| false),
+        }
+    }
+
+    pub fn lost(&self, why: impl fmt::Display) -> Error {
+        Error::Unavailable(format!("lost {}: {why}", self.address))
+    }
+
+    /// Lets a timeout pass, unless nothing has moved for too long.
+    fn bear(&self, error: &io::Error, moved_at: Instant) -> Result {
+        use ErrorKind::{Interrupted, TimedOut, WouldBlock};
+        match error.kind() {
+            WouldBlock | TimedOut | Interrupted if moved_at.elapsed() < MAX_SILENCE => Ok(()),
+            WouldBlock | TimedOut => Err(self.lost(format_args!("silent for {MAX_SILENCE:?}"))),
+            _ => Err(self.lost(error)),
+        }
+    }
+}
+
+/// Sorts a node's error by whether it passes with time.
+pub fn refusal(address: SocketAddr, command: &[u8], why: &[u8]) -> Error {
+    let message = format!("{address} answered {} with: {}", printable(command), printable(why));
+    match why.split(|&byte| byte == b' ').next().unwrap_or_default() {
+        b"MOVED" | b"ASK" | b"TRYAGAIN" | b"CLUSTERDOWN" | b"READONLY" => Error::Unsettled(message),
+        b"LOADING" | b"BUSY" | b"NOMASTERLINK" | b"MASTERDOWN" | b"NOREPLICAS" => {
+            Error::Unavailable(message)
+        }
+        _ => Error::Refused(message),
+    }
+}
+
+/// The `name:value` lines of `INFO`.
+#[derive(Clone)]
+pub struct Info(String);
+
+impl Info {
+    pub fn get<T: FromStr>(&self, name: &str) -> Option<T> {
+        self.lines().find(|&(line, _)| line == name)?.1.parse().ok()
+    }
+
+    /// A number out of a line such as `db0:keys=1,expires=0`, or zero if there is none.
+    pub fn count(&self, name: &str, part: &str) -> u64 {
+        let line = self.get::<String>(name).unwrap_or_default();
+        let found = line.split(',').find_map(|pair| pair.strip_prefix(part)?.strip_prefix('='));
+        found.and_then(|number| number.parse().ok()).unwrap_or(0)
+    }
+
+    /// The numbers of the databases that hold keys.
+    pub fn databases(&self) -> impl Iterator<Item = u64> {
+        self.lines().filter_map(|(name, _)| name.strip_prefix("db")?.parse().ok())
+    }
+
+    fn lines(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.lines().filter_map(|line| line.split_once(':'))
+    }
+}

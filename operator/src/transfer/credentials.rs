@@ -1,0 +1,50 @@
+//! Secrets, which come from the environment or from files, and cannot be printed.
+
+use std::{env, fs};
+
+use super::{Error, Result};
+
+#[derive(Clone)]
+pub struct Secret(String);
+
+impl Secret {
+    /// The value of the variable `name`, or the contents of the file that `<name>_FILE` names.
+    pub fn find(name: &str) -> Result<Option<Self>> {
+        let file = format!("{name}_FILE");
+        let given = |name: &str| env::var_os(name).filter(|value| !value.is_empty());
+        let text = match (given(name), given(&file)) {
+            (None, None) => return Ok(None),
+            (Some(_), Some(_)) => Err(format!("set {name} or {file}, not both")),
+            (Some(value), None) => value.into_string().map_err(|_| format!("{name} is not UTF-8")),
+            (None, Some(path)) => match fs::read_to_string(path) {
+                Ok(text) => Ok(text.trim_end_matches(['\r', '\n']).to_owned()),
+                Err(error) => Err(format!("cannot read the file that {file} names: {error}")),
+            },
+        };
+        text.map(|text| Some(Self(text))).map_err(Error::Usage)
+    }
+
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+/// How to log in to the nodes of one cluster.
+#[derive(Clone)]
+pub struct Login {
+    /// What the names of its variables start with.
+    pub prefix: &'static str,
+    pub username: Option<Secret>,
+    pub password: Option<Secret>,
+}
+
+impl Login {
+    pub fn from_environment(prefix: &'static str) -> Result<Self> {
+        let username = Secret::find(&format!("{prefix}_USERNAME"))?;
+        let password = Secret::find(&format!("{prefix}_PASSWORD"))?;
+        if username.is_some() && password.is_none() {
+            return Err(Error::Usage(format!("{prefix}_USERNAME needs {prefix}_PASSWORD")));
+        }
+        Ok(Self { prefix, username, password })
+    }
+}

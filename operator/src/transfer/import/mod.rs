@@ -1,0 +1,248 @@
+//! `slotwise import`: following a running server or cluster until the user cuts over.
+//!
+//! Each shard of the source has a `follower`, which is a replica to that shard's master and a client
+//! to the target. Shards share no key, so followers need no order among themselves. That holds only
+//! while the source's slots stay put. When they move, or the target may have lost a write, the import
+//! empties the target and starts over, which is always safe: the source has everything.
+//!
+//! The target is not for clients until the end. Transactions arrive in pieces (`translate`), and
+//! no key expires (`expiry`).
+
+mod apply;
+mod cutover;
+mod expiry;
+mod follower;
+mod progress;
+mod translate;
+
+use std::fmt;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+use cutover::{Drain, Word};
+use follower::{Follower, Post};
+use progress::{Heads, Progress};
+
+use super::credentials::Login;
+use super::destination::{Contents, Destination};
+use super::layout::{Layout, Shard};
+use super::omissions::{self, Omission, Omissions};
+use super::psync::Position;
+use super::report::{self, Report, counted};
+use super::stop::{Stop, TICK};
+use super::{CLUSTER_LOGIN, Error, Result, address};
+
+const SOURCE_LOGIN: &str = "SLOTWISE_SOURCE";
+const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+const RESTART_DELAY: Duration = Duration::from_secs(2);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A standalone server, or any node of a cluster
+    #[arg(value_name = "SOURCE_HOST:PORT")]
+    source: String,
+    #[command(flatten)]
+    cluster: address::Options,
+    /// Delete all keys and functions of a cluster that has any
+    #[arg(long)]
+    replace: bool,
+    /// Go on without what a cluster cannot hold, such as other databases and module types
+    #[arg(long)]
+    leave_behind: bool,
+    /// Wait for the word `cutover` in this file, and not on standard input
+    #[arg(long, value_name = "FILE")]
+    cutover_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub report: report::Options,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Summary {
+    source: String,
+    keys: u64,
+    masters: u64,
+    left_behind: Vec<Omission>,
+}
+
+/// One try, from an empty target to the cut-over.
+struct Attempt<'a> {
+    source: Layout,
+    login: Login,
+    destination: Destination,
+    omissions: Omissions,
+    report: &'a Report<'a>,
+}
+
+pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
+    let mut attempt = Attempt::begin(options, None, report, stop)?;
+    let word = Word::listen(options.cutover_file.clone(), report);
+    loop {
+        let mut failure = match attempt.run(&word, stop) {
+            Ok(keys) => {
+                let masters = attempt.destination.shards().len() as u64;
+                let (source, left_behind) = (options.source.clone(), attempt.omissions.list());
+                return Ok(Summary { source, keys, masters, left_behind });
+            }
+            Err(error) => error,
+        };
+        attempt = loop {
+            stop.check()?;
+            if !failure.is_passing() {
+                return Err(failure);
+            }
+            report.progress("restarting", &progress::Restart { problem: failure.to_string() });
+            stop.sleep(RESTART_DELAY)?;
+            match Attempt::begin(options, Some(&attempt), report, stop) {
+                Ok(next) => break next,
+                Err(error) => failure = error,
+            }
+        };
+    }
+}
+
+impl<'a> Attempt<'a> {
+    /// Finds both sides, and leaves the target empty but for its marker.
+    fn begin(
+        options: &Options,
+        last: Option<&Self>,
+        report: &'a Report,
+        stop: &Stop,
+    ) -> Result<Self> {
+        let (login, own) =
+            (Login::from_environment(SOURCE_LOGIN)?, Login::from_environment(CLUSTER_LOGIN)?);
+        // The node that the user named may be the one that has gone.
+        let known =
+            last.map(|last| [&last.source, &last.destination.layout].map(Layout::addresses));
+        let [source_seeds, target_seeds] = known.unwrap_or_default();
+        let source = Layout::survey(
+            &joined(address::resolve(&options.source), source_seeds)?,
+            &login,
+            stop,
+        )?;
+        let destination =
+            Destination::find(&joined(options.cluster.seeds(), target_seeds)?, &own, stop)?;
+        check_source(&source, &destination, options.leave_behind)?;
+
+        let job = format!("import from {}", options.source);
+        // The user's leave to delete is for what was there when they gave it.
+        if destination.admit(|found| found == job, options.replace && last.is_none(), stop)?
+            != Contents::Nothing
+        {
+            destination.wipe(stop)?;
+        }
+        destination.begin(&job, stop)?;
+        let omissions = Omissions::new(options.leave_behind);
+        Ok(Self { source, login, destination, omissions, report })
+    }
+
+    /// Returns how many keys the target has in the end.
+    fn run(&self, word: &Word, stop: &Stop) -> Result<u64> {
+        let posts: Vec<_> = self.source.shards.iter().map(Post::new).collect();
+        // A thread for each follower, and one that watches them and ends them.
+        let jobs: Vec<_> = posts.iter().map(Some).chain([None]).collect();
+        let ended = stop.for_each(&jobs, jobs.len(), |_, job, stop| match job {
+            Some(post) => match Follower::new(self, post, stop).and_then(Follower::run) {
+                Err(Error::Interrupted) | Ok(()) => Ok(None),
+                Err(error) => Err(error),
+            },
+            None => self.watch(&posts, word, stop).map(Some).inspect(|_| stop.raise()),
+        })?;
+        let progress = self.progress(&posts, Ok(Vec::new()));
+        if ended.last() != Some(&Some(progress.writes())) {
+            return Err(Error::Unsettled("the source took a write during the cut-over".into()));
+        }
+        self.report.progress("finishing", &progress);
+        let shards = self.destination.shards();
+        let keys = stop.for_each(shards, shards.len(), |_, shard, stop| {
+            let mut master = self.destination.connect(shard, stop)?;
+            expiry::reinstate(&mut master)?;
+            Ok(master.info("keyspace")?.count("db0", "keys"))
+        })?;
+        self.destination.finish(stop)?;
+        // Less the marker.
+        Ok(keys.iter().sum::<u64>().saturating_sub(1))
+    }
+
+    /// Reports until the source is drained, and returns how many writes had been seen by then.
+    fn watch(&self, posts: &[Post], word: &Word, stop: &Stop) -> Result<u64> {
+        let mut drain = None;
+        loop {
+            let now = Instant::now();
+            let progress = self.progress(posts, self.survey(posts, stop)?);
+            if drain.is_none() && word.is_given()? {
+                drain = Some(Drain::new(now));
+            }
+            if drain.as_mut().is_some_and(|drain| drain.is_complete(now, &progress)) {
+                return Ok(progress.writes());
+            }
+            self.report.progress(progress.phase(drain.is_some()), &progress);
+            stop.sleep(if drain.is_some() { 2 * TICK } else { SURVEY_INTERVAL })?;
+        }
+    }
+
+    /// Looks at both sides, and points the followers at the masters of the moment.
+    fn survey(&self, posts: &[Post], stop: &Stop) -> Result<Heads> {
+        if let Ok(target) = self.destination.survey(stop) {
+            self.destination.check_intact(&target)?;
+        }
+        let source = match self.source.again(&self.login, stop) {
+            Ok(source) if source.has_shards_of(&self.source) => source,
+            Ok(_) => return Err(Error::Unsettled("slots have moved in the source".into())),
+            Err(error) if error.is_passing() => return Ok(Err(error)),
+            Err(error) => return Err(error),
+        };
+        posts
+            .iter()
+            .zip(&source.shards)
+            .for_each(|(post, shard)| post.lock().master = shard.master);
+        let head = |shard: &Shard| {
+            let unknown =
+                || Error::Unavailable(format!("{} does not tell its offset", shard.master));
+            Position::of(&shard.info).ok_or_else(unknown)
+        };
+        Ok(source.shards.iter().map(head).collect())
+    }
+
+    fn progress(&self, posts: &[Post], heads: Heads) -> Progress {
+        let standings = posts.iter().map(|post| post.lock().clone()).collect();
+        Progress::new(standings, heads, self.omissions.list())
+    }
+}
+
+fn joined<T>(given: Result<Vec<T>>, known: Vec<T>) -> Result<Vec<T>> {
+    match given {
+        Err(error) if known.is_empty() => Err(error),
+        given => Ok(given.into_iter().flatten().chain(known).collect()),
+    }
+}
+
+/// Refuses what can be seen to be wrong before anything is written.
+fn check_source(source: &Layout, destination: &Destination, leave_behind: bool) -> Result {
+    let id = |shard: &Shard| shard.identity.map(|(id, _)| id);
+    if source.shards.iter().any(|from| destination.shards().iter().any(|to| id(from) == id(to))) {
+        return Err(Error::Usage("the source and the target are the same cluster".into()));
+    }
+    let mut others = Vec::new();
+    for Shard { info, .. } in &source.shards {
+        for database in info.databases().filter(|&database| database != 0) {
+            let keys = counted(info.count(&format!("db{database}"), "keys"), "key");
+            others.push(format!("database {database} ({keys})"));
+        }
+    }
+    if others.is_empty() || leave_behind {
+        Ok(())
+    } else {
+        Err(omissions::refusal(&others.join(", ")))
+    }
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (keys, masters) = (counted(self.keys, "key"), counted(self.masters, "master"));
+        let remark = omissions::remark(&self.left_behind);
+        write!(f, "Imported {keys} from {} into {masters}{remark}", self.source)
+    }
+}

@@ -1,0 +1,154 @@
+//! What a command tells of its progress and its result, to a person or to a program.
+
+use std::fmt;
+use std::fs;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::Result;
+use super::stop::Stop;
+
+const JSON_INTERVAL: Duration = Duration::from_secs(1);
+const TEXT_INTERVAL: Duration = Duration::from_secs(3);
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Options {
+    /// Print progress and the result as lines of JSON
+    #[arg(long)]
+    json: bool,
+    /// Also write the result, as JSON, to this file
+    #[arg(long, value_name = "FILE")]
+    result_file: Option<PathBuf>,
+}
+
+pub struct Report<'a> {
+    options: &'a Options,
+    /// The phase of the last line of progress, and when that was printed.
+    last: Mutex<Option<(&'static str, Instant)>>,
+}
+
+impl Options {
+    /// Does a command's work, and reports how it ended.
+    pub fn run<T: Serialize + fmt::Display>(
+        &self,
+        work: impl FnOnce(&Report, &Stop) -> Result<T>,
+    ) -> io::Result<ExitCode> {
+        let report = Report { options: self, last: Mutex::default() };
+        Ok(report.finish(work(&report, &Stop::on_signals()?)))
+    }
+}
+
+impl Report<'_> {
+    /// Prints a new phase at once, and more of the same phase now and then.
+    pub fn progress(&self, phase: &'static str, state: &(impl Serialize + fmt::Display)) {
+        let interval = if self.options.json { JSON_INTERVAL } else { TEXT_INTERVAL };
+        let mut last = self.last.lock().expect("printing does not panic");
+        if last.is_none_or(|(known, at)| known != phase || at.elapsed() >= interval) {
+            *last = Some((phase, Instant::now()));
+            let event = merged(json!({"event": "progress", "phase": phase}), state);
+            self.print(&event, format_args!("{phase}: {state}"));
+        }
+    }
+
+    pub fn note(&self, message: &str) {
+        self.print(&json!({"event": "note", "message": message}), format_args!("{message}"));
+    }
+
+    fn finish(&self, outcome: Result<impl Serialize + fmt::Display>) -> ExitCode {
+        let (event, code) = match &outcome {
+            Ok(summary) => (merged(json!({"event": "result", "ok": true}), summary), 0),
+            Err(error) => {
+                let (reason, code) = error.class();
+                let (message, retry) = (error.to_string(), error.is_passing());
+                let failure = json!({"reason": reason, "message": message, "retry": retry});
+                (merged(json!({"event": "result", "ok": false}), &failure), code)
+            }
+        };
+        if let Some(path) = &self.options.result_file
+            && let Err(error) = fs::write(path, format!("{event}\n"))
+        {
+            self.note(&format!("cannot write the result to {}: {error}", path.display()));
+        }
+        match outcome {
+            Ok(summary) if !self.options.json => _ = writeln!(io::stdout(), "{summary}"),
+            Ok(summary) => self.print(&event, format_args!("{summary}")),
+            Err(error) => self.print(&event, format_args!("slotwise: {error}")),
+        }
+        code.into()
+    }
+
+    /// The work goes on if nobody reads about it.
+    fn print(&self, event: &Value, text: fmt::Arguments) {
+        _ = match self.options.json {
+            true => writeln!(io::stdout(), "{event}"),
+            false => writeln!(io::stderr(), "{text}"),
+        };
+    }
+}
+
+fn merged(mut event: Value, more: &impl Serialize) -> Value {
+    if let (Value::Object(event), Value::Object(more)) = (&mut event, json!(more)) {
+        event.extend(more);
+    }
+    event
+}
+
+/// A number of bytes, which a person reads rounded.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Size(pub u64);
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let units = [(1 << 30, "GiB"), (1 << 20, "MiB"), (1 << 10, "KiB")];
+        match units.into_iter().find(|&(unit, _)| self.0 >= unit) {
+            Some((unit, name)) => write!(f, "{:.1} {name}", self.0 as f64 / unit as f64),
+            None => write!(f, "{} B", self.0),
+        }
+    }
+}
+
+/// How much the threads of a backup or a restore have got through.
+#[derive(Default)]
+pub struct Meter {
+    done: AtomicU64,
+    total: Option<u64>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Reading {
+    bytes: Size,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    total_bytes: Option<Size>,
+}
+
+impl Meter {
+    pub fn up_to(total: u64) -> Self {
+        Self { total: Some(total), ..Self::default() }
+    }
+
+    pub fn advance(&self, bytes: usize, phase: &'static str, report: &Report) {
+        let done = self.done.fetch_add(bytes as u64, Ordering::Relaxed) + bytes as u64;
+        report.progress(phase, &Reading { bytes: Size(done), total_bytes: self.total.map(Size) });
+    }
+}
+
+impl fmt::Display for Reading {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.bytes)?;
+        self.total_bytes.map_or(Ok(()), |total| write!(f, " of {total}"))
+    }
+}
+
+/// Such as `1 shard` or `3 shards`.
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

@@ -1,0 +1,175 @@
+//! `slotwise restore`: every file is read twice, first to check it and then to write its keys.
+//!
+//! Each key is written so that it replaces whatever had its name. A restore that was cut short is
+//! therefore finished by running it again, and that deletes nothing else.
+
+mod source;
+
+use std::fmt;
+
+use serde::Serialize;
+
+use source::{File, Source};
+
+use super::credentials::Login;
+use super::destination::{Contents, Destination};
+use super::intake::Intake;
+use super::manifest::Sha256;
+use super::omissions::{self, Omission, Omissions};
+use super::report::{self, Meter, Report, Size, counted};
+use super::stop::Stop;
+use super::store::{Place, S3Options};
+use super::target::Target;
+use super::{CLUSTER_LOGIN, Error, Result, address, rdb};
+
+const JOB: &str = "restore of";
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A backup, a folder of backups (the newest is taken) or an RDB file; a path, or s3://BUCKET/KEY
+    from: String,
+    #[command(flatten)]
+    cluster: address::Options,
+    /// Delete all keys and functions of a cluster that has any
+    #[arg(long)]
+    replace: bool,
+    /// Go on without what a cluster cannot hold, such as other databases and module types
+    #[arg(long)]
+    leave_behind: bool,
+    /// Only check the backup; no cluster is needed
+    #[arg(long, conflicts_with_all = ["replace", "cluster", "dir"])]
+    check: bool,
+    /// How many files are read at a time
+    #[arg(long, value_name = "COUNT", default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..))]
+    parallel: u16,
+    #[command(flatten)]
+    s3: S3Options,
+    #[command(flatten)]
+    pub report: report::Options,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Summary {
+    location: String,
+    /// With those that have expired since.
+    keys: u64,
+    bytes: Size,
+    /// None after a mere check.
+    masters: Option<u64>,
+    left_behind: Vec<Omission>,
+}
+
+/// One reading of all the files.
+struct Pass<'a> {
+    /// Without one, it only checks.
+    destination: Option<&'a Destination>,
+    omissions: &'a Omissions,
+    meter: Meter,
+    report: &'a Report<'a>,
+}
+
+pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
+    let mut source = Source::find(Place::open(&options.from, &options.s3)?, report)?;
+    let find = || {
+        Destination::find(&options.cluster.seeds()?, &Login::from_environment(CLUSTER_LOGIN)?, stop)
+    };
+    // A wrong password or a full cluster should not take until after the check to show.
+    if !options.check {
+        find()?.admit(|job| job.starts_with(JOB), options.replace, stop)?;
+    }
+    let (location, bytes) = (source.place.to_string(), source.bytes());
+    let mut pass = |destination: Option<&Destination>, omissions: &Omissions| {
+        let pass = Pass { destination, omissions, meter: Meter::up_to(bytes), report };
+        pass.read_all(&mut source.files, options.parallel, stop)
+    };
+
+    let omissions = Omissions::new(true);
+    let (keys, fingerprint) = pass(None, &omissions)?;
+    let left_behind = omissions.list();
+    if !left_behind.is_empty() && !options.leave_behind {
+        return Err(omissions::refusal(&omissions::listed(&left_behind)).within(&location));
+    }
+    let summary = Summary { location, keys, bytes: Size(bytes), masters: None, left_behind };
+    if options.check {
+        return Ok(summary);
+    }
+
+    let (destination, job) = (find()?, format!("{JOB} {fingerprint}"));
+    if destination.admit(|found| found == job, options.replace, stop)? != Contents::Nothing
+        && options.replace
+    {
+        destination.wipe(stop)?;
+    }
+    destination.begin(&job, stop)?;
+    let omissions = Omissions::new(options.leave_behind);
+    pass(Some(&destination), &omissions)?;
+    destination.finish(stop)?;
+    let masters = Some(destination.shards().len() as u64);
+    Ok(Summary { masters, left_behind: omissions.list(), ..summary })
+}
+
+impl Pass<'_> {
+    /// Returns the number of keys, and a checksum of all the files.
+    fn read_all(&self, files: &mut [File], threads: u16, stop: &Stop) -> Result<(u64, String)> {
+        self.advance(0);
+        let read = stop.for_each(files, threads.into(), |_, file, stop| self.read(file, stop))?;
+        let (mut total, mut fingerprint) = (0, Sha256::new());
+        for (file, (keys, sha256)) in files.iter_mut().zip(read) {
+            total += keys;
+            fingerprint.update(sha256.as_bytes());
+            file.sha256 = Some(sha256);
+        }
+        Ok((total, fingerprint.finish()))
+    }
+
+    fn read(&self, file: &File, stop: &Stop) -> Result<(u64, String)> {
+        let open = |destination| Target::open(destination, self.omissions, stop);
+        let (mut target, mut sha256) = (self.destination.map(open).transpose()?, Sha256::new());
+        let mut chunks = file.place.read()?.map(|chunk| {
+            let chunk = stop.check().and(chunk)?;
+            sha256.update(&chunk);
+            self.advance(chunk.len());
+            Ok(chunk)
+        });
+        let mut intake = Intake::new(&file.slots, self.omissions, target.as_mut());
+        let (outcome, keys) = (rdb::read(&mut chunks, &mut intake), intake.keys);
+        let outcome = match outcome {
+            // Damage can look like a type of the future. The checksum tells them apart.
+            Err(Error::Unsupported(_)) if target.is_none() && file.sha256.is_some() => {
+                chunks.try_for_each(|chunk| chunk.map(drop))?;
+                outcome
+            }
+            Err(Error::Unsettled(why)) if target.is_none() => {
+                return Err(Error::Damaged(format!("{} is partial: {why}", file.place)));
+            }
+            Err(error) => return Err(error.within(&file.place.to_string())),
+            Ok(_) => outcome,
+        };
+        drop(chunks);
+        let sha256 = sha256.finish();
+        let outcome = match &file.sha256 {
+            Some(stated) if *stated != sha256 => Err(Error::Damaged("its SHA-256 is wrong".into())),
+            _ => outcome,
+        };
+        outcome.map_err(|error| error.within(&file.place.to_string()))?;
+        target.as_mut().map_or(Ok(()), Target::drain)?;
+        Ok((keys, sha256))
+    }
+
+    fn advance(&self, bytes: usize) {
+        let phase = if self.destination.is_some() { "restoring" } else { "checking" };
+        self.meter.advance(bytes, phase, self.report);
+    }
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (keys, Self { location, bytes, .. }) = (counted(self.keys, "key"), self);
+        match self.masters.map(|masters| counted(masters, "master")) {
+            Some(masters) => write!(f, "Restored {keys} ({bytes}) from {location} into {masters}")?,
+            None => write!(f, "{location} is sound: {keys} ({bytes})")?,
+        }
+        f.write_str(&omissions::remark(&self.left_behind))
+    }
+}
