@@ -13,7 +13,7 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry \
 FROM source AS build-workload
 RUN cargo build --release --locked -p slotwise-e2e --bin workload
 
-# The nodes' pods start through `sh`, and the node links to libstdc++.
+# The node links to libstdc++.
 FROM debian:bookworm-slim AS base
 RUN install -d -o 65532 -g 65532 /data
 USER 65532:65532

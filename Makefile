@@ -1,9 +1,11 @@
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 SCRIPTS := .ci/install .ci/run $(addprefix e2e/cluster/,built kind with) \
-	$(addprefix e2e/clients/,install lint) e2e/tests/transfer/install operator/src/kubernetes/start.sh
+	$(addprefix e2e/clients/,install lint) e2e/tests/transfer/install \
+	$(addprefix operator/src/kubernetes/,start.sh stop.sh)
 SIMULATOR := cargo test --locked -p slotwise-simulator --lib -- --ignored --nocapture
+KUBERNETES := e2e/cluster/with cargo test --locked --workspace --test kubernetes --
 
-.PHONY: up test simulate simulate-scale lint e2e bench images crds tools
+.PHONY: up test simulate simulate-scale lint e2e bench bench-operator bench-plan images crds tools
 
 up: ## Run cluster.yaml as local processes
 	cargo build --release --locked -p slotwise -p slotwise-node
@@ -29,12 +31,21 @@ lint: tools ## Check formatting and lints, in every language
 	gofmt -d e2e/cluster/coredns | diff /dev/null -
 	e2e/clients/lint
 
+# Each scenario gets a thread, and then waits for its turn on the cluster.
 e2e: tools ## Run the Kubernetes suite on a throwaway cluster
-	e2e/cluster/with cargo test --locked -p slotwise-e2e --test kubernetes
+	$(KUBERNETES) --test-threads 64 --skip on_ipv6
+	FAMILY=6 DOMAIN=example.test $(KUBERNETES) on_ipv6
 
 bench: tools ## Measure the node beside redis-server; BENCH holds options
 	cargo build --release --locked -p slotwise-node
 	cargo run --release --locked -p slotwise-e2e --bin bench -- $(BENCH)
+
+bench-operator: tools ## Measure write gaps and the operator's own cost, on a throwaway cluster
+	PROFILE=release $(KUBERNETES) --ignored --nocapture --test-threads 1 figures
+
+bench-plan: ## Measure the planner on 500 shards
+	cargo test --locked --workspace --lib --config profile.dev.package.slotwise.opt-level=3 \
+		-- --ignored --nocapture planning_for_500_shards
 
 images: ## Build the images of the operator and the node
 	docker build --target operator --tag slotwise:$(VERSION) .

@@ -245,8 +245,19 @@ spec:
                       rule: "false"
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              engine:
+                description: >-
+                  The server. Changing it is a rolling update, if the data's format allows.
+                  slotwise unless set.
+                enum:
+                - slotwise
+                - redis
+                - valkey
+                type: string
               image:
-                description: The image of the nodes, if not the one that the operator was installed with.
+                description: >-
+                  The image of the nodes, if not the one that the operator offered when the
+                  cluster was created.
                 pattern: ^\S+$
                 type: string
               masters:
@@ -254,6 +265,70 @@ spec:
                 maximum: 500
                 minimum: 1
                 type: integer
+              paused:
+                description: Whether the operator only reports, and changes nothing. The nodes still elect.
+                type: boolean
+              placement:
+                description: How members and masters are spread over hosts and zones.
+                properties:
+                  hosts:
+                    description: |-
+                      Whether a pod waits rather than share a host with its shard while another has none of it.
+                      Required unless set.
+                    enum:
+                    - Required
+                    - Preferred
+                    type: string
+                  spreadMasters:
+                    description: >-
+                      Whether masters hand over until no host or zone has half of them. True unless
+                      set.
+                    type: boolean
+                  zones:
+                    description: >-
+                      The same for zones. Preferred unless set; Required rules out hosts with no zone
+                      label.
+                    enum:
+                    - Required
+                    - Preferred
+                    type: string
+                type: object
+              podTemplate:
+                description: "Merged over the operator's own pod template: tolerations, sidecars, annotations."
+                properties:
+                  metadata:
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        type: object
+                      labels:
+                        additionalProperties:
+                          type: string
+                        type: object
+                    type: object
+                  spec:
+                    description: Part of a pod's spec. The server's container is named node.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                type: object
+              recovery:
+                description: What may be done about a lost host, or a shard that is lost whole.
+                properties:
+                  hostTimeoutSeconds:
+                    description: |-
+                      How long a host may be unreachable before its members are made anew elsewhere, where
+                      another member has their data. 300 unless set.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                  lostSlots:
+                    description: What to do about slots whose every copy is gone. Wait unless set.
+                    enum:
+                    - Wait
+                    - StartEmpty
+                    type: string
+                type: object
               replicasPerMaster:
                 default: 1
                 description: The number of replicas in each shard.
@@ -298,13 +373,20 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: requests.cpu must not be more than the limit
-                  rule: "!has(self.requests) || !has(self.limits) || !has(self.requests.cpu) || !has(self.limits.cpu) || (type(self.requests.cpu) == int ? type(self.limits.cpu) == string || self.requests.cpu <= self.limits.cpu : type(self.limits.cpu) == int || quantity(self.requests.cpu).compareTo(quantity(self.limits.cpu)) <= 0)"
+                  rule: "!has(self.requests) || !has(self.limits) || !has(self.requests.cpu) || !has(self.limits.cpu) || (type(self.requests.cpu) == int ? quantity('0').add(int(self.requests.cpu)) : quantity(self.requests.cpu)).compareTo((type(self.limits.cpu) == int ? quantity('0').add(int(self.limits.cpu)) : quantity(self.limits.cpu))) <= 0"
                 - message: requests.memory must not be more than the limit
-                  rule: "!has(self.requests) || !has(self.limits) || !has(self.requests.memory) || !has(self.limits.memory) || (type(self.requests.memory) == int ? type(self.limits.memory) == string || self.requests.memory <= self.limits.memory : type(self.limits.memory) == int || quantity(self.requests.memory).compareTo(quantity(self.limits.memory)) <= 0)"
+                  rule: "!has(self.requests) || !has(self.limits) || !has(self.requests.memory) || !has(self.limits.memory) || (type(self.requests.memory) == int ? quantity('0').add(int(self.requests.memory)) : quantity(self.requests.memory)).compareTo((type(self.limits.memory) == int ? quantity('0').add(int(self.limits.memory)) : quantity(self.limits.memory))) <= 0"
               storage:
                 description: A volume for each node. Without it, a node's data goes with its pod.
                 properties:
+                  reclaimPolicy:
+                    description: What becomes of the claims when this resource is deleted. Retain unless set.
+                    enum:
+                    - Retain
+                    - Delete
+                    type: string
                   size:
+                    description: It can grow, if the class allows, but not shrink.
                     pattern: ^[0-9.]+(m||k|M|G|T|P|Ki|Mi|Gi|Ti|Pi)$
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
@@ -312,13 +394,18 @@ spec:
                       rule: "type(self) == int ? self > 0 : isQuantity(self) && quantity(self).compareTo(quantity('0')) > 0"
                   storageClassName:
                     description: If not the default class.
+                    maxLength: 253
                     type: string
                 required:
                 - size
                 type: object
                 x-kubernetes-validations:
-                - message: cannot be changed
-                  rule: self == oldSelf
+                - message: storageClassName cannot be changed
+                  rule: >-
+                    has(self.storageClassName) == has(oldSelf.storageClassName) &&
+                    (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
+                - message: size cannot shrink
+                  rule: "(type(oldSelf.size) == int ? quantity('0').add(int(oldSelf.size)) : quantity(oldSelf.size)).compareTo((type(self.size) == int ? quantity('0').add(int(self.size)) : quantity(self.size))) <= 0"
             required:
             - masters
             type: object
@@ -349,6 +436,8 @@ spec:
                       - Progressing
                       - Degraded
                       - Configured
+                      - Spread
+                      - VolumesSized
                       type: string
                   required:
                   - type
@@ -360,6 +449,34 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              directives:
+                description: A server cannot be asked for a default, so only a restart undoes a directive.
+                properties:
+                  awaited:
+                    description: >-
+                      Those that apply only at a start, until a node is seen to have started with
+                      them.
+                    items:
+                      properties:
+                        name:
+                          type: string
+                        otherwise:
+                          description: The value of a node that has not.
+                          type: string
+                      type: object
+                    type: array
+                  inEffect:
+                    description: The names in config that have taken effect on a node.
+                    items:
+                      type: string
+                    type: array
+                  removals:
+                    description: >-
+                      How often one of those was removed. Members from before the last removal are
+                      restarted.
+                    minimum: 0
+                    type: integer
+                type: object
               failedNodes:
                 description: Node IDs that the cluster has flagged FAIL, until they return or are forgotten.
                 items:
@@ -367,9 +484,12 @@ spec:
                 type: array
               formed:
                 description: >-
-                  Whether all slots have ever been assigned. Once true, lost slots are never
-                  assigned anew.
+                  Whether all slots have ever been assigned. Once true, slots that nobody has
+                  count as lost.
                 type: boolean
+              lostSlots:
+                description: Slots of which no member has a copy, as ranges.
+                type: string
               masters:
                 description: Shards that own slots.
                 maximum: 65535
@@ -412,10 +532,34 @@ spec:
                 enum:
                 - Creating
                 - Scaling
+                - Paused
                 - Ready
+                - Updating
                 - Healing
                 - Degraded
                 type: string
+              selector:
+                description: Selects the masters' pods, for an autoscaler.
+                type: string
+              server:
+                description: >-
+                  What the nodes run, or are being updated to. It differs from the spec if that
+                  was refused.
+                properties:
+                  defaultImage:
+                    description: >-
+                      The image if the spec names none. It is kept, so that a new operator restarts
+                      nothing.
+                    type: string
+                  engine:
+                    enum:
+                    - slotwise
+                    - redis
+                    - valkey
+                    type: string
+                  image:
+                    type: string
+                type: object
               shards:
                 items:
                   properties:
@@ -448,6 +592,8 @@ spec:
                             - Down
                             - Failed
                             type: string
+                          zone:
+                            type: string
                         type: object
                       type: array
                     slotCount:
@@ -473,6 +619,7 @@ spec:
     storage: true
     subresources:
       scale:
+        labelSelectorPath: .status.selector
         specReplicasPath: .spec.masters
         statusReplicasPath: .status.masters
       status: {}

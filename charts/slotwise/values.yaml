@@ -4,12 +4,22 @@ image:
   tag: ""
   pullPolicy: IfNotPresent
 
-# The nodes of a cluster whose spec names no image.
+# The nodes of a new cluster whose spec names no image, for each engine.
 nodeImage:
   repository: slotwise-node
   tag: ""
+redisImage:
+  repository: redis
+  tag: "7.0.15"
+valkeyImage:
+  repository: valkey/valkey
+  tag: "8.1"
 
-# The rest is for the operator's own pod.
+# The only namespaces that the operator looks at and has rights in. None means all.
+watchNamespaces: []
+
+# The rest is for the operator's own pods. One leads, and the others stand by.
+replicas: 2
 imagePullSecrets: []
 resources:
   requests:

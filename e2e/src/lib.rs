@@ -28,7 +28,7 @@ mod writer;
 
 pub use client::Client;
 pub use cluster::{Cluster, Member};
-pub use cluster_client::{ClusterClient, SLOTS, key_slot};
+pub use cluster_client::{ClusterClient, SLOTS, key_slot, parse_address};
 pub use command::{Arg, Command};
 pub use contents::Contents;
 pub use port::Port;

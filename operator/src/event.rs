@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::status::{ConditionKind, MemberState, MemberStatus, Phase, Role, Status, Truth};
+use crate::status::{ConditionKind, MemberState, MemberStatus, Phase, Role, Status};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
@@ -32,12 +32,13 @@ pub fn between(before: &Status, after: &Status) -> Vec<Event> {
         let flagged = after.failed_nodes.iter().filter(|id| !before.failed_nodes.contains(id));
         events.extend(flagged.map(|id| failed(&format!("node {id}"))));
     }
+    // A member that is restarted on purpose goes down like any other.
+    events.retain(|event| !event.is_warning || after.phase != Phase::Updating);
     for shard in &before.shards {
         if after.shards.binary_search_by_key(&shard.index, |shard| shard.index).is_err() {
             events.push(Event::normal("ShardRemoved", format!("shard {} is removed", shard.index)));
         }
     }
-    events.extend(about_configuration(before, after));
     events.extend(about_phase(before, after));
     events
 }
@@ -61,14 +62,6 @@ fn about_member(before: &MemberStatus, after: &MemberStatus) -> Option<Event> {
         }
         _ => None,
     }
-}
-
-fn about_configuration(before: &Status, after: &Status) -> Option<Event> {
-    let now = after.condition(ConditionKind::Configured)?;
-    let was = before.condition(ConditionKind::Configured);
-    let is_news = was.is_none_or(|was| was.message != now.message);
-    (now.status == Truth::False && is_news && now.reason == "RestartNeeded")
-        .then(|| Event::warning(&now.reason, now.message.clone()))
 }
 
 fn about_phase(before: &Status, after: &Status) -> Option<Event> {

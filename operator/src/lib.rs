@@ -16,6 +16,7 @@
 
 mod act;
 mod cli;
+mod digest;
 mod event;
 mod kubernetes;
 mod local;
@@ -23,6 +24,7 @@ mod observe;
 mod plan;
 mod platform;
 mod reconcile;
+mod setbacks;
 mod spec;
 mod status;
 mod topology;

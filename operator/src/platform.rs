@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::time::Duration;
 
-use crate::spec::{Settings, Spec};
-use crate::status::{Migration, Phase};
+use crate::spec::{Settings, Spec, Stamp};
+use crate::status::{Server, Status};
 use crate::topology::MemberId;
 
 pub trait Platform {
@@ -20,6 +21,11 @@ pub trait Platform {
     ) -> Result<(), Self::Error>;
 
     async fn change(&mut self, spec: &Spec, change: Change) -> Result<(), Self::Error>;
+
+    /// Whether the error says only that the inventory was out of date.
+    fn is_stale(_: &Self::Error) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -28,19 +34,24 @@ pub enum Change {
     Resize { shard: u16, members: u16 },
     /// Starts a member that is [`State::Stopped`].
     Start(MemberId),
-    /// Creates a member anew from the present spec, keeping its volume.
+    /// Stops a member and creates it anew from the present spec, keeping its volume.
     Replace(MemberId),
+    /// The same, without waiting for its host to say that it has stopped.
+    Abandon(MemberId),
+    /// Gives a member that does not run a new, empty volume.
+    DiscardVolume(MemberId),
+    /// Asks for the member's volume to have the spec's size.
+    GrowVolume(MemberId),
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Inventory {
-    /// Whether this cluster has ever had all its slots assigned. It is the one fact that must
-    /// outlive the nodes: without it, a cluster that lost everything looks like a new one.
-    pub formed: bool,
-    /// The phase last reported. It affects only the next report.
-    pub phase: Phase,
-    /// The progress last reported. It too affects only the next report.
-    pub migration: Option<Migration>,
+    /// The status last reported. It is all the memory that the operator has.
+    pub last: Status,
+    /// What members are being made from.
+    pub server: Server,
+    /// The image that the platform has for the spec's engine.
+    pub offered_image: String,
     /// How many members each shard was last told to have.
     pub shards: BTreeMap<u16, u16>,
     /// Those members, and any that are still on their way out.
@@ -56,11 +67,17 @@ pub struct Instance {
     /// The `pidfile` that it was started with, which no other member of any cluster has. Addresses
     /// are reused, so this is how a node proves to be the member that was meant.
     pub pidfile: String,
-    pub host: Option<String>,
+    pub host: Option<Host>,
+    pub volume: Option<Volume>,
+    /// Whether a server in it has ever answered. Until then it has been given no data.
+    pub has_answered: bool,
+    pub sidecars: Sidecars,
     /// In bytes.
     pub memory_limit: Option<u64>,
-    /// Whether it was made from an older image or other resources than the spec has now.
+    /// Whether a new one would have another engine, image, resources or template.
     pub outdated: bool,
+    /// Of the settings that it was created with. `None` while it has not been.
+    pub stamp: Option<Stamp>,
     /// Why it does not run, if waiting is unlikely to help.
     pub problem: Option<String>,
 }
@@ -75,4 +92,74 @@ pub enum State {
     Running,
     /// Told to stop, and possibly still serving.
     Stopping,
+}
+
+/// What runs beside the server. The platform sends no client to a member until that is ready too.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Sidecars {
+    #[default]
+    Ready,
+    Starting,
+    Stuck(String),
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Host {
+    pub name: String,
+    pub zone: Option<String>,
+    pub state: HostState,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum HostState {
+    #[default]
+    Up,
+    /// Cordoned, or marked for removal.
+    Draining,
+    /// It may be dead, or cut off and still running.
+    UnreachableFor(Duration),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Volume {
+    /// In bytes.
+    pub requested: u64,
+    /// In bytes. `None` until the volume exists.
+    pub capacity: Option<u64>,
+    /// How long it has kept its member from starting, by being tied to a host that is lost.
+    pub stranded_for: Option<Duration>,
+    /// Whether that host has been removed from the platform, which takes a person or a cloud.
+    pub is_gone: bool,
+}
+
+impl Instance {
+    pub fn host_state(&self) -> HostState {
+        self.host.as_ref().map_or(HostState::Up, |host| host.state)
+    }
+
+    pub fn has_lost_its_volume(&self) -> bool {
+        self.volume.is_some_and(|volume| volume.is_gone)
+    }
+
+    /// Whether it can be expected to go on running where it is.
+    pub fn is_staying(&self) -> bool {
+        self.state != State::Stopping && self.host_state() == HostState::Up
+    }
+}
+
+impl Change {
+    pub fn without(last: MemberId) -> Self {
+        Self::Resize { shard: last.shard, members: last.ordinal }
+    }
+
+    pub fn member(self) -> Option<MemberId> {
+        match self {
+            Self::Resize { .. } => None,
+            Self::Start(member)
+            | Self::Replace(member)
+            | Self::Abandon(member)
+            | Self::DiscardVolume(member)
+            | Self::GrowVolume(member) => Some(member),
+        }
+    }
 }

@@ -1,15 +1,25 @@
 //! One pass: observe, plan, act.
 
-use crate::act;
+use std::collections::BTreeSet;
+use std::time::Instant;
+
+use crate::act::{self, task};
 use crate::observe::{Observation, Sessions, observe};
 use crate::plan::{Action, Plan, plan};
 use crate::platform::Platform;
+use crate::setbacks::{Failure, Setbacks, Task};
 use crate::spec::{Settings, Spec};
+use crate::status::Phase;
+
+const PREPARATION: Task = Task { member: None, purpose: "prepare" };
 
 /// Holds the connections to one cluster's nodes, and nothing that a new one could not find again.
 #[derive(Default)]
 pub struct Reconciler {
     sessions: Sessions,
+    setbacks: Setbacks,
+    /// The spec under which those setbacks were met.
+    spec: Option<Spec>,
 }
 
 impl Reconciler {
@@ -22,24 +32,53 @@ impl Reconciler {
     ) -> Result<(Observation, Plan), P::Error> {
         let inventory = platform.inventory(spec).await?;
         let observation = observe(inventory, &Settings::new(spec, None), &mut self.sessions).await;
-        let plan = plan(spec, &observation);
+        let mut plan = plan(spec, &observation);
+
+        // An edit may be the cure, so it is tried at once.
+        let is_edited = self.spec.replace(spec.clone()).as_ref() != Some(spec);
+        let tasks: BTreeSet<_> = plan.actions.iter().map(task).chain([PREPARATION]).collect();
+        self.setbacks.retain(|task| !is_edited && tasks.contains(&task));
+        if let Some((reason, message)) = self.setbacks.report() {
+            plan.status.conclude(Phase::Degraded, reason, message);
+        }
         Ok((observation, plan))
     }
 
-    /// The second half. A node that refuses an action or dies during it is no reason to give up:
-    /// those failures are returned to be shown, and the next pass sees what came of them.
+    /// The second half. An action that fails is no reason to give up the others. What is returned
+    /// is for the log; a failure that lasts gets into the status.
     pub async fn act<P: Platform>(
         &mut self,
         spec: &Spec,
         plan: &Plan,
+        observation: &Observation,
         platform: &mut P,
-    ) -> Result<Vec<act::Failure>, P::Error> {
-        let prepared = platform.prepare(spec, plan.settings.as_ref()).await;
-        // The nodes are healed even while the platform refuses its part.
-        let is_possible =
-            |action: &&Action| prepared.is_ok() || !matches!(action, Action::Platform(_));
+    ) -> Vec<String> {
+        let (started, mut failures) = (Instant::now(), Vec::new());
+        let mut is_prepared = false;
+        if !spec.paused && self.setbacks.is_due(PREPARATION, started) {
+            match platform.prepare(spec, plan.settings.as_ref()).await {
+                Ok(()) => is_prepared = true,
+                Err(error) if P::is_stale(&error) => {}
+                Err(error) => {
+                    let message = error.to_string();
+                    failures.push(Failure { task: PREPARATION, is_platforms: true, message });
+                }
+            }
+        }
+        // The cluster is healed even while the platform refuses its part.
+        let is_possible = |action: &&Action| {
+            (is_prepared || !action.needs_template()) && self.setbacks.is_due(task(action), started)
+        };
         let actions: Vec<_> = plan.actions.iter().filter(is_possible).collect();
-        let failures = act::carry_out(&actions, spec, platform, &mut self.sessions).await;
-        prepared.and(failures)
+        let sessions = &mut self.sessions;
+        failures.extend(act::carry_out(&actions, spec, observation, platform, sessions).await);
+        let messages = failures.iter().map(|failure| failure.message.clone()).collect();
+        self.setbacks.record(failures, started, Instant::now());
+        messages
+    }
+
+    /// Whether the next pass is worth starting at once.
+    pub fn should_hurry(&self, plan: &Plan) -> bool {
+        plan.is_urgent() && self.setbacks.is_empty()
     }
 }

@@ -1,7 +1,11 @@
 //! What the operator reports about a cluster. The comments here are the descriptions in the CRD.
 
+use std::collections::BTreeSet;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+use crate::spec::{Engine, Spec};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
@@ -12,10 +16,12 @@ pub struct Status {
     pub phase: Phase,
     /// What the operator is doing or waiting for.
     pub message: String,
-    /// Whether all slots have ever been assigned. Once true, lost slots are never assigned anew.
+    /// Whether all slots have ever been assigned. Once true, slots that nobody has count as lost.
     pub formed: bool,
     /// Shards that own slots.
     pub masters: u16,
+    /// Selects the masters' pods, for an autoscaler.
+    pub selector: String,
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
     pub shards: Vec<ShardStatus>,
@@ -23,6 +29,42 @@ pub struct Status {
     pub failed_nodes: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub migration: Option<Migration>,
+    /// Slots of which no member has a copy, as ranges.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lost_slots: Option<String>,
+    /// What the nodes run, or are being updated to. It differs from the spec if that was refused.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub server: Option<Server>,
+    pub directives: Directives,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Server {
+    pub engine: Engine,
+    pub image: String,
+    /// The image if the spec names none. It is kept, so that a new operator restarts nothing.
+    pub default_image: String,
+}
+
+/// A server cannot be asked for a default, so only a restart undoes a directive.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Directives {
+    /// The names in config that have taken effect on a node.
+    pub in_effect: BTreeSet<String>,
+    /// How often one of those was removed. Members from before the last removal are restarted.
+    pub removals: u32,
+    /// Those that apply only at a start, until a node is seen to have started with them.
+    pub awaited: Vec<Awaited>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Awaited {
+    pub name: String,
+    /// The value of a node that has not.
+    pub otherwise: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -30,10 +72,13 @@ pub enum Phase {
     #[default]
     Creating,
     Scaling,
+    /// Members are being restarted, or masters are handing over, as planned.
+    Updating,
     /// Something failed, and the nodes or the operator are mending it.
     Healing,
     /// Something is wrong that needs a person.
     Degraded,
+    Paused,
     Ready,
 }
 
@@ -58,6 +103,10 @@ pub enum ConditionKind {
     Degraded,
     /// Whether every node runs with the spec's config, image and resources.
     Configured,
+    /// Whether members and masters are spread over hosts and zones.
+    Spread,
+    /// Whether every volume has the spec's size.
+    VolumesSized,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -89,6 +138,8 @@ pub struct MemberStatus {
     pub address: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -133,7 +184,8 @@ impl Status {
         let is_degraded = matches!(phase, Phase::Healing | Phase::Degraded);
         let if_so =
             |kind, holds| Condition::new(kind, holds, reason, if holds { message } else { "" });
-        self.conditions.retain(|condition| condition.kind == ConditionKind::Configured);
+        let follow = [ConditionKind::Ready, ConditionKind::Progressing, ConditionKind::Degraded];
+        self.conditions.retain(|condition| !follow.contains(&condition.kind));
         self.conditions.splice(
             ..0,
             [
@@ -145,12 +197,30 @@ impl Status {
         (self.phase, self.message) = (phase, message.to_owned());
     }
 
+    /// The conditions go on telling how the cluster is, but nothing is being done about it.
+    pub fn pause(&mut self) {
+        (self.phase, self.message) = (Phase::Paused, format!("paused: {}", self.message));
+        for condition in
+            self.conditions.iter_mut().filter(|it| it.kind == ConditionKind::Progressing)
+        {
+            *condition = Condition::new(condition.kind, false, "Paused", "");
+        }
+    }
+
     pub fn members(&self) -> impl Iterator<Item = &MemberStatus> {
         self.shards.iter().flat_map(|shard| &shard.members)
     }
 
     pub fn condition(&self, kind: ConditionKind) -> Option<&Condition> {
         self.conditions.iter().find(|condition| condition.kind == kind)
+    }
+}
+
+impl Server {
+    /// What the spec asks for, given the image that it gets by naming none.
+    pub fn new(spec: &Spec, default_image: &str) -> Self {
+        let image = spec.image.as_deref().unwrap_or(default_image).to_owned();
+        Self { engine: spec.engine, image, default_image: default_image.to_owned() }
     }
 }
 

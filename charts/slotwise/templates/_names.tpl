@@ -12,3 +12,8 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- end }}
+
+{{- /* For objects outside any namespace, of which each release has its own. */}}
+{{- define "slotwise.globalName" -}}
+{{ .Release.Namespace }}.{{ include "slotwise.name" . }}
+{{- end }}

@@ -6,8 +6,9 @@ metadata:
   labels:
     {{- include "slotwise.labels" . | nindent 4 }}
 spec:
-  # There is no leader election, so two must not run at once.
-  replicas: 1
+  {{- /* Values that are reused from an older chart lack this, and the images of the other engines. */}}
+  replicas: {{ hasKey .Values "replicas" | ternary .Values.replicas 2 }}
+  # Clusters serve without an operator, and the version that is replaced may not know the lease.
   strategy:
     type: Recreate
   selector:
@@ -25,6 +26,15 @@ spec:
         runAsGroup: 65532
         seccompProfile:
           type: RuntimeDefault
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: DoNotSchedule
+          nodeTaintsPolicy: Honor
+          matchLabelKeys: [pod-template-hash]
+          labelSelector:
+            matchLabels:
+              {{- include "slotwise.selector" . | nindent 14 }}
       containers:
         - name: operator
           image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
@@ -33,6 +43,18 @@ spec:
             - operator
             - --node-image
             - {{ printf "%s:%s" .Values.nodeImage.repository (.Values.nodeImage.tag | default .Chart.AppVersion) | quote }}
+            {{- range $engine := list "redis" "valkey" }}
+            {{- with get $.Values (print $engine "Image") }}
+            - --{{ $engine }}-image
+            - {{ printf "%s:%s" .repository .tag | quote }}
+            {{- end }}
+            {{- end }}
+            {{- range .Values.watchNamespaces }}
+            - --namespace
+            - {{ . | quote }}
+            {{- end }}
+            - --lease
+            - {{ include "slotwise.name" . | quote }}
             - --probes
             - $(POD_IP)
           env:

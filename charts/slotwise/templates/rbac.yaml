@@ -1,3 +1,80 @@
+{{- define "slotwise.rules" -}}
+- apiGroups: [slotwise.dev]
+  resources: [redisclusters]
+  verbs: [list, watch]
+- apiGroups: [slotwise.dev]
+  resources: [redisclusters/status]
+  verbs: [patch]
+# Server-side apply needs create as well as patch. The garbage collector deletes the rest.
+- apiGroups: [""]
+  resources: [configmaps, services]
+  verbs: [get, list, watch, create, patch]
+- apiGroups: [apps]
+  resources: [statefulsets]
+  verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [policy]
+  resources: [poddisruptionbudgets]
+  verbs: [get, list, watch, create, patch, delete]
+# To label and restart pods, to grow claims, and to replace both when their host is lost.
+- apiGroups: [""]
+  resources: [pods, persistentvolumeclaims]
+  verbs: [list, watch, patch, delete]
+# For the readiness gate.
+- apiGroups: [""]
+  resources: [pods/status]
+  verbs: [patch]
+- apiGroups: [events.k8s.io]
+  resources: [events]
+  verbs: [create]
+{{- end }}
+
+{{- define "slotwise.leaseRules" -}}
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  verbs: [create]
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  resourceNames: [{{ include "slotwise.name" . | quote }}]
+  verbs: [get, update]
+{{- end }}
+
+{{- define "slotwise.nodeRules" -}}
+# For zones, drains and lost hosts.
+- apiGroups: [""]
+  resources: [nodes]
+  verbs: [list, watch]
+{{- end }}
+
+{{- /* A role and its binding: in .namespace if there is one, and otherwise for the whole cluster. */}}
+{{- define "slotwise.grant" }}
+{{- $kind := empty .namespace | ternary "ClusterRole" "Role" }}
+{{- range $object := list $kind (print $kind "Binding") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ $object }}
+metadata:
+  name: {{ $.name | quote }}
+  {{- with $.namespace }}
+  namespace: {{ . | quote }}
+  {{- end }}
+  labels:
+    {{- include "slotwise.labels" $.root | nindent 4 }}
+{{- if eq $object $kind }}
+rules:
+  {{- include $.rules $.root | nindent 2 }}
+{{- else }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: {{ $kind }}
+  name: {{ $.name | quote }}
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "slotwise.name" $.root }}
+    namespace: {{ $.root.Release.Namespace | quote }}
+{{- end }}
+{{- end }}
+{{- end -}}
+
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -5,53 +82,9 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels:
     {{- include "slotwise.labels" . | nindent 4 }}
----
-apiVersion: rbac.authorization.k8s.io/v1
-kind: ClusterRole
-metadata:
-  name: {{ include "slotwise.name" . }}
-  labels:
-    {{- include "slotwise.labels" . | nindent 4 }}
-rules:
-  - apiGroups: [slotwise.dev]
-    resources: [redisclusters]
-    verbs: [list, watch]
-  - apiGroups: [slotwise.dev]
-    resources: [redisclusters/status]
-    verbs: [patch]
-  # Server-side apply needs create as well as patch. The garbage collector deletes the rest.
-  - apiGroups: [""]
-    resources: [configmaps, services]
-    verbs: [get, list, watch, create, patch]
-  - apiGroups: [apps]
-    resources: [statefulsets]
-    verbs: [get, list, watch, create, patch, delete]
-  - apiGroups: [policy]
-    resources: [poddisruptionbudgets]
-    verbs: [get, list, watch, create, patch, delete]
-  # For the role label, and to replace a pod that is stuck on a spec since corrected.
-  - apiGroups: [""]
-    resources: [pods]
-    verbs: [list, watch, patch, delete]
-  # For the readiness gate.
-  - apiGroups: [""]
-    resources: [pods/status]
-    verbs: [patch]
-  - apiGroups: [events.k8s.io]
-    resources: [events]
-    verbs: [create]
----
-apiVersion: rbac.authorization.k8s.io/v1
-kind: ClusterRoleBinding
-metadata:
-  name: {{ include "slotwise.name" . }}
-  labels:
-    {{- include "slotwise.labels" . | nindent 4 }}
-roleRef:
-  apiGroup: rbac.authorization.k8s.io
-  kind: ClusterRole
-  name: {{ include "slotwise.name" . }}
-subjects:
-  - kind: ServiceAccount
-    name: {{ include "slotwise.name" . }}
-    namespace: {{ .Release.Namespace | quote }}
+{{- $name := include "slotwise.name" . }}
+{{- include "slotwise.grant" (dict "root" . "rules" "slotwise.leaseRules" "name" (print $name "-lease") "namespace" .Release.Namespace) }}
+{{- include "slotwise.grant" (dict "root" . "rules" "slotwise.nodeRules" "name" (print (include "slotwise.globalName" .) "-nodes")) }}
+{{- range $namespace := .Values.watchNamespaces | default (list "") }}
+{{- include "slotwise.grant" (dict "root" $ "rules" "slotwise.rules" "name" $name "namespace" $namespace) }}
+{{- end }}

@@ -1,9 +1,21 @@
 //! The operator on a real Kubernetes, driven with helm and kubectl as a user would.
 //!
-//! `make e2e` provides the cluster. Each test has a namespace of its own.
+//! `make e2e` provides the cluster. Each scenario has a namespace of its own and, unless it is about
+//! bad input, runs under writers that record what was acknowledged. Scenarios that disturb hosts or
+//! the operator run alone.
 
+mod addresses;
 mod bad_input;
+mod chaos;
+mod drains;
+mod faults;
+mod figures;
+mod harness;
+mod hosts;
 mod main_job;
-mod namespace;
+mod operator;
+mod placement;
+mod readiness;
+mod scaling;
 mod storage;
-mod workload;
+mod updates;

@@ -1,28 +1,62 @@
 //! Clusters with volumes.
 
-use slotwise_e2e::eventually_eq;
-
-use crate::namespace::{Namespace, SAMPLE};
-use crate::workload::Workload;
+use crate::harness::{Demo, Namespace, until_eq};
 
 #[test]
-fn claims_go_with_a_shard_but_outlive_the_resource() {
-    let namespace = Namespace::new("storage");
-    let manifest = |masters| {
-        SAMPLE.replace("masters: 3", &format!("masters: {masters}\n  storage: {{size: 100Mi}}"))
-    };
-    namespace.apply(&manifest(2)).success();
-    namespace.wait_until_ready();
-    let mut client = Workload::start(&namespace);
-    client.order("load 1000");
+fn claims_go_with_a_shard_and_with_the_resource_only_if_the_spec_says() {
+    let mut demo = Demo::start(Namespace::shared(), "masters: 2, storage: {size: 100Mi}");
+    demo.edit("masters: 1");
+    demo.assert_intact();
+    until_eq(|| demo.names("pvc").len(), 2);
 
-    namespace.apply(&manifest(1)).success();
-    namespace.wait_until_ready();
-    eventually_eq(|| namespace.names("pvc").len(), 2);
+    let pods = demo.uids();
+    demo.kubectl("delete statefulset/demo-0 --cascade=orphan");
+    until_eq(|| demo.get("statefulset/demo-0", ".status.readyReplicas"), "2");
+    demo.assert_intact();
+    assert_eq!(demo.uids(), pods);
 
-    namespace.kubectl("delete rcl/demo");
-    eventually_eq(|| namespace.names("pods -l slotwise.dev/cluster=demo").len(), 0);
-    namespace.apply(&manifest(1)).success();
-    namespace.wait_until_ready();
-    client.order("check 1000");
+    let saved = demo.kubectl("get rcl/demo -o jsonpath={.spec}");
+    demo.client.stop();
+    demo.kubectl("delete rcl/demo");
+    until_eq(|| demo.uids().len(), 0);
+    let head = "apiVersion: slotwise.dev/v1\nkind: RedisCluster\nmetadata: {name: demo}";
+    demo.apply(&format!("{head}\nspec: {saved}")).success();
+    demo.assert_healthy();
+    demo.client.order("check 2000");
+
+    demo.edit("storage: {reclaimPolicy: Delete}");
+    until_eq(|| demo.get("pvc", "..ownerReferences[*].kind"), "StatefulSet StatefulSet");
+    demo.kubectl("delete rcl/demo");
+    until_eq(|| demo.names("pvc").len(), 0);
+}
+
+#[test]
+fn volumes_grow_in_place_once_their_class_allows() {
+    let namespace = Namespace::shared();
+    let class = format!("storageclass/{}", namespace.name);
+    let manifest = format!(
+        "{{apiVersion: storage.k8s.io/v1, kind: StorageClass, metadata: {{name: {}}}, \
+         provisioner: rancher.io/local-path, volumeBindingMode: WaitForFirstConsumer}}",
+        namespace.name
+    );
+    namespace.apply(&format!("---\n{manifest}")).success();
+    let spec =
+        format!("masters: 1, storage: {{size: 100Mi, storageClassName: {}}}", namespace.name);
+    let mut demo = Demo::start(namespace, &spec);
+    let pods = demo.uids();
+    for (edit, cause) in
+        [("size: 50Mi", "cannot shrink"), ("storageClassName: a", "cannot be changed")]
+    {
+        let refusal = demo.patch("rcl/demo", &format!("spec: {{storage: {{{edit}}}}}")).failure();
+        assert!(refusal.contains(cause), "{refusal}");
+    }
+
+    demo.edit("storage: {size: 1Gi}");
+    assert!(demo.expect("Blocked").contains("must support resize"));
+    demo.patch(&class, "allowVolumeExpansion: true").success();
+    until_eq(|| demo.get("pvc", "..requests.storage"), "1Gi 1Gi");
+    demo.assert_intact();
+    // No volume of the test cluster really grows.
+    let message = demo.expect_condition("VolumesSized", "GrowthPending");
+    assert_eq!((message.as_str(), demo.uids()), ("waiting for 2 volumes to grow to 1Gi", pods));
 }

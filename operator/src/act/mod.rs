@@ -7,67 +7,85 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use crate::observe::{NodeError, Session, Sessions};
+use crate::observe::{NodeError, Observation, Session, Sessions};
 use crate::plan::{Action, Method, Order, Promotion};
-use crate::platform::Platform;
+use crate::platform::{Change, Platform};
+use crate::setbacks::{Failure, Task};
 use crate::spec::Spec;
-use crate::topology::MemberId;
 
 /// How long a node works on a manual failover before it gives up.
 const FAILOVER_TIMEOUT: Duration = Duration::from_secs(5);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
-/// An action that a node refused or did not answer.
-#[derive(Debug)]
-pub struct Failure {
-    member: MemberId,
-    doing: &'static str,
-    error: NodeError,
+enum Fault<E> {
+    Platform(E),
+    Node(NodeError),
 }
 
-impl Failure {
-    pub fn describe(&self, cluster: &str) -> String {
-        format!("{} could not {}: {}", self.member.name(cluster), self.doing, self.error)
-    }
+pub fn task(action: &Action) -> Task {
+    Task { member: action.member(), purpose: action.purpose() }
 }
 
 pub async fn carry_out<P: Platform>(
     actions: &[&Action],
     spec: &Spec,
+    observation: &Observation,
     platform: &mut P,
     sessions: &mut Sessions,
-) -> Result<Vec<Failure>, P::Error> {
-    let mut failures = Vec::new();
-    // A platform that refuses one change must not keep the nodes from being healed.
-    let mut refusal = Ok(());
-    for action in actions {
-        match action {
-            Action::Platform(change) => refusal = refusal.and(platform.change(spec, *change).await),
-            // A node that has failed once may be hung, and would cost a timeout for each order.
-            Action::Tell(member, _)
-                if failures.iter().any(|failure: &Failure| {
-                    failure.member == *member && matches!(failure.error, NodeError::Connection(_))
-                }) => {}
-            Action::Tell(member, order) => {
-                let session =
-                    sessions.get_mut(member).expect("plans name only nodes that answered");
-                if let Err(error) = tell(session, order).await {
-                    failures.push(Failure { member: *member, doing: purpose(order), error });
-                }
+) -> Vec<Failure> {
+    // A node that has not answered once may be hung, and would cost a timeout for each order.
+    let (mut failures, mut hung) = (Vec::new(), Vec::new());
+    for &action in actions {
+        let task = task(action);
+        if hung.contains(&task.member) {
+            continue;
+        }
+        let (is_platforms, cause) = match perform(action, spec, platform, sessions).await {
+            Ok(()) => continue,
+            Err(Fault::Platform(error)) if P::is_stale(&error) => continue,
+            Err(Fault::Platform(error)) => (true, error.to_string()),
+            Err(Fault::Node(error)) => {
+                hung.extend(matches!(error, NodeError::Connection(_)).then_some(task.member));
+                (false, error.to_string())
             }
-            Action::Move(transfer) => {
-                let (source, target) = (&sessions[&transfer.source], &sessions[&transfer.target]);
-                let outcome = match transfer.method {
-                    Method::Whole => export::run(transfer, source).await,
-                    _ => migrate::run(transfer, source, target).await,
-                };
-                if let Err(error) = outcome {
-                    failures.push(Failure { member: transfer.source, doing: "move slots", error });
-                }
-            }
+        };
+        let who = task.member.map_or("the operator", |it| &observation.members[&it].instance.name);
+        let message = format!("{who} could not {}: {cause}", task.purpose);
+        failures.push(Failure { task, is_platforms, message });
+    }
+    failures
+}
+
+async fn perform<P: Platform>(
+    action: &Action,
+    spec: &Spec,
+    platform: &mut P,
+    sessions: &mut Sessions,
+) -> Result<(), Fault<P::Error>> {
+    let session = action.member().and_then(|member| sessions.get(&member));
+    if let Some(session) = session.filter(|_| action.needs_fresh_look())
+        && !session.stands_as_observed().await
+    {
+        return Ok(());
+    }
+    let mut ask = async |change| platform.change(spec, change).await.map_err(Fault::Platform);
+    match action {
+        Action::Platform(change) => ask(*change).await,
+        Action::Restart(member) => ask(Change::Replace(*member)).await,
+        Action::Remove(member) => ask(Change::without(*member)).await,
+        Action::Tell(member, order) => {
+            let session = sessions.get_mut(member).expect("plans name only nodes that answered");
+            tell(session, order).await.map_err(Fault::Node)
+        }
+        Action::Move(transfer) => {
+            let (source, target) = (&sessions[&transfer.source], &sessions[&transfer.target]);
+            let outcome = match transfer.method {
+                Method::Whole => export::run(transfer, source).await,
+                _ => migrate::run(transfer, source, target).await,
+            };
+            outcome.map_err(Fault::Node)
         }
     }
-    refusal.map(|()| failures)
 }
 
 async fn tell(session: &mut Session, order: &Order) -> Result<(), NodeError> {
@@ -84,7 +102,7 @@ async fn tell(session: &mut Session, order: &Order) -> Result<(), NodeError> {
             let ranges: Vec<_> = slots.ranges().map(|(a, b)| (a.number(), b.number())).collect();
             session.query(cluster("ADDSLOTSRANGE").arg(ranges)).await
         }
-        Order::Adopt(slots) => {
+        Order::Adopt(slots) | Order::StartEmpty(slots) => {
             let myself: String = session.query(&cluster("MYID")).await?;
             session.query::<()>(&cluster("BUMPEPOCH")).await?;
             session.pipeline(&migrate::set_slots(slots.iter(), &["NODE", &myself])).await
@@ -93,20 +111,6 @@ async fn tell(session: &mut Session, order: &Order) -> Result<(), NodeError> {
         Order::Close(slots) => {
             session.pipeline(&migrate::set_slots(slots.iter(), &["STABLE"])).await
         }
-    }
-}
-
-fn purpose(order: &Order) -> &'static str {
-    match order {
-        Order::Configure { .. } => "be configured",
-        Order::Meet(_) => "meet a node",
-        Order::Forget(_) => "forget a node",
-        Order::Replicate(_) => "become a replica",
-        Order::Reset => "become an empty master",
-        Order::Promote(_) => "take over",
-        Order::Claim(_) | Order::Adopt(_) => "claim slots",
-        Order::Close(_) => "close slots",
-        Order::CancelExport => "stop moving slots",
     }
 }
 
@@ -121,7 +125,7 @@ async fn promote(session: &Session, how: Promotion) -> Result<(), NodeError> {
     let deadline = Instant::now() + FAILOVER_TIMEOUT;
     while Instant::now() < deadline {
         let info = session.info(redis::cmd("INFO").arg("replication")).await?;
-        if info.get::<String>("role").is_some_and(|role| role == "master") {
+        if info.says("role", "master") {
             return Ok(());
         }
         sleep(POLL_INTERVAL).await;

@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use k8s_openapi::NamespaceResourceScope;
 use kube::api::{DeleteParams, Patch, PatchParams, Preconditions};
-use kube::{Api, Client, Resource, ResourceExt};
+use kube::{Api, Client, ResourceExt};
 use serde::Serialize;
 
 use super::Error;
@@ -20,14 +19,14 @@ pub struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    pub fn api<K: Kind + Resource<Scope = NamespaceResourceScope>>(self) -> Api<K> {
+    pub fn api<K: Kind>(self) -> Api<K> {
         Api::namespaced(self.client.clone(), &self.cluster.namespace().unwrap_or_default())
     }
 
     /// Server-side apply. Returns the object as it then is.
     pub async fn apply<K>(self, mut wanted: K, cached: Option<Arc<K>>) -> Result<Arc<K>, Error>
     where
-        K: Kind + Resource<Scope = NamespaceResourceScope> + Serialize,
+        K: Kind + Serialize,
     {
         let name = wanted.name_any();
         match cached {
@@ -56,14 +55,16 @@ impl Writer<'_> {
     }
 
     /// Deletes the object only if it is still as it was seen.
-    pub async fn delete<K: Kind + Resource<Scope = NamespaceResourceScope>>(
+    pub async fn delete<K: Kind>(
         self,
         seen: &K,
+        grace_period_seconds: Option<u32>,
     ) -> Result<(), Error> {
         tracing::info!("deleting {} {}", K::kind(&()), seen.name_any());
         let unchanged =
             Preconditions { uid: seen.uid(), resource_version: seen.resource_version() };
         let params = DeleteParams::background().preconditions(unchanged);
+        let params = DeleteParams { grace_period_seconds, ..params };
         ignore_missing(self.api::<K>().delete(&seen.name_any(), &params).await)
     }
 

@@ -4,25 +4,39 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, Pod, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::runtime::reflector::{ObjectRef, Store, store};
 use kube::runtime::{Controller, WatchStreamExt, watcher};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 
+use super::hosts;
 use super::objects::{CLUSTER_LABEL, MANAGED_BY};
 use super::resource::RedisCluster;
 
 /// A kind that can be cached.
 pub trait Kind:
-    Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static
+    Resource<DynamicType = (), Scope = NamespaceResourceScope>
+    + Clone
+    + Debug
+    + DeserializeOwned
+    + Send
+    + Sync
+    + 'static
 {
 }
 
-impl<K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static> Kind
-    for K
+impl<K> Kind for K where
+    K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
+        + Clone
+        + Debug
+        + DeserializeOwned
+        + Send
+        + Sync
+        + 'static
 {
 }
 
@@ -34,18 +48,30 @@ pub struct Caches {
     pub budgets: Store<PodDisruptionBudget>,
     pub services: Store<Service>,
     pub configs: Store<ConfigMap>,
+    pub claims: Store<PersistentVolumeClaim>,
+    pub hosts: hosts::Watched,
 }
 
 impl Caches {
     /// The caches fill while the controller runs, and a change in any has it look at that cluster.
-    pub fn watch(client: &Client) -> (Self, Controller<RedisCluster>) {
-        let controller = Controller::new(Api::all(client.clone()), watcher::Config::default());
-        let (sets, controller) = add(client, controller);
-        let (pods, controller) = add(client, controller);
-        let (budgets, controller) = add(client, controller);
-        let (services, controller) = add(client, controller);
-        let (configs, controller) = add(client, controller);
-        (Self { clusters: controller.store(), sets, pods, budgets, services, configs }, controller)
+    pub fn watch(
+        client: &Client,
+        namespace: Option<&str>,
+        hosts: hosts::Watched,
+    ) -> (Self, Controller<RedisCluster>) {
+        let scope = Scope { client, namespace };
+        let controller = Controller::new(scope.api(), watcher::Config::default())
+            .reconcile_all_on(hosts::changes(hosts.clone()));
+        let ours = &format!("{}={}", MANAGED_BY.0, MANAGED_BY.1);
+        let (sets, controller) = scope.add(ours, controller);
+        let (pods, controller) = scope.add(ours, controller);
+        let (budgets, controller) = scope.add(ours, controller);
+        let (services, controller) = scope.add(ours, controller);
+        let (configs, controller) = scope.add(ours, controller);
+        // A claim has only the labels by which its StatefulSet selects.
+        let (claims, controller) = scope.add(CLUSTER_LABEL, controller);
+        let clusters = controller.store();
+        (Self { clusters, sets, pods, budgets, services, configs, claims, hosts }, controller)
     }
 
     /// Until then, what is missing from a cache may exist.
@@ -56,6 +82,8 @@ impl Caches {
             && is_filled(&self.budgets)
             && is_filled(&self.services)
             && is_filled(&self.configs)
+            && is_filled(&self.claims)
+            && self.hosts.borrow().is_some()
     }
 }
 
@@ -66,23 +94,43 @@ pub fn of_cluster<K: Kind>(cache: &Store<K>, cluster: &RedisCluster) -> Vec<Arc<
     })
 }
 
+pub fn named<K: Kind>(cache: &Store<K>, cluster: &RedisCluster, name: &str) -> Option<Arc<K>> {
+    cache.get(&ObjectRef::new(name).within(&cluster.namespace()?))
+}
+
 fn is_filled<K: Kind>(cache: &Store<K>) -> bool {
     cache.wait_until_ready().now_or_never().is_some_and(|outcome| outcome.is_ok())
 }
 
-fn add<K: Kind>(
-    client: &Client,
-    controller: Controller<RedisCluster>,
-) -> (Store<K>, Controller<RedisCluster>) {
-    let (cache, writer) = store();
-    let ours = watcher::Config::default().labels(&format!("{}={}", MANAGED_BY.0, MANAGED_BY.1));
-    let changes = watcher(Api::<K>::all(client.clone()), ours)
-        .default_backoff()
-        .modify(|object| object.meta_mut().managed_fields = None)
-        .reflect(writer)
-        .touched_objects();
-    let cluster_of = |object: K| {
-        Some(ObjectRef::new(object.labels().get(CLUSTER_LABEL)?).within(&object.namespace()?))
-    };
-    (cache, controller.watches_stream(changes, cluster_of))
+#[derive(Clone, Copy)]
+struct Scope<'a> {
+    client: &'a Client,
+    /// `None` for all.
+    namespace: Option<&'a str>,
+}
+
+impl Scope<'_> {
+    fn api<K: Kind>(self) -> Api<K> {
+        match self.namespace {
+            Some(namespace) => Api::namespaced(self.client.clone(), namespace),
+            None => Api::all(self.client.clone()),
+        }
+    }
+
+    fn add<K: Kind>(
+        self,
+        selector: &str,
+        controller: Controller<RedisCluster>,
+    ) -> (Store<K>, Controller<RedisCluster>) {
+        let (cache, writer) = store();
+        let changes = watcher(self.api::<K>(), watcher::Config::default().labels(selector))
+            .default_backoff()
+            .modify(|object| object.meta_mut().managed_fields = None)
+            .reflect(writer)
+            .touched_objects();
+        let cluster_of = |object: K| {
+            Some(ObjectRef::new(object.labels().get(CLUSTER_LABEL)?).within(&object.namespace()?))
+        };
+        (cache, controller.watches_stream(changes, cluster_of))
+    }
 }

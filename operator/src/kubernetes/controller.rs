@@ -1,55 +1,47 @@
 //! Runs a pass over each cluster whenever one of its objects changes, and every few seconds for
-//! what only the nodes know.
+//! what only the nodes know. Passes over different clusters run side by side, and share nothing.
 
 use std::collections::HashMap;
+use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
+use kube::runtime::Controller;
 use kube::runtime::controller::{self, Action};
 use kube::{Client, ResourceExt};
 use tracing::Instrument;
 
 use super::apply::Writer;
 use super::caches::Caches;
-use super::objects::Blueprint;
+use super::process::Images;
 use super::resource::RedisCluster;
 use super::workloads::Workloads;
-use super::{Error, Options, probes, publish};
+use super::{Error, publish, record};
 use crate::reconcile::Reconciler;
 use crate::status::Phase;
 
 const IDLE_INTERVAL: Duration = Duration::from_secs(2);
 const BUSY_INTERVAL: Duration = Duration::from_millis(250);
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
+/// A cluster so large that a pass takes long is left alone this many times as long, while ready.
+const REST_PER_WORK: u32 = 4;
 
 struct Context {
     client: Client,
     caches: Caches,
-    node_image: String,
+    images: Images,
     /// By the resource's UID. The controller runs one pass at a time for each.
-    memories: Mutex<HashMap<Option<String>, Memory>>,
+    reconcilers: Mutex<HashMap<Option<String>, Reconciler>>,
 }
 
-#[derive(Default)]
-struct Memory {
-    reconciler: Reconciler,
-    /// Why the last pass could not act. The next reports it: a pass that wrote its status twice
-    /// would trigger itself for ever.
-    obstacle: Option<String>,
-}
-
-pub async fn run(options: Options) -> Result<(), Error> {
-    tracing_subscriber::fmt().with_max_level(tracing::Level::INFO).with_target(false).init();
-    let client = Client::try_default().await?;
-    let (caches, controller) = Caches::watch(&client);
-    if let Some(ip) = options.probes {
-        let (listener, caches) = (probes::listen(ip).await.map_err(Error::Probes)?, caches.clone());
-        tokio::spawn(probes::serve(listener, move || caches.are_filled()));
-    }
-    tracing::info!("slotwise {} is watching all namespaces", env!("CARGO_PKG_VERSION"));
-    let context =
-        Context { client, caches, node_image: options.node_image, memories: Mutex::default() };
+pub async fn run(
+    controller: Controller<RedisCluster>,
+    client: Client,
+    caches: Caches,
+    images: Images,
+) {
+    let context = Context { client, caches, images, reconcilers: Mutex::default() };
     let reconcile = |cluster: Arc<RedisCluster>, context| {
         let span = tracing::info_span!(
             "cluster",
@@ -58,7 +50,7 @@ pub async fn run(options: Options) -> Result<(), Error> {
         );
         reconcile(cluster, context).instrument(span)
     };
-    let passes = controller.shutdown_on_signal().run(reconcile, retry, Arc::new(context));
+    let passes = controller.run(reconcile, retry, Arc::new(context));
     passes
         .for_each(async |outcome| {
             if let Err(controller::Error::QueueError(error)) = outcome {
@@ -66,7 +58,6 @@ pub async fn run(options: Options) -> Result<(), Error> {
             }
         })
         .await;
-    Ok(())
 }
 
 async fn reconcile(cluster: Arc<RedisCluster>, context: Arc<Context>) -> Result<Action, Error> {
@@ -76,9 +67,11 @@ async fn reconcile(cluster: Arc<RedisCluster>, context: Arc<Context>) -> Result<
     if !context.caches.are_filled() {
         return Ok(Action::requeue(BUSY_INTERVAL));
     }
-    let mut memory = context.memories().remove(&cluster.uid()).unwrap_or_default();
-    let outcome = pass(&cluster, &context, &mut memory).await;
-    context.memories().insert(cluster.uid(), memory);
+    let mut reconciler = context.reconcilers().remove(&cluster.uid()).unwrap_or_default();
+    // A bug that one cluster meets must not stop the operator for all.
+    let pass = AssertUnwindSafe(pass(&cluster, &context, &mut reconciler));
+    let outcome = pass.catch_unwind().await.map_err(|_| Error::Panicked)?;
+    context.reconcilers().insert(cluster.uid(), reconciler);
     context.forget_deleted_clusters();
     outcome
 }
@@ -86,46 +79,45 @@ async fn reconcile(cluster: Arc<RedisCluster>, context: Arc<Context>) -> Result<
 async fn pass(
     cluster: &RedisCluster,
     context: &Context,
-    memory: &mut Memory,
+    reconciler: &mut Reconciler,
 ) -> Result<Action, Error> {
-    let writer = Writer { client: &context.client, cluster };
-    let spec = match cluster.spec() {
-        Ok(spec) => spec,
-        Err(invalid) => return report(writer, "InvalidSpec", &invalid.to_string()).await,
+    let (started, writer) = (Instant::now(), Writer { client: &context.client, cluster });
+    let last_good = record::last_good_spec(cluster, &context.caches);
+    let (spec, invalid) = match (record::checked_spec(writer, last_good.as_ref()).await?, last_good)
+    {
+        (Ok(spec), _) => (spec, None),
+        (Err(invalid), Some(spec)) => (spec, Some(invalid)),
+        (Err(invalid), None) => return report(writer, "InvalidSpec", &invalid).await,
     };
-    let blueprint = Blueprint { cluster, spec: &spec, default_image: &context.node_image };
-    let mut workloads = Workloads::new(blueprint, writer, &context.caches);
-    let (observation, plan) = match memory.reconciler.plan(&spec, &mut workloads).await {
+    let mut workloads = Workloads::new(writer, &spec, &context.caches, &context.images);
+    let (observation, plan) = match reconciler.plan(&spec, &mut workloads).await {
         Ok(planned) => planned,
         Err(error) => return report(writer, "Blocked", &error.to_string()).await,
     };
 
-    let mut status = plan.status.clone();
-    if let Some(obstacle) = &memory.obstacle {
-        status.conclude(Phase::Degraded, "Blocked", obstacle);
-    }
     if !plan.is_premature() {
+        let mut status = plan.status.clone();
+        if let Some(invalid) = &invalid {
+            status.conclude(Phase::Degraded, "InvalidSpec", invalid);
+        }
         publish::status(writer, status).await?;
     }
-    let acted = async {
-        let failures = memory.reconciler.act(&spec, &plan, &mut workloads).await?;
-        for (id, member) in observation.members.keys().zip(plan.status.members()) {
-            if let Some(pod) = workloads.pods.get(id) {
-                publish::member(writer, pod, member).await?;
-            }
+    // Before acting, so that a disruption budget hears of a lost copy as early as can be.
+    for (id, member) in observation.members.keys().zip(plan.status.members()) {
+        if let Some(pod) = workloads.pods.get(id)
+            && let Err(error) = publish::member(writer, pod, member).await
+        {
+            tracing::warn!("cannot mark {}: {error}", member.name);
         }
-        Ok::<_, Error>(failures)
-    };
-    let acted = acted.await;
-    if !acted.as_ref().is_err_and(Error::is_stale) {
-        memory.obstacle = acted.as_ref().err().map(Error::to_string);
     }
-    let failures = acted?;
-    failures.iter().for_each(|failure| tracing::warn!("{}", failure.describe(&cluster.name_any())));
+    for failure in reconciler.act(&spec, &plan, &observation, &mut workloads).await {
+        tracing::warn!("{failure}");
+    }
 
     Ok(Action::requeue(match plan.status.phase {
-        _ if plan.is_urgent() && failures.is_empty() => Duration::ZERO,
-        Phase::Ready | Phase::Degraded => IDLE_INTERVAL,
+        _ if reconciler.should_hurry(&plan) => Duration::ZERO,
+        Phase::Ready => IDLE_INTERVAL.max(started.elapsed() * REST_PER_WORK),
+        Phase::Degraded | Phase::Paused => IDLE_INTERVAL,
         _ => BUSY_INTERVAL,
     }))
 }
@@ -147,14 +139,14 @@ fn retry(cluster: Arc<RedisCluster>, error: &Error, _: Arc<Context>) -> Action {
 }
 
 impl Context {
-    fn memories(&self) -> MutexGuard<'_, HashMap<Option<String>, Memory>> {
-        self.memories.lock().expect("nothing panics while it holds the lock")
+    fn reconcilers(&self) -> MutexGuard<'_, HashMap<Option<String>, Reconciler>> {
+        self.reconcilers.lock().expect("nothing panics while it holds the lock")
     }
 
     fn forget_deleted_clusters(&self) {
-        let mut memories = self.memories();
-        if memories.len() > self.caches.clusters.len() {
-            memories
+        let mut reconcilers = self.reconcilers();
+        if reconcilers.len() > self.caches.clusters.len() {
+            reconcilers
                 .retain(|uid, _| self.caches.clusters.find(|c| c.metadata.uid == *uid).is_some());
         }
     }

@@ -35,7 +35,11 @@ fn definition() -> Value {
                 "storage": true,
                 "subresources": {
                     "status": {},
-                    "scale": {"specReplicasPath": ".spec.masters", "statusReplicasPath": ".status.masters"},
+                    "scale": {
+                        "specReplicasPath": ".spec.masters",
+                        "statusReplicasPath": ".status.masters",
+                        "labelSelectorPath": ".status.selector",
+                    },
                 },
                 "additionalPrinterColumns": [
                     column("Desired", "integer", ".spec.masters"),
@@ -89,7 +93,10 @@ fn make_structural(schema: &mut Schema) {
         names.retain(|name| !name.is_null());
     }
     // Unknown fields are refused or pruned anyway, and defaults would be written into the object.
-    for keyword in ["$schema", "additionalProperties", "default", "format", "title"] {
+    if schema.get("additionalProperties").is_some_and(|values| values.get("type").is_none()) {
+        schema.remove("additionalProperties");
+    }
+    for keyword in ["$schema", "default", "format", "title", "uniqueItems"] {
         schema.remove(keyword);
     }
 }

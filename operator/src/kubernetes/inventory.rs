@@ -5,44 +5,65 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ContainerStatus, Pod};
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
+use k8s_openapi::jiff::Timestamp;
 use kube::{Resource, ResourceExt};
 
-use super::objects::{Blueprint, CONTAINER, PORT, REVISION_ANNOTATION, SHARD_LABEL};
+use super::claims::{self, unschedulable};
+use super::containers;
+use super::hosts::Hosts;
+use super::objects::{
+    Blueprint, CONTAINER, PORT, READINESS_GATE, REVISION_ANNOTATION, SETTINGS_ANNOTATION,
+    SHARD_LABEL,
+};
 use crate::platform::{Instance, Inventory, State};
-use crate::spec::Quantity;
 use crate::topology::MemberId;
 
-/// One crash may be bad luck, and so may one after a long run.
-const RESTARTS_BEFORE_STUCK: i32 = 2;
-const LONG_RUN_SECONDS: i64 = 600;
+pub struct Objects<'a> {
+    pub sets: &'a BTreeMap<u16, Arc<StatefulSet>>,
+    pub pods: &'a BTreeMap<MemberId, Arc<Pod>>,
+    pub claims: &'a BTreeMap<MemberId, Arc<PersistentVolumeClaim>>,
+    pub hosts: &'a Hosts,
+}
 
-pub fn inventory(
-    blueprint: Blueprint,
-    sets: &BTreeMap<u16, Arc<StatefulSet>>,
-    pods: &BTreeMap<MemberId, Arc<Pod>>,
-) -> Inventory {
-    let status = blueprint.cluster.status();
-    let shards: BTreeMap<_, _> = sets.iter().map(|(&shard, set)| (shard, size(set))).collect();
-    let expected = shards
-        .iter()
-        .flat_map(|(&shard, &size)| (0..size).map(move |ordinal| MemberId { shard, ordinal }));
-    let instances = expected.chain(pods.keys().copied()).map(|member| {
-        let name = member.name(&blueprint.cluster.name_any());
-        let absent = Instance { pidfile: blueprint.pidfile(&name), name, ..Instance::default() };
-        let Some(pod) = pods.get(&member) else { return (member, absent) };
-        // A pod of a deleted cluster of the same name may still run, and is not to be taken over.
-        let belongs = sets
-            .get(&member.shard)
-            .is_some_and(|set| member.ordinal < size(set) && owns(&**set, &**pod));
-        (member, describe(absent, pod, belongs, &blueprint.revision()))
-    });
-    Inventory {
-        formed: status.formed,
-        phase: status.phase,
-        migration: status.migration,
-        instances: instances.collect(),
-        shards,
+impl Objects<'_> {
+    pub fn read(&self, blueprint: &Blueprint, now: Timestamp) -> Inventory {
+        let Self { sets, pods, claims, hosts } = *self;
+        let shards: BTreeMap<_, _> = sets.iter().map(|(&shard, set)| (shard, size(set))).collect();
+        let expected = shards
+            .iter()
+            .flat_map(|(&shard, &size)| (0..size).map(move |ordinal| MemberId { shard, ordinal }));
+        let revision = blueprint.revision();
+        let instances = expected
+            .filter(|it| !pods.contains_key(it))
+            .chain(pods.keys().copied())
+            .map(|member| {
+                let name = member.name(&blueprint.cluster.name_any());
+                let absent =
+                    Instance { pidfile: blueprint.pidfile(&name), name, ..Instance::default() };
+                let Some(pod) = pods.get(&member) else { return (member, absent) };
+                // A pod of a deleted cluster of the same name may still run, and is not to be taken over.
+                let belongs = sets
+                    .get(&member.shard)
+                    .is_some_and(|set| member.ordinal < size(set) && owns(&**set, &**pod));
+                let mut instance = describe(absent, pod, belongs, &revision);
+                instance.volume =
+                    claims.get(&member).map(|it| claims::describe(it, pod, hosts, now));
+                if let Some(host) = pod.spec.as_ref().and_then(|spec| spec.node_name.as_deref()) {
+                    instance.host = Some(hosts.describe(host, now));
+                    if hosts.is_off(host) {
+                        (instance.state, instance.address) = (State::Pending, None);
+                    }
+                }
+                (member, instance)
+            });
+        Inventory {
+            last: blueprint.cluster.status(),
+            server: blueprint.server.clone(),
+            instances: instances.collect(),
+            shards,
+            ..Inventory::default()
+        }
     }
 }
 
@@ -71,8 +92,7 @@ pub fn owns(owner: &impl Resource, object: &impl Resource) -> bool {
 
 fn describe(absent: Instance, pod: &Pod, belongs: bool, revision: &str) -> Instance {
     let status = pod.status.as_ref();
-    let container =
-        status.and_then(|s| s.container_statuses.as_ref()?.iter().find(|c| c.name == CONTAINER));
+    let container = containers::server(pod);
     let state = match container {
         _ if !belongs || pod.metadata.deletion_timestamp.is_some() => State::Stopping,
         // The startup probe has seen it listen. A host that has died leaves this as it was, so such
@@ -81,65 +101,33 @@ fn describe(absent: Instance, pod: &Pod, belongs: bool, revision: &str) -> Insta
         _ => State::Pending,
     };
     let ip = status.and_then(|status| status.pod_ip.as_ref()?.parse().ok());
+    let stamp = pod.annotations().get(SETTINGS_ANNOTATION).and_then(|stamp| stamp.parse().ok());
     Instance {
         state,
         address: ip.map(|ip| SocketAddr::new(ip, PORT)),
-        host: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()),
+        has_answered: gate(pod).is_some(),
+        sidecars: containers::sidecars(pod),
         memory_limit: memory_limit(pod),
-        outdated: pod
-            .annotations()
-            .get(REVISION_ANNOTATION)
-            .is_none_or(|made_from| made_from != revision),
+        outdated: pod.annotations().get(REVISION_ANNOTATION).is_none_or(|had| had != revision),
+        stamp: Some(stamp.unwrap_or_default()),
         problem: unschedulable(pod)
-            .or_else(|| failure(container?))
+            .and_then(|refusal| refusal.message.clone())
+            .or_else(|| containers::failure(container?))
             .filter(|_| state == State::Pending),
         ..absent
     }
 }
 
+/// The status of the readiness gate, which is first written when the server first answers.
+pub fn gate(pod: &Pod) -> Option<&str> {
+    let mut conditions = pod.status.as_ref()?.conditions.iter().flatten();
+    conditions.find(|it| it.type_ == READINESS_GATE).map(|it| it.status.as_str())
+}
+
 fn memory_limit(pod: &Pod) -> Option<u64> {
     let container =
         pod.spec.as_ref()?.containers.iter().find(|container| container.name == CONTAINER)?;
-    let limit = container.resources.as_ref()?.limits.as_ref()?.get("memory")?;
-    Quantity::Text(limit.0.clone()).value().map(|bytes| bytes as u64)
-}
-
-fn unschedulable(pod: &Pod) -> Option<String> {
-    let mut conditions = pod.status.as_ref()?.conditions.iter().flatten();
-    conditions
-        .find(|c| c.type_ == "PodScheduled" && c.reason.as_deref() == Some("Unschedulable"))?
-        .message
-        .clone()
-}
-
-/// Worded the same through the kubelet's retries, so that status does not change with each.
-fn failure(container: &ContainerStatus) -> Option<String> {
-    let waiting = container.state.as_ref().and_then(|state| state.waiting.as_ref());
-    match waiting.and_then(|waiting| waiting.reason.as_deref()) {
-        Some("ErrImagePull" | "ImagePullBackOff" | "ErrImageNeverPull" | "InvalidImageName") => {
-            return Some(format!("the image {} cannot be pulled", container.image));
-        }
-        Some("CreateContainerConfigError" | "CreateContainerError") => {
-            return waiting?.message.clone();
-        }
-        _ => {}
-    }
-    let exit = container.last_state.as_ref()?.terminated.as_ref()?;
-    let last_line =
-        exit.message.as_deref().and_then(|log| log.lines().rfind(|line| !line.trim().is_empty()));
-    let cause = exit.reason.as_deref().filter(|&reason| reason == "OOMKilled").or(last_line);
-    let run = exit.started_at.as_ref().zip(exit.finished_at.as_ref());
-    let ran_long =
-        run.is_some_and(|(start, end)| end.0.as_second() - start.0.as_second() > LONG_RUN_SECONDS);
-    (container.restart_count >= RESTARTS_BEFORE_STUCK && exit.exit_code != 0 && !ran_long).then(
-        || {
-            format!(
-                "it keeps exiting with code {}: {}",
-                exit.exit_code,
-                cause.unwrap_or("no message")
-            )
-        },
-    )
+    claims::bytes(container.resources.as_ref()?.limits.as_ref()?.get("memory")?)
 }
 
 #[cfg(test)]
@@ -148,13 +136,15 @@ mod tests {
 
     use super::*;
     use crate::kubernetes::resource::sample;
+    use crate::status::Server;
 
     /// Member 0-0 of a shard of two, whose pod is as the template makes it and then `change`d.
     fn instance(change: impl FnOnce(&mut Value)) -> Instance {
         let cluster = &sample(json!({"masters": 1, "resources": {"limits": {"memory": "1Ki"}}}));
+        let spec = &cluster.spec().unwrap();
         let blueprint =
-            Blueprint { cluster, spec: &cluster.spec().unwrap(), default_image: "node:1" };
-        let mut set = blueprint.stateful_set(0, 2);
+            Blueprint { cluster, spec, server: Server::new(spec, "node:1"), stamp: None };
+        let mut set = blueprint.stateful_set(0, 2, None);
         set.metadata.uid = Some("set".into());
         let mut pod = json!(set.spec.as_ref().unwrap().template);
         pod["metadata"]["name"] = "demo-0-0".into();
@@ -163,8 +153,9 @@ mod tests {
         change(&mut pod);
         let pod: Pod = serde_json::from_value(pod).unwrap();
         let member = member_of(&pod, "demo").unwrap();
-        let mut inventory =
-            inventory(blueprint, &[(0, set.into())].into(), &[(member, pod.into())].into());
+        let (sets, pods) = (&[(0, set.into())].into(), &[(member, pod.into())].into());
+        let objects = Objects { sets, pods, claims: &BTreeMap::new(), hosts: &Hosts::default() };
+        let mut inventory = objects.read(&blueprint, Timestamp::UNIX_EPOCH);
         assert_eq!(
             inventory.instances.pop_last().unwrap().1.state,
             State::Pending,

@@ -6,30 +6,25 @@
 
 mod apply;
 mod caches;
+mod claims;
+mod containers;
 mod controller;
 mod crd;
+mod election;
+mod hosts;
 mod inventory;
 mod objects;
 mod probes;
+mod process;
 mod publish;
+mod record;
 mod resource;
 mod workloads;
 
 use std::io;
-use std::net::IpAddr;
 
-pub use controller::run;
 pub use crd::crds;
-
-#[derive(clap::Args)]
-pub struct Options {
-    /// The image of the nodes of a cluster whose spec names none
-    #[arg(long, value_name = "IMAGE", default_value = concat!("slotwise-node:", env!("CARGO_PKG_VERSION")))]
-    node_image: String,
-    /// Answer /healthz and /readyz on port 8081 of this address
-    #[arg(long, value_name = "IP")]
-    probes: Option<IpAddr>,
-}
+pub use process::{Options, run};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -41,13 +36,22 @@ pub enum Error {
     Stale,
     #[error("cannot listen for probes: {0}")]
     Probes(io::Error),
+    #[error("cannot listen for signals: {0}")]
+    Signals(io::Error),
+    #[error("the lease could not be renewed, so another operator may lead by now")]
+    Deposed,
+    #[error("the pass ended in a panic, which is a bug")]
+    Panicked,
 }
 
 impl Error {
-    /// Whether the pass was planned from something that has changed since.
+    /// Whether the pass was planned from something that has changed since, or in a namespace that
+    /// is being deleted.
     fn is_stale(&self) -> bool {
         match self {
-            Self::Api(kube::Error::Api(status)) => status.is_conflict(),
+            Self::Api(kube::Error::Api(status)) => {
+                status.is_conflict() || status.message.ends_with("because it is being terminated")
+            }
             error => matches!(error, Self::Stale),
         }
     }

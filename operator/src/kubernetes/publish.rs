@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 
 use super::Error;
 use super::apply::{Writer, ignore_missing};
-use super::objects::{READINESS_GATE, ROLE_LABEL};
+use super::inventory::gate;
+use super::objects::{CLUSTER_LABEL, READINESS_GATE, ROLE_LABEL};
 use super::resource::RedisCluster;
 use crate::event;
 use crate::status::{MemberState, MemberStatus, Status};
@@ -18,8 +19,9 @@ const REPORTER: &str = "slotwise.dev/operator";
 /// The API server refuses an event with more.
 const MAX_NOTE_BYTES: usize = 1024;
 
-pub async fn status(writer: Writer<'_>, status: Status) -> Result<(), Error> {
+pub async fn status(writer: Writer<'_>, mut status: Status) -> Result<(), Error> {
     let cluster = writer.cluster;
+    status.selector = format!("{CLUSTER_LABEL}={},{ROLE_LABEL}=master", cluster.name_any());
     let before = cluster.status();
     let status = stamp(status, &before, cluster.metadata.generation, &now());
     if status == before {
@@ -29,6 +31,7 @@ pub async fn status(writer: Writer<'_>, status: Status) -> Result<(), Error> {
         json!({"metadata": {"resourceVersion": cluster.resource_version()}, "status": status});
     // A merge patch removes a field only if it is there as null.
     patch["status"]["migration"] = json!(status.migration);
+    patch["status"]["lostSlots"] = json!(status.lost_slots);
     let api = writer.api::<RedisCluster>();
     api.patch_status(&cluster.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await?;
 
@@ -45,8 +48,9 @@ pub async fn status(writer: Writer<'_>, status: Status) -> Result<(), Error> {
         };
         // A recorder folds events of one reason into the first, though they name different pods.
         let recorder = Recorder::new(writer.client.clone(), REPORTER.into());
-        if let Err(error) = recorder.publish(&event, &cluster.object_ref(&())).await {
-            tracing::warn!("cannot record an event: {}", Error::from(error));
+        let outcome = recorder.publish(&event, &cluster.object_ref(&())).await.map_err(Error::from);
+        if let Some(error) = outcome.err().filter(|error| !error.is_stale()) {
+            tracing::warn!("cannot record an event: {error}");
         }
     }
     Ok(())
@@ -55,12 +59,19 @@ pub async fn status(writer: Writer<'_>, status: Status) -> Result<(), Error> {
 pub async fn member(writer: Writer<'_>, pod: &Pod, member: &MemberStatus) -> Result<(), Error> {
     let (api, params) = (writer.api::<Pod>(), PatchParams::default());
     if let Some(patch) = role_patch(pod, member) {
-        ignore_missing(api.patch(&member.name, &params, &Patch::Merge(patch)).await)?;
+        ignore_replaced(api.patch(&member.name, &params, &Patch::Merge(patch)).await)?;
     }
     if let Some(patch) = readiness_patch(pod, member, &now()) {
-        ignore_missing(api.patch_status(&member.name, &params, &Patch::Strategic(patch)).await)?;
+        ignore_replaced(api.patch_status(&member.name, &params, &Patch::Strategic(patch)).await)?;
     }
     Ok(())
+}
+
+fn ignore_replaced(outcome: kube::Result<Pod>) -> Result<(), Error> {
+    match outcome {
+        Err(kube::Error::Api(status)) if status.message.contains("metadata.uid") => Ok(()),
+        outcome => ignore_missing(outcome),
+    }
 }
 
 fn now() -> String {
@@ -94,10 +105,9 @@ fn readiness_patch(pod: &Pod, member: &MemberStatus, now: &str) -> Option<Value>
         MemberState::Down if has_started(pod) => return None,
         _ => "False",
     };
-    let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
-    let present = conditions.find(|c| c.type_ == READINESS_GATE).map_or("False", |c| &c.status);
+    let present = gate(pod).or(member.role.is_none().then_some("False"));
     let condition = json!({"type": READINESS_GATE, "status": status, "lastTransitionTime": now});
-    (present != status)
+    (present != Some(status))
         .then(|| json!({"metadata": {"uid": pod.uid()}, "status": {"conditions": [condition]}}))
 }
 

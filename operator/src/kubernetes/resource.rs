@@ -29,6 +29,11 @@ impl RedisCluster {
         Spec::from_json(&self.spec)
     }
 
+    /// This is heeded however wrong the rest of the spec is.
+    pub fn is_paused(&self) -> bool {
+        self.spec["paused"] == true
+    }
+
     /// Of a status that another version wrote, at least `formed` is kept.
     pub fn status(&self) -> Status {
         Status::deserialize(&self.status).unwrap_or_else(|_| Status {

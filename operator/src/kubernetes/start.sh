@@ -1,5 +1,5 @@
 #!/bin/sh
-# Runs the server that the arguments name, in the data directory.
+# Runs the server that the arguments name, in the data directory. It is for Redis and Valkey.
 #
 # The kubelet restarts a crashed container at once, and a master then has only its last snapshot.
 # If it returned before a replica had taken over, the replica would give up newer data to copy it.
@@ -23,5 +23,11 @@ if [ -e "$PIDFILE" ] && [ -e nodes.conf ] && has_replica_as_master; then
   trap 'exit 0' TERM
   sleep "$seconds" &
   wait
+fi
+
+# With a log switched on but none there, the server would start empty beside its snapshot. The
+# operator switches it on once the server runs, which writes one.
+if [ -e dump.rdb ] && [ ! -e appendonlydir/appendonly.aof.manifest ]; then
+  set -- "$@" --appendonly no
 fi
 exec "$@"

@@ -4,46 +4,59 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
+use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
-use kube::runtime::reflector::{ObjectRef, Store};
+use kube::api::{Patch, PatchParams};
+use serde_json::json;
 
-use super::Error;
 use super::apply::Writer;
-use super::caches::{Caches, Kind, of_cluster};
+use super::caches::{Caches, named, of_cluster};
 use super::inventory::{self, member_of, shard_of, size};
-use super::objects::Blueprint;
+use super::objects::{self, Blueprint, CONTAINER};
+use super::process::Images;
+use super::{Error, claims};
 use crate::platform::{Change, Inventory, Platform};
-use crate::spec::{Settings, Spec};
+use crate::spec::{Engine, Settings, Spec};
+use crate::status::Server;
 use crate::topology::MemberId;
 
 pub struct Workloads<'a> {
     blueprint: Blueprint<'a>,
+    offered_image: &'a str,
     writer: Writer<'a>,
     caches: &'a Caches,
     /// As they were when the pass began, or as it has written them since.
     sets: BTreeMap<u16, Arc<StatefulSet>>,
     pub pods: BTreeMap<MemberId, Arc<Pod>>,
+    claims: BTreeMap<MemberId, Arc<PersistentVolumeClaim>>,
 }
 
 impl<'a> Workloads<'a> {
-    pub fn new(blueprint: Blueprint<'a>, writer: Writer<'a>, caches: &'a Caches) -> Self {
-        let cluster = blueprint.cluster;
-        let sets = of_cluster(&caches.sets, cluster)
-            .into_iter()
-            .filter_map(|set| Some((shard_of(&*set)?, set)));
+    pub fn new(writer: Writer<'a>, spec: &'a Spec, caches: &'a Caches, images: &'a Images) -> Self {
+        let (cluster, offered_image) = (writer.cluster, images.of(spec.engine));
+        let sets = of_cluster(&caches.sets, cluster).into_iter();
+        let sets: BTreeMap<_, _> = sets.filter_map(|set| Some((shard_of(&*set)?, set))).collect();
         let pods = of_cluster(&caches.pods, cluster).into_iter();
         let pods = pods.filter_map(|pod| Some((member_of(&pod, &cluster.name_any())?, pod)));
-        Self { blueprint, writer, caches, sets: sets.collect(), pods: pods.collect() }
-    }
-
-    fn cached<K: Kind>(&self, cache: &Store<K>, name: &str) -> Option<Arc<K>> {
-        cache.get(&ObjectRef::new(name).within(&self.blueprint.cluster.namespace()?))
+        let pods: BTreeMap<_, _> = pods.collect();
+        let claims = pods.iter().filter(|_| spec.storage.is_some()).filter_map(|(&member, pod)| {
+            Some((member, named(&caches.claims, cluster, &objects::claim_name(&pod.name_any()))?))
+        });
+        let server = (cluster.status().server)
+            .or_else(|| server_of(sets.values().next()?, spec, offered_image))
+            .unwrap_or_else(|| Server::new(spec, offered_image));
+        let blueprint = Blueprint { cluster, spec, server, stamp: None };
+        Self { blueprint, offered_image, writer, caches, claims: claims.collect(), sets, pods }
     }
 
     async fn apply_set(&mut self, shard: u16, members: u16) -> Result<(), Error> {
-        let wanted = self.blueprint.stateful_set(shard, members);
         let mut known = self.sets.get(&shard).cloned();
+        let template = known
+            .as_ref()
+            .and_then(|it| it.spec.as_ref()?.volume_claim_templates.as_ref()?.first());
+        let first_size = template.and_then(claims::requested).map(|size| size.0.as_str());
+        let wanted = self.blueprint.stateful_set(shard, members, first_size);
         // Scaling by hand leaves the digest as it was.
         if let Some(set) = known.as_mut().filter(|set| size(set) != members) {
             Arc::make_mut(set).annotations_mut().clear();
@@ -65,17 +78,40 @@ impl<'a> Workloads<'a> {
     }
 
     async fn maintain_shard(&mut self, shard: u16, set: &StatefulSet) -> Result<(), Error> {
-        let budget = self.cached(&self.caches.budgets, &self.blueprint.shard_name(shard));
+        let budget = named(&self.caches.budgets, self.writer.cluster, &set.name_any());
         if self.is_finished(shard, set) {
             // The budget first: it is found through the set.
             if let Some(budget) = budget {
-                self.writer.delete(&*budget).await?;
+                self.writer.delete(&*budget, None).await?;
             }
-            return self.writer.delete(set).await;
+            return self.writer.delete(set, None).await;
         }
         self.writer.apply(self.blueprint.disruption_budget(shard), budget).await?;
         self.apply_set(shard, size(set)).await
     }
+
+    async fn grow(&self, claim: &PersistentVolumeClaim) -> Result<(), Error> {
+        let size = self.blueprint.spec.storage.as_ref().map(|storage| storage.size.to_string());
+        let patch = json!({
+            "metadata": {"resourceVersion": claim.resource_version()},
+            "spec": {"resources": {"requests": {"storage": size}}},
+        });
+        tracing::info!("growing PersistentVolumeClaim {}", claim.name_any());
+        let api = self.writer.api::<PersistentVolumeClaim>();
+        api.patch(&claim.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await?;
+        Ok(())
+    }
+}
+
+/// For a cluster whose status does not say: it was lost, or is from before there was a choice.
+fn server_of(set: &StatefulSet, spec: &Spec, offered_image: &str) -> Option<Server> {
+    let containers = &set.spec.as_ref()?.template.spec.as_ref()?.containers;
+    let container = containers.iter().find(|container| container.name == CONTAINER)?;
+    let runs = |engine: &Engine| container.args.iter().flatten().any(|it| it == engine.program());
+    let engine = [Engine::Redis, Engine::Valkey].into_iter().find(runs).unwrap_or_default();
+    let image = container.image.clone()?;
+    let default_image = if spec.image.is_none() { &image } else { offered_image }.to_owned();
+    Some(Server { engine, image, default_image })
 }
 
 impl Platform for Workloads<'_> {
@@ -83,20 +119,35 @@ impl Platform for Workloads<'_> {
 
     async fn inventory(&mut self, _: &Spec) -> Result<Inventory, Error> {
         self.sets.values().try_for_each(|set| self.writer.check_owner(&**set))?;
-        Ok(inventory::inventory(self.blueprint, &self.sets, &self.pods))
+        let hosts = self.caches.hosts.borrow();
+        let objects = inventory::Objects {
+            sets: &self.sets,
+            pods: &self.pods,
+            claims: &self.claims,
+            hosts: hosts.as_ref().ok_or(Error::Stale)?,
+        };
+        let inventory = objects.read(&self.blueprint, Timestamp::now());
+        Ok(Inventory { offered_image: self.offered_image.to_owned(), ..inventory })
     }
 
     async fn prepare(&mut self, spec: &Spec, settings: Option<&Settings>) -> Result<(), Error> {
-        let Self { blueprint, writer, caches, .. } = *self;
-        let config = self.cached(&caches.configs, &blueprint.shared_name());
-        if settings.is_some() || config.is_none() {
-            let unvetted = Settings::new(spec, spec.memory_limit());
-            writer.apply(blueprint.config_map(settings.unwrap_or(&unvetted)), config).await?;
-        }
+        let Self { writer, caches, .. } = *self;
+        let (blueprint, cluster) = (&self.blueprint, writer.cluster);
+        let record = blueprint.record();
+        let cached = named(&caches.configs, cluster, &record.name_any());
+        writer.apply(record, cached).await?;
         for service in [blueprint.headless_service(), blueprint.client_service()] {
-            let cached = self.cached(&caches.services, &service.name_any());
+            let cached = named(&caches.services, cluster, &service.name_any());
             writer.apply(service, cached).await?;
         }
+        let config = match (named(&caches.configs, cluster, &blueprint.shared_name()), settings) {
+            (Some(kept), None) => kept,
+            (cached, _) => {
+                let unvetted = Settings::new(spec, spec.memory_limit());
+                writer.apply(blueprint.config_map(settings.unwrap_or(&unvetted)), cached).await?
+            }
+        };
+        self.blueprint.stamp = objects::stamp_of(&config);
         for (shard, set) in self.sets.clone() {
             self.maintain_shard(shard, &set).await?;
         }
@@ -106,9 +157,19 @@ impl Platform for Workloads<'_> {
     async fn change(&mut self, _: &Spec, change: Change) -> Result<(), Error> {
         match change {
             Change::Resize { shard, members } => self.apply_set(shard, members).await,
-            Change::Replace(member) => self.writer.delete(&*self.pods[&member]).await,
+            Change::Replace(member) => self.writer.delete(&*self.pods[&member], None).await,
+            Change::Abandon(member) => self.writer.delete(&*self.pods[&member], Some(0)).await,
+            Change::DiscardVolume(member) => {
+                self.writer.delete(&*self.claims[&member], None).await?;
+                self.writer.delete(&*self.pods[&member], None).await
+            }
+            Change::GrowVolume(member) => self.grow(&self.claims[&member]).await,
             // The kubelet starts containers by itself, so none is ever reported as stopped.
             Change::Start(_) => Ok(()),
         }
+    }
+
+    fn is_stale(error: &Error) -> bool {
+        error.is_stale()
     }
 }

@@ -18,8 +18,6 @@ const BAR_WIDTH: usize = 16;
 const PROGRESS_WIDTH: usize = 76;
 /// Runs of slots beyond these are left out of the table.
 const RUNS_SHOWN: usize = 3;
-/// An action can fail because the cluster moved on. Only one that keeps failing is news.
-const FAILURES_BEFORE_WARNING: usize = 3;
 
 const BOLD: &str = "1";
 const DIM: &str = "2";
@@ -33,7 +31,6 @@ pub struct Console {
     status: Status,
     busy_since: Instant,
     progress: String,
-    failures: (Vec<String>, usize),
 }
 
 impl Console {
@@ -47,7 +44,6 @@ impl Console {
             status: Status::default(),
             busy_since: Instant::now(),
             progress: String::new(),
-            failures: (Vec::new(), 0),
         }
     }
 
@@ -69,6 +65,12 @@ impl Console {
             .keys()
             .filter(|name| !after.config.contains_key(*name))
             .chain(after.config.keys());
+        let others = [
+            ("engine", before.engine != after.engine),
+            ("resources", before.resources != after.resources),
+            ("recovery", before.recovery != after.recovery),
+            ("paused", before.paused != after.paused),
+        ];
         let changes: Vec<_> = number("masters", before.masters, after.masters)
             .into_iter()
             .chain(number(
@@ -81,11 +83,11 @@ impl Console {
                     .filter(|name| before.config.get(*name) != after.config.get(*name))
                     .map(|name| format!("config.{name}")),
             )
-            .chain((before.resources != after.resources).then(|| "resources".into()))
+            .chain(others.into_iter().filter(|&(_, differs)| differs).map(|(name, _)| name.into()))
             .collect();
         let changes = if changes.is_empty() { "nothing to do".into() } else { changes.join(", ") };
         self.print(&format!("{} {changes}", self.paint(BOLD, &format!("{} changed:", self.file))));
-        if (&before.image, &before.storage) != (&after.image, &after.storage) {
+        if for_kubernetes(before) != for_kubernetes(after) {
             self.note_what_has_no_effect(after);
         }
     }
@@ -98,14 +100,6 @@ impl Console {
         self.print(&self.paint(YELLOW, &format!("! {text}")));
     }
 
-    pub fn failures(&mut self, failures: Vec<String>) {
-        let repeats = if failures == self.failures.0 { self.failures.1 + 1 } else { 1 };
-        if repeats == FAILURES_BEFORE_WARNING {
-            failures.iter().for_each(|failure| self.warn(failure));
-        }
-        self.failures = (failures, repeats);
-    }
-
     pub fn show(&mut self, status: &Status, observation: &Observation) {
         let before = std::mem::replace(&mut self.status, status.clone());
         if before.phase == Phase::Ready {
@@ -113,7 +107,7 @@ impl Console {
         }
         for event in event::between(&before, status) {
             match event.reason.as_str() {
-                "Creating" | "Scaling" | "Healing" | "Ready" => {}
+                "Creating" | "Scaling" | "Updating" | "Healing" | "Ready" => {}
                 "ReplicaSynced" if status.phase != Phase::Healing => {}
                 _ if event.is_warning => self.warn(&event.message),
                 _ => self.note(&event.message),
@@ -123,15 +117,13 @@ impl Console {
             Phase::Ready if before.phase != Phase::Ready || before.shards != status.shards => {
                 self.show_topology(observation);
             }
-            Phase::Ready | Phase::Degraded => {}
+            Phase::Ready | Phase::Degraded | Phase::Paused => {}
             _ => self.show_progress(&before),
         }
     }
 
     fn note_what_has_no_effect(&self, spec: &Spec) {
-        for (field, is_set) in
-            [("image", spec.image.is_some()), ("storage", spec.storage.is_some())]
-        {
+        for (field, is_set) in for_kubernetes(spec) {
             if is_set {
                 self.note(&format!("spec.{field} has an effect only on Kubernetes"));
             }
@@ -184,6 +176,16 @@ impl Console {
     fn print(&self, line: &str) {
         write_out(&format!("{}{line}\n", if self.is_terminal { "\r\x1b[K" } else { "" }));
     }
+}
+
+/// The fields that have no effect here, and whether each is set.
+fn for_kubernetes(spec: &Spec) -> [(&'static str, bool); 4] {
+    [
+        ("image", spec.image.is_some()),
+        ("storage", spec.storage.is_some()),
+        ("placement", spec.placement != Default::default()),
+        ("podTemplate", spec.pod_template != Default::default()),
+    ]
 }
 
 /// `████░░░░ 1024/4096, 1.2 of 4.8 GiB, 2m05s left`

@@ -37,7 +37,7 @@ pub struct Options {
     /// The first node's port on 127.0.0.1; the others count up from it
     #[arg(long, value_name = "FIRST", default_value_t = 7000, value_parser = clap::value_parser!(u16).range(1..))]
     port: u16,
-    /// The server to run, such as redis-server [default: slotwise-node, beside this program or on PATH]
+    /// The server to run, whatever the spec's engine [default: the engine's, beside this program or on PATH]
     #[arg(long, value_name = "PROGRAM")]
     server: Option<PathBuf>,
 }
@@ -74,10 +74,10 @@ fn at(path: &Path) -> impl FnOnce(io::Error) -> Error {
 pub async fn up(options: Options) -> Result<(), Error> {
     let mut interrupts = Interrupts::listen().map_err(Error::Signals)?;
     let (watch, manifest) = Watch::open(&options.file)?;
-    let server = process::find_server(options.server.as_deref())?;
+    let server = process::find_server(options.server.as_deref(), manifest.spec.engine)?;
     let directory = Directory::open(&options.dir, &manifest.name)?;
     let mut console = Console::new(&options.file);
-    let mut processes = Processes::new(directory, server, options.port);
+    let mut processes = Processes::new(directory, server, &manifest.spec, &options);
 
     let run = async {
         processes
@@ -106,7 +106,7 @@ pub async fn up(options: Options) -> Result<(), Error> {
     Ok(())
 }
 
-/// Reconciles until the directory cannot be written.
+/// Reconciles until it cannot be recorded that the cluster has formed.
 async fn keep(
     mut manifest: Manifest,
     mut watch: Watch,
@@ -128,11 +128,11 @@ async fn keep(
         if !plan.is_premature() {
             console.show(&plan.status, &observation);
         }
-        let failures = reconciler.act(&manifest.spec, &plan, processes).await?;
-        console.failures(failures.iter().map(|failure| failure.describe(&manifest.name)).collect());
+        // A failure that lasts is shown through the status.
+        reconciler.act(&manifest.spec, &plan, &observation, processes).await;
 
-        let is_idle = matches!(plan.status.phase, Phase::Ready | Phase::Degraded);
-        if !plan.is_urgent() || !failures.is_empty() {
+        let is_idle = matches!(plan.status.phase, Phase::Ready | Phase::Degraded | Phase::Paused);
+        if !reconciler.should_hurry(&plan) {
             sleep(if is_idle { IDLE_INTERVAL } else { BUSY_INTERVAL }).await;
         }
     }

@@ -16,8 +16,8 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::directory::try_lock;
 use super::{Error, at};
+use crate::spec::{Engine, Stamp};
 
-const SERVER: &str = "slotwise-node";
 const LOCK: &str = "node.lock";
 const LOG: &str = "node.log";
 const LOG_TAIL_BYTES: u64 = 4096;
@@ -26,10 +26,18 @@ pub struct Process {
     child: Child,
     started: Instant,
     log: PathBuf,
+    pub server: PathBuf,
+    pub stamp: Stamp,
+    pub is_stopping: bool,
 }
 
 impl Process {
-    pub fn start(server: &Path, directory: &Path, config: &str) -> Result<Self, Error> {
+    pub fn start(
+        server: &Path,
+        directory: &Path,
+        config: &str,
+        stamp: Stamp,
+    ) -> Result<Self, Error> {
         let [lock_path, log_path, config_path] =
             [LOCK, LOG, "node.conf"].map(|file| directory.join(file));
         fs::create_dir_all(directory).map_err(at(directory))?;
@@ -55,7 +63,15 @@ impl Process {
             write!(lock, "{}", child.id())?;
             Ok(child)
         };
-        Ok(Self { child: spawn().map_err(at(server))?, started: Instant::now(), log: log_path })
+        let (child, server) = (spawn().map_err(at(server))?, server.to_owned());
+        Ok(Self {
+            child,
+            started: Instant::now(),
+            log: log_path,
+            server,
+            stamp,
+            is_stopping: false,
+        })
     }
 
     pub fn age(&self) -> Duration {
@@ -68,6 +84,7 @@ impl Process {
 
     /// Asks it to save and exit.
     pub fn terminate(&mut self) {
+        self.is_stopping = true;
         if self.exit_status().is_none() {
             // A child that has not been waited for exists, so this cannot fail.
             let _ = kill_process(Pid::from_child(&self.child), Signal::TERM);
@@ -114,11 +131,12 @@ pub fn stop_leftover(directory: &Path) -> Result<bool, Error> {
 }
 
 pub fn is_slotwise_node(server: &Path) -> bool {
-    server.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(SERVER.as_bytes()))
+    let program = Engine::Slotwise.program().as_bytes();
+    server.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(program))
 }
 
-pub fn find_server(named: Option<&Path>) -> Result<PathBuf, Error> {
-    let program = named.unwrap_or(Path::new(SERVER));
+pub fn find_server(named: Option<&Path>, engine: Engine) -> Result<PathBuf, Error> {
+    let program = named.unwrap_or(Path::new(engine.program()));
     let beside = env::current_exe().ok().map(|own| own.with_file_name(program));
     let path = env::var_os("PATH").unwrap_or_default();
     let candidates: Vec<_> = match program.components().count() {

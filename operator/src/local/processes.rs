@@ -8,17 +8,18 @@ use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
 
-use super::Error;
 use super::directory::Directory;
 use super::process::{self, Process};
+use super::{Error, Options};
 use crate::platform::{Change, Instance, Inventory, Platform, State};
 use crate::spec::manifest::Manifest;
 use crate::spec::{Settings, Spec};
-use crate::status::{Role, Status};
+use crate::status::{Role, Server, Status};
 use crate::topology::MemberId;
 
 const HOST: Ipv4Addr = Ipv4Addr::LOCALHOST;
 const BUS_PORT_OFFSET: u16 = 10_000;
+const AOF_MANIFEST: &str = "appendonlydir/appendonly.aof.manifest";
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 /// A server that has run this long is past whatever stopped it before.
 const PROBATION: Duration = Duration::from_secs(10);
@@ -26,6 +27,9 @@ const STOP_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Processes {
     directory: Directory,
+    /// The program that `--server` names.
+    named: Option<PathBuf>,
+    /// The program for the engine in `status`.
     server: PathBuf,
     first_port: u16,
     settings: Settings,
@@ -53,9 +57,11 @@ pub enum PortError {
 }
 
 impl Processes {
-    pub fn new(directory: Directory, server: PathBuf, first_port: u16) -> Self {
-        let (settings, running, setbacks, status) = Default::default();
-        Self { directory, server, first_port, settings, running, setbacks, status }
+    pub fn new(directory: Directory, server: PathBuf, spec: &Spec, options: &Options) -> Self {
+        let (settings, running, setbacks) = Default::default();
+        let status = Status { server: Some(Server::new(spec, "")), ..Status::default() };
+        let (named, first_port) = (options.server.clone(), options.port);
+        Self { directory, named, server, first_port, settings, running, setbacks, status }
     }
 
     pub async fn stop_leftovers(&self, mut waiting_for: impl FnMut(&str)) -> Result<(), Error> {
@@ -85,12 +91,17 @@ impl Processes {
     pub fn admit(&self, edit: Manifest) -> Result<Manifest, Error> {
         self.directory.check_name(&edit.name)?;
         self.check_ports(&edit.spec)?;
+        process::find_server(self.named.as_deref(), edit.spec.engine)?;
         Ok(edit)
     }
 
     pub fn record(&mut self, status: &Status) -> Result<(), Error> {
         if status.formed && !self.directory.is_formed() {
             self.directory.mark_formed()?;
+        }
+        if let Some(server) = status.server.as_ref().filter(|_| status.server != self.status.server)
+        {
+            self.server = process::find_server(self.named.as_deref(), server.engine)?;
         }
         self.status = status.clone();
         Ok(())
@@ -172,8 +183,12 @@ impl Processes {
         let port = self.port(offset.expect("only members that exist are started"))?;
         check_port(port)?;
         let (host, path) = (HOST.to_string(), self.directory.path_of(member));
+        // With a log switched on but none there, Redis would start empty beside its snapshot. A
+        // later pass switches it on, which writes one.
+        let lacks_log = path.join("dump.rdb").exists() && !path.join(AOF_MANIFEST).exists();
         let settings = match process::is_slotwise_node(&self.server) {
             true => &self.settings.for_slotwise_node(),
+            false if lacks_log => &self.settings.with("appendonly", "no"),
             false => &self.settings,
         };
         let config = settings.render(&[
@@ -183,7 +198,7 @@ impl Processes {
             ("dir", &path.display().to_string()),
             ("pidfile", &self.pidfile(member)),
         ]);
-        Process::start(&self.server, &path, &config)
+        Process::start(&self.server, &path, &config, self.settings.stamp())
     }
 }
 
@@ -192,18 +207,17 @@ impl Platform for Processes {
 
     async fn inventory(&mut self, spec: &Spec) -> Result<Inventory, Error> {
         self.reap();
-        let (phase, migration) = (self.status.phase, self.status.migration);
         let mut inventory = Inventory {
-            formed: self.directory.is_formed(),
-            phase,
-            migration,
+            last: Status { formed: self.directory.is_formed(), ..self.status.clone() },
+            server: self.status.server.clone().unwrap_or_default(),
             ..Inventory::default()
         };
         for (member, offset) in self.directory.members() {
-            let setback = self.setbacks.get(&member);
-            let state = match setback {
-                _ if self.running.contains_key(&member) => State::Running,
-                Some(setback) if setback.at.elapsed() < RETRY_DELAY => State::Pending,
+            let (process, setback) = (self.running.get(&member), self.setbacks.get(&member));
+            let state = match (process, setback) {
+                (Some(process), _) if process.is_stopping => State::Stopping,
+                (Some(_), _) => State::Running,
+                (_, Some(setback)) if setback.at.elapsed() < RETRY_DELAY => State::Pending,
                 _ => State::Stopped,
             };
             let instance = Instance {
@@ -211,10 +225,11 @@ impl Platform for Processes {
                 state,
                 address: self.port(offset).ok().map(|port| SocketAddr::from((HOST, port))),
                 pidfile: self.pidfile(member),
-                host: None,
                 memory_limit: spec.memory_limit(),
-                outdated: false,
+                outdated: process.is_some_and(|process| process.server != self.server),
+                stamp: process.map(|process| process.stamp),
                 problem: setback.map(|setback| setback.cause.clone()),
+                ..Instance::default()
             };
             *inventory.shards.entry(member.shard).or_default() += 1;
             inventory.instances.insert(member, instance);
@@ -240,12 +255,18 @@ impl Platform for Processes {
                 self.setbacks.retain(|member, _| !is_dropped(member));
                 self.directory.resize(shard, members)?;
             }
-            Change::Start(member) | Change::Replace(member) => {
+            Change::Start(member) => {
                 // The same plan may have removed it.
                 if self.directory.members().any(|(id, _)| id == member) {
                     self.start(member);
                 }
             }
+            // It is started again once it is seen to have stopped.
+            Change::Replace(member) => {
+                self.running.get_mut(&member).into_iter().for_each(Process::terminate)
+            }
+            // There are no hosts or volumes here.
+            Change::Abandon(_) | Change::DiscardVolume(_) | Change::GrowVolume(_) => {}
         }
         Ok(())
     }

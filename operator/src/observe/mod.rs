@@ -15,15 +15,16 @@ pub use probe::observe;
 pub use session::{NodeError, Session, Sessions};
 
 use crate::platform::Instance;
-use crate::status::{Migration, Phase};
+use crate::spec::{Engine, Release};
+use crate::status::{Server, Status};
 use crate::topology::{MemberId, NodeId, SlotSet, View};
 
 /// A [`crate::platform::Inventory`], with what each member's node said.
 #[derive(Clone, Debug)]
 pub struct Observation {
-    pub formed: bool,
-    pub phase: Phase,
-    pub migration: Option<Migration>,
+    pub last: Status,
+    pub server: Server,
+    pub offered_image: String,
     pub shards: BTreeMap<u16, u16>,
     pub members: BTreeMap<MemberId, Member>,
 }
@@ -31,30 +32,39 @@ pub struct Observation {
 #[derive(Clone, Debug)]
 pub struct Member {
     pub instance: Instance,
-    /// Or why there is no answer.
-    pub node: Result<Node, String>,
+    pub node: Result<Node, Silence>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Silence {
+    /// It does not run, cannot be reached, or is not the server that was meant.
+    Absent,
+    Loading,
 }
 
 #[derive(Clone, Debug)]
 pub struct Node {
     pub address: SocketAddr,
+    pub release: Release,
     pub view: View,
+    /// Of the view.
+    pub fingerprint: u64,
     /// `cluster_state:ok`.
     pub serving: bool,
     pub keys: u64,
     /// What its data takes in memory.
     pub bytes: u64,
+    /// How much more `maxmemory` allows, if that is set.
+    pub free_bytes: Option<u64>,
     /// Its clock, in Unix time.
     pub now_ms: u64,
-    /// Whether it can move slots whole, as a Slotwise node can.
-    pub moves_whole: bool,
     /// Its latest whole-slot migration to another node.
     pub export: Option<Export>,
-    /// Of [`Observation::slots_in_doubt`], those in which it has keys.
+    /// Of [`Observation::slots_in_doubt`] and [`Node::slots_to_prove`], those in which it has keys.
     pub has_keys_in: SlotSet,
     /// `None` on a master.
     pub replication: Option<Replication>,
-    /// The directives that the spec sets or has set while this node was connected.
+    /// The directives that the operator sets.
     pub directives: BTreeMap<String, Directive>,
 }
 
@@ -115,6 +125,10 @@ impl Node {
         self.view.myself.id
     }
 
+    pub fn is_slotwise(&self) -> bool {
+        self.release.engine == Engine::Slotwise
+    }
+
     pub fn is_master(&self) -> bool {
         self.view.myself.is_master
     }
@@ -127,6 +141,18 @@ impl Node {
     /// The slots that it claims.
     pub fn slots(&self) -> &SlotSet {
         &self.view.myself.slots
+    }
+
+    /// What this many of its slots take in memory, on average.
+    pub fn bytes_in(&self, slots: usize) -> u64 {
+        (self.bytes * slots as u64).checked_div(self.slots().len() as u64).unwrap_or(0)
+    }
+
+    /// A Redis replica copies whichever server turns up at its master's address. If one has, these
+    /// are the master's slots, in which the replica should have keys.
+    pub fn slots_to_prove(&self) -> Option<&SlotSet> {
+        let master = self.view.peers.get(&self.master()?)?;
+        (master.address.is_none() && !self.is_slotwise()).then_some(&master.slots)
     }
 
     pub fn running_export(&self) -> Option<&Export> {

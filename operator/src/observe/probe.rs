@@ -1,6 +1,6 @@
 //! Asks every node, all at once, what it is and what it believes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -8,10 +8,10 @@ use futures_util::future::join_all;
 
 use super::session::Info;
 use super::{
-    Directive, Link, Member, Node, NodeError, Observation, Replication, Session, Sessions,
+    Directive, Link, Member, Node, NodeError, Observation, Replication, Session, Sessions, Silence,
 };
-use crate::platform::{Instance, Inventory, State};
-use crate::spec::Settings;
+use crate::platform::{HostState, Instance, Inventory, State};
+use crate::spec::{Engine, Settings};
 use crate::topology::{Slot, SlotSet, View};
 
 /// Leaves in `sessions` one session for each node that answered, and no others.
@@ -20,7 +20,9 @@ pub async fn observe(
     wanted: &Settings,
     sessions: &mut Sessions,
 ) -> Observation {
-    let Inventory { formed, phase, migration, shards, instances } = inventory;
+    let Inventory { last, server, offered_image, shards, instances } = inventory;
+    let awaited = last.directives.awaited.iter().map(|it| it.name.as_str());
+    let wanted = &BTreeSet::from_iter(wanted.iter().map(|(name, _)| name).chain(awaited));
     let mut kept = std::mem::take(sessions);
     let probes = instances.into_iter().map(|(id, instance)| {
         let session = kept.remove(&id);
@@ -34,7 +36,7 @@ pub async fn observe(
         });
         members.insert(id, Member { instance, node });
     }
-    let mut observation = Observation { formed, phase, migration, shards, members };
+    let mut observation = Observation { last, server, offered_image, shards, members };
     locate_keys(&mut observation, sessions).await;
     observation
 }
@@ -42,14 +44,17 @@ pub async fn observe(
 async fn probe(
     instance: &Instance,
     kept: Option<Session>,
-    wanted: &Settings,
-) -> Result<(Node, Session), String> {
-    let address = match (instance.state, instance.address) {
-        (State::Running, Some(address)) => address,
-
-        (State::Stopping, _) => return Err("is stopping".into()),
-        _ => return Err("is not running".into()),
+    wanted: &BTreeSet<&str>,
+) -> Result<(Node, Session), Silence> {
+    let may_serve = match instance.state {
+        State::Running => true,
+        // The platform's word lags behind a server that has just started.
+        State::Pending => instance.host.is_some(),
+        // A host that is out of touch does not stop what it is told to.
+        State::Stopping => matches!(instance.host_state(), HostState::UnreachableFor(_)),
+        State::Stopped => false,
     };
+    let address = instance.address.filter(|_| may_serve).ok_or(Silence::Absent)?;
     let answer = async {
         let mut session = match kept.filter(|session| session.address == address) {
             Some(session) => session,
@@ -58,21 +63,23 @@ async fn probe(
         Ok((read_node(&mut session, instance, wanted).await?, session))
     };
     answer.await.map_err(|error| match error {
-        NodeError::Connection(_) => format!("does not answer at {address}"),
-        error => format!("cannot be read: {error}"),
+        NodeError::Refused(why) if why.starts_with("LOADING") => Silence::Loading,
+        _ => Silence::Absent,
     })
 }
 
 async fn read_node(
     session: &mut Session,
     instance: &Instance,
-    wanted: &Settings,
+    wanted: &BTreeSet<&str>,
 ) -> Result<Node, NodeError> {
-    for (name, _) in wanted.iter() {
+    session.directives.retain(|name, _| wanted.contains(name.as_str()));
+    for &name in wanted {
         session.directives.entry(name.to_owned()).or_default();
     }
     // Asked first, so that an export that is seen to be over has left its mark on the view.
-    let export = if session.is_slotwise { session.latest_export().await? } else { None };
+    let has_exports = session.release.engine == Engine::Slotwise;
+    let export = if has_exports { session.latest_export().await? } else { None };
     let mut questions = redis::pipe();
     questions.cmd("CLUSTER").arg("NODES").cmd("CLUSTER").arg("INFO");
     questions.cmd("INFO").arg(&["server", "memory", "replication"]).cmd("DBSIZE");
@@ -95,13 +102,16 @@ async fn read_node(
     }
     let view = nodes.parse::<View>().map_err(|error| NodeError::Unexpected(error.to_string()))?;
     let info = Info(info);
+    session.standing = info.standing();
     Ok(Node {
         address: session.address,
-        serving: Info(cluster).get::<String>("cluster_state").is_some_and(|state| state == "ok"),
+        release: session.release,
+        fingerprint: view.fingerprint(),
+        serving: Info(cluster).says("cluster_state", "ok"),
+        free_bytes: free_bytes(&info),
         keys,
         bytes: info.get("used_memory_dataset").filter(|_| keys > 0).unwrap_or(0),
         now_ms: info.get::<u64>("server_time_usec").unwrap_or(0) / 1000,
-        moves_whole: session.is_slotwise,
         export,
         has_keys_in: SlotSet::default(),
         replication: (!view.myself.is_master).then(|| parse_replication(&info)),
@@ -110,8 +120,14 @@ async fn read_node(
     })
 }
 
+fn free_bytes(info: &Info) -> Option<u64> {
+    let limit = info.get::<u64>("maxmemory").filter(|&limit| limit > 0)?;
+    let exempt = info.get("mem_not_counted_for_evict").unwrap_or(0);
+    Some(limit.saturating_sub(info.get::<u64>("used_memory")?.saturating_sub(exempt)))
+}
+
 fn parse_replication(info: &Info) -> Replication {
-    let up = info.get::<String>("master_link_status").is_some_and(|status| status == "up");
+    let up = info.says("master_link_status", "up");
     // The time is -1 for a link that has never been up.
     let down_for = info.get("master_link_down_since_seconds").map(Duration::from_secs);
     Replication {
@@ -127,26 +143,23 @@ fn parse_replication(info: &Info) -> Replication {
 /// A replica that takes over in mid-move has the keys that its master received, but no mark that
 /// says so. Counting is the only way to find them.
 async fn locate_keys(observation: &mut Observation, sessions: &Sessions) {
-    let slots = &observation.slots_in_doubt();
-    if slots.is_empty() {
-        return;
-    }
-    let mut counts = redis::pipe();
-    for slot in slots.iter().map(Slot::number) {
-        counts.cmd("CLUSTER").arg("COUNTKEYSINSLOT").arg(slot);
-    }
-    let counts = &counts;
+    let in_doubt = &observation.slots_in_doubt();
     join_all(observation.members.iter_mut().map(|(id, member)| async move {
         let (Ok(node), Some(session)) = (&mut member.node, sessions.get(id)) else { return };
-        if node.keys == 0 {
+        let slots: SlotSet = node.slots_to_prove().into_iter().chain([in_doubt]).collect();
+        if node.keys == 0 || slots.is_empty() {
             return;
         }
-        match session.pipeline::<Vec<u64>>(counts).await {
+        let mut counts = redis::pipe();
+        for slot in slots.iter().map(Slot::number) {
+            counts.cmd("CLUSTER").arg("COUNTKEYSINSLOT").arg(slot);
+        }
+        match session.pipeline::<Vec<u64>>(&counts).await {
             Ok(counts) => {
                 let filled = slots.iter().zip(counts).filter(|&(_, keys)| keys > 0);
                 node.has_keys_in = filled.map(|(slot, _)| slot).collect();
             }
-            Err(error) => member.node = Err(format!("cannot be read: {error}")),
+            Err(_) => member.node = Err(Silence::Absent),
         }
     }))
     .await;

@@ -11,6 +11,7 @@ use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, IntoConnectionInfo, Pipeline, RedisError};
 
 use super::{Attempt, Directive, Outcome};
+use crate::spec::{Engine, Release};
 use crate::topology::MemberId;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -21,8 +22,17 @@ pub type Sessions = BTreeMap<MemberId, Session>;
 pub struct Session {
     pub address: SocketAddr,
     connection: MultiplexedConnection,
-    pub(super) is_slotwise: bool,
+    pub(super) release: Release,
+    /// As it was last observed.
+    pub(super) standing: Standing,
     pub(super) directives: BTreeMap<String, Directive>,
+}
+
+/// Whether a node is a master, and if not, whether it hears from its own.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Standing {
+    is_master: bool,
+    is_linked: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -58,9 +68,17 @@ impl Session {
         let connection = redis::Client::open(target.set_redis_settings(quiet))?
             .get_multiplexed_async_connection_with_config(&timeouts)
             .await?;
-        let session = Self { address, connection, is_slotwise: false, directives: BTreeMap::new() };
-        let server = session.info(redis::cmd("INFO").arg("server")).await?;
-        Ok(Self { is_slotwise: server.get::<String>("slotwise_version").is_some(), ..session })
+        let (release, standing, directives) = Default::default();
+        let session = Self { address, connection, release, standing, directives };
+        let release = session.info(redis::cmd("INFO").arg("server")).await?.release();
+        let unknown = || NodeError::Unexpected("INFO has no version".into());
+        Ok(Self { release: release.ok_or_else(unknown)?, ..session })
+    }
+
+    /// Whether it has neither changed its role nor gained or lost its master since it was observed.
+    pub async fn stands_as_observed(&self) -> bool {
+        let info = self.info(redis::cmd("INFO").arg("replication")).await;
+        info.is_ok_and(|info| info.standing() == self.standing)
     }
 
     pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, NodeError> {
@@ -112,5 +130,28 @@ pub struct Info(pub(super) String);
 impl Info {
     pub fn get<T: std::str::FromStr>(&self, name: &str) -> Option<T> {
         self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?.parse().ok()
+    }
+
+    pub fn says(&self, name: &str, value: &str) -> bool {
+        self.get::<String>(name).is_some_and(|found| found == value)
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        Standing {
+            is_master: self.says("role", "master"),
+            is_linked: self.says("master_link_status", "up"),
+        }
+    }
+
+    /// Every engine gives a `redis_version`, so that is the last resort.
+    fn release(&self) -> Option<Release> {
+        let fields = [
+            (Engine::Slotwise, "slotwise_version"),
+            (Engine::Valkey, "valkey_version"),
+            (Engine::Redis, "redis_version"),
+        ];
+        fields
+            .into_iter()
+            .find_map(|(engine, field)| Release::new(engine, &self.get::<String>(field)?))
     }
 }

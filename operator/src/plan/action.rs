@@ -11,6 +11,74 @@ pub enum Action {
     /// Only for a member that answered.
     Tell(MemberId, Order),
     Move(Move),
+    /// [`Change::Replace`] for a member that runs, unless it has become more than it was seen to be.
+    Restart(MemberId),
+    /// Takes the last member off its shard, under the same condition.
+    Remove(MemberId),
+}
+
+impl Action {
+    pub fn is_configuration(&self) -> bool {
+        matches!(self, Self::Tell(_, Order::Configure { .. }))
+    }
+
+    pub fn changes_topology(&self) -> bool {
+        !self.is_configuration() && !matches!(self, Self::Platform(Change::GrowVolume(_)))
+    }
+
+    /// The member that it concerns most.
+    pub fn member(&self) -> Option<MemberId> {
+        match self {
+            Self::Platform(change) => change.member(),
+            Self::Tell(member, _) | Self::Restart(member) | Self::Remove(member) => Some(*member),
+            Self::Move(transfer) => Some(transfer.source),
+        }
+    }
+
+    /// Whether it makes a member, and would be in vain unless the platform has been prepared.
+    pub fn needs_template(&self) -> bool {
+        use Change::{Replace, Resize, Start};
+        matches!(self, Self::Restart(_) | Self::Platform(Replace(_) | Resize { .. } | Start(_)))
+    }
+
+    /// Whether it could lose data if its member had been promoted, or had lost or regained its
+    /// master, since the observation. That is checked once more at the last moment.
+    pub fn needs_fresh_look(&self) -> bool {
+        use Order::{Promote, Replicate, Reset};
+        matches!(
+            self,
+            Self::Restart(_)
+                | Self::Remove(_)
+                | Self::Platform(Change::DiscardVolume(_))
+                | Self::Tell(_, Promote(_) | Replicate(_) | Reset)
+        )
+    }
+
+    /// Completes "could not ...".
+    pub fn purpose(&self) -> &'static str {
+        match self {
+            Self::Platform(Change::Resize { .. }) => "resize a shard",
+            Self::Remove(_) => "be removed",
+            Self::Platform(Change::Start(_)) => "be started",
+            Self::Platform(Change::Replace(_) | Change::Abandon(_)) | Self::Restart(_) => {
+                "be replaced"
+            }
+            Self::Platform(Change::DiscardVolume(_)) => "get a new volume",
+            Self::Platform(Change::GrowVolume(_)) => "get a larger volume",
+            Self::Move(_) => "move slots",
+            Self::Tell(_, order) => match order {
+                Order::Configure { .. } => "be configured",
+                Order::Meet(_) => "meet a node",
+                Order::Forget(_) => "forget a node",
+                Order::Replicate(_) => "become a replica",
+                Order::Reset => "become an empty master",
+                Order::Promote(_) => "take over",
+                Order::Claim(_) | Order::Adopt(_) | Order::StartEmpty(_) => "claim slots",
+                Order::Close(_) => "close slots",
+                Order::CancelExport => "stop moving slots",
+            },
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -30,6 +98,8 @@ pub enum Order {
     Claim(SlotSet),
     /// Take slots that are still credited to a master that is gone.
     Adopt(SlotSet),
+    /// The same, for slots whose keys are gone too.
+    StartEmpty(SlotSet),
     /// Drop the marks that say these slots are being sent or received.
     Close(SlotSet),
     /// Call off a whole-slot migration, unless it is too late.

@@ -2,8 +2,8 @@
 
 use std::cmp::Reverse;
 
-use super::cluster::{Cluster, Live, members_of};
-use super::{Action, Method, Order, mesh};
+use super::cluster::{Cluster, Live};
+use super::{Action, Method, Order, configure, mesh, room};
 use crate::observe::{Export, ExportState};
 use crate::topology::{Slot, SlotSet};
 
@@ -14,9 +14,8 @@ const SLOTS_PER_EXPORT: usize = 4096;
 
 /// Assigns the slots of a new cluster.
 pub fn form(cluster: &Cluster) -> Vec<Action> {
-    let nodes = mesh::staying(cluster);
-    let is_meshed = nodes.iter().all(|&node| mesh::unmet(node, &nodes).next().is_none());
-    let Some(heads) = heads(cluster).filter(|_| cluster.is_forming() && is_meshed) else {
+    let Some(heads) = heads(cluster).filter(|_| cluster.is_forming() && mesh::is_complete(cluster))
+    else {
         return Vec::new();
     };
     let mut free = cluster.claimed.complement();
@@ -29,24 +28,24 @@ pub fn form(cluster: &Cluster) -> Vec<Action> {
 
 /// The next move: from the first master with too many slots to the first with too few.
 pub fn rebalance(cluster: &Cluster) -> Vec<Action> {
-    let Some(heads) = heads(cluster).filter(|_| is_settled(cluster)) else {
-        return Vec::new();
-    };
-    let shares = shares(cluster);
-    let giver =
-        cluster.owners().map(|node| (node, surplus(cluster, &shares, node))).find(|&(_, n)| n > 0);
-    let taker = heads.into_iter().zip(shares).find(|(head, share)| head.slots().len() < *share);
-    let (Some((source, surplus)), Some((target, share))) = (giver, taker) else {
-        return Vec::new();
-    };
-    if !may_send(cluster, source, target) || !is_backed(cluster, target) {
+    if !is_settled(cluster) || room::shortfall(cluster).is_some() {
         return Vec::new();
     }
-    let count = surplus.min(share - target.slots().len());
+    let (givers, takers) = (surpluses(cluster), deficits(cluster));
+    let (Some(&(source, surplus)), Some(&(target, deficit))) = (givers.first(), takers.first())
+    else {
+        return Vec::new();
+    };
+    // The same edit may have lowered `maxmemory`, or limited the rate.
+    let is_configured = configure::apply(cluster).is_empty();
+    if !is_configured || !may_send(cluster, source, target) || !is_backed(cluster, target) {
+        return Vec::new();
+    }
+    let count = surplus.min(deficit);
     // The lowest of the surplus, which is the top of what it owns, so that runs stay whole.
     let kept = source.slots().len() - surplus;
     let mut slots: SlotSet = source.slots().iter().skip(kept).take(count).collect();
-    let (method, most) = match source.moves_whole && target.moves_whole {
+    let (method, most) = match source.is_slotwise() && target.is_slotwise() {
         true if !was_in_the_way(source, target, &slots) => (Method::Whole, SLOTS_PER_EXPORT),
         _ => (Method::KeyByKey, SLOTS_PER_PASS),
     };
@@ -91,6 +90,13 @@ pub fn surpluses<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, usize)> {
     all.filter(|&(_, slots)| slots > 0).collect()
 }
 
+/// Each master with too few slots, and by how many. None until every shard has a master.
+pub fn deficits<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, usize)> {
+    let all = heads(cluster).into_iter().flatten().zip(shares(cluster));
+    let all = all.map(|(head, share)| (head, share.saturating_sub(head.slots().len())));
+    all.filter(|&(_, slots)| slots > 0).collect()
+}
+
 /// A master whose epoch collides with another's may raise it at any moment, and so take back a
 /// slot that it has just handed over.
 pub fn may_send(cluster: &Cluster, source: Live, target: Live) -> bool {
@@ -114,7 +120,9 @@ fn heads<'a>(cluster: &Cluster<'a>) -> Option<Vec<Live<'a>>> {
 fn shares(cluster: &Cluster) -> Vec<usize> {
     let masters = usize::from(cluster.spec.masters);
     let mut by_size: Vec<u16> = (0..cluster.spec.masters).collect();
-    by_size.sort_by_key(|&shard| Reverse(cluster.head(shard).map_or(0, |head| head.slots().len())));
+    by_size.sort_by_cached_key(|&shard| {
+        Reverse(cluster.head(shard).map_or(0, |head| head.slots().len()))
+    });
     let mut shares = vec![Slot::COUNT / masters; masters];
     for &shard in &by_size[..Slot::COUNT % masters] {
         shares[usize::from(shard)] += 1;
@@ -130,18 +138,17 @@ fn surplus(cluster: &Cluster, shares: &[usize], owner: Live) -> usize {
 /// A node that has missed one move could, after the next, hold the older claim for the newer.
 fn is_settled(cluster: &Cluster) -> bool {
     cluster.is_covered()
-        && cluster.open.is_empty()
-        && cluster.exports().next().is_none()
-        && mesh::staying(cluster).into_iter().all(|node| cluster.agrees(node))
+        && cluster.is_still()
+        && cluster.staying.iter().all(|&it| cluster.agrees(it))
 }
 
 /// Data goes to a master once its replicas are there to copy it, unless they are stuck.
 fn is_backed(cluster: &Cluster, head: Live) -> bool {
     let shard = head.member.shard;
-    let mut others = (cluster.observation.members.range(members_of(shard)))
-        .filter(|&(&id, _)| id != head.member && cluster.spec.includes(id));
-    cluster.observation.shards.get(&shard) >= Some(&cluster.spec.members_per_shard())
-        && others.all(|(&id, member)| match cluster.node(id) {
+    let mut others =
+        cluster.members_of(shard).filter(|&(id, _)| id != head.member && cluster.includes(id));
+    cluster.observation.shards.get(&shard) >= Some(&cluster.size_of(shard))
+        && others.all(|(id, member)| match cluster.node(id) {
             Some(node) => node.is_synced_with(&head) || !cluster.is_expendable(node),
             None => member.instance.problem.is_some() || member.node.is_ok(),
         })

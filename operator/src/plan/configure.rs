@@ -1,33 +1,126 @@
-//! Applies changed directives to running nodes, and finds what cannot be applied so.
+//! Applies changed directives to running nodes, and finds the members that need a restart instead.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::cluster::{Cluster, Live};
 use super::{Action, Order};
-use crate::observe::Outcome;
-use crate::spec::Settings;
-use crate::status::{Condition, ConditionKind, Phase, count};
+use crate::observe::{Member, Outcome};
+use crate::spec::{Settings, Stamp};
+use crate::status::{Awaited, Condition, ConditionKind, Directives, Phase, count};
+use crate::topology::MemberId;
 
 pub fn apply(cluster: &Cluster) -> Vec<Action> {
     let mut actions = Vec::new();
-    for node in cluster.nodes() {
-        let settings = wanted(cluster, node);
-        let untried = settings.iter().filter(|&(name, value)| outcome(node, name, value).is_none());
-        actions.extend(untried.map(|(name, value)| {
-            node.tell(Order::Configure { name: name.to_owned(), value: value.to_owned() })
-        }));
-    }
+    each_directive(cluster, |node, name, value| {
+        if outcome(node, name, value).is_none() {
+            actions.push(node.tell(Order::Configure { name: name.into(), value: value.into() }));
+        }
+    });
     actions
 }
 
 /// A server does not start with a directive that it refuses. So that a bad edit cannot keep a
 /// member from coming back, a value is used only once a running node has taken it.
 pub fn for_new_nodes(cluster: &Cluster) -> Option<Settings> {
+    let mut settings = vetted(cluster)?;
+    settings.removals = directives(cluster).removals;
+    Some(settings)
+}
+
+/// The members that a restart would change.
+pub fn outdated(cluster: &Cluster) -> BTreeSet<MemberId> {
+    let mut have_deferred = BTreeSet::new();
+    each_directive(cluster, |node, name, value| {
+        if outcome(node, name, value) == Some(&Outcome::NeedsRestart) {
+            have_deferred.insert(node.member);
+        }
+    });
+    let wanted = cluster.settings.as_ref().map(Settings::stamp);
+    let is_outdated = |&(id, member): &(&MemberId, &Member)| {
+        let instance = &member.instance;
+        // Servers rewrite values, so one that reads back differently may be in effect all the same.
+        // A member that was created with these very settings is therefore left alone.
+        let may_help = have_deferred.contains(id) || instance.problem.is_some();
+        let is_behind = |(had, wanted): (Stamp, Stamp)| {
+            had.removals < wanted.removals || (may_help && had.digest != wanted.digest)
+        };
+        instance.outdated || instance.stamp.zip(wanted).is_some_and(is_behind)
+    };
+    cluster.observation.members.iter().filter(is_outdated).map(|(&id, _)| id).collect()
+}
+
+/// A server cannot be asked for its defaults, so a directive that has been in effect is undone by
+/// restarting every member. One that only stopped the first replica from starting has not been.
+pub fn directives(cluster: &Cluster) -> Directives {
+    let last = &cluster.observation.last.directives;
+    let settings = Settings::new(cluster.spec, None);
+    let (mut in_effect, mut awaited) = (last.in_effect.clone(), BTreeMap::new());
+    for Awaited { name, otherwise } in &last.awaited {
+        if cluster.nodes().any(|node| value_of(node, name) != otherwise) {
+            in_effect.insert(name.clone());
+        } else if settings.get(name).is_some() || cluster.silent().next().is_some() {
+            awaited.insert(name.as_str(), otherwise.as_str());
+        }
+    }
+    let own = settings.iter().filter(|(name, _)| cluster.spec.config.contains_key(*name));
+    for (name, value) in own {
+        let find = |it| cluster.nodes().find(|&node| outcome(node, name, value) == Some(&it));
+        if find(Outcome::Applied).is_some() {
+            in_effect.insert(name.into());
+        } else if let Some(node) = find(Outcome::NeedsRestart) {
+            awaited.entry(name).or_insert(value_of(node, name));
+        }
+    }
+    let is_any_removed = in_effect.iter().any(|name| settings.get(name).is_none());
+    awaited.retain(|name, _| !in_effect.contains(*name));
+    in_effect.retain(|name| cluster.spec.config.contains_key(name));
+    let entry =
+        |(name, value): (&str, &str)| Awaited { name: name.into(), otherwise: value.into() };
+    Directives {
+        in_effect,
+        awaited: awaited.into_iter().map(entry).collect(),
+        removals: last.removals + u32::from(is_any_removed),
+    }
+}
+
+fn value_of<'a>(node: Live<'a>, name: &str) -> &'a str {
+    node.node.directives.get(name).and_then(|it| it.value.as_deref()).unwrap_or_default()
+}
+
+/// A directive that a node refuses, with the node's own words.
+pub fn refusal(cluster: &Cluster) -> Option<String> {
+    let mut refusal = None;
+    each_directive(cluster, |node, name, value| {
+        if let Some(Outcome::Refused(why)) = outcome(node, name, value) {
+            refusal.get_or_insert_with(|| format!("spec.config.{name}: {why}"));
+        }
+    });
+    refusal
+}
+
+pub fn condition(cluster: &Cluster, actions: &[Action]) -> Condition {
+    let unmet =
+        |reason, message: &str| Condition::new(ConditionKind::Configured, false, reason, message);
+    if let Some(message) = refusal(cluster) {
+        unmet("ConfigRefused", &message)
+    } else if let Err(message) = &cluster.server {
+        unmet("IncompatibleFormat", message)
+    } else if !cluster.outdated.is_empty() {
+        let members = count(cluster.outdated.len(), "member");
+        unmet("RestartNeeded", &format!("{members} still to be restarted"))
+    } else if !cluster.is_template_final() || actions.iter().any(Action::is_configuration) {
+        unmet("Applying", "applying the configuration")
+    } else {
+        Condition::new(ConditionKind::Configured, true, "Applied", "")
+    }
+}
+
+fn vetted(cluster: &Cluster) -> Option<Settings> {
     let settings = Settings::new(cluster.spec, cluster.spec.memory_limit());
     let Some(witness) = cluster.nodes().next() else {
         // With nobody to ask, what worked before stays until it is seen to fail.
         let is_stuck = cluster.silent().any(|(_, member)| member.instance.problem.is_some());
-        return (is_stuck || cluster.observation.phase == Phase::Creating).then_some(settings);
+        return (is_stuck || cluster.observation.last.phase == Phase::Creating).then_some(settings);
     };
     let is_tried = |(name, value)| cluster.nodes().any(|node| outcome(node, name, value).is_some());
     if !settings.iter().filter(|(name, _)| cluster.spec.config.contains_key(*name)).all(is_tried) {
@@ -45,47 +138,15 @@ pub fn for_new_nodes(cluster: &Cluster) -> Option<Settings> {
     Some(vetted.collect())
 }
 
-pub fn condition(cluster: &Cluster) -> Condition {
-    let (mut refused, mut deferred, mut applying) = (None, BTreeSet::new(), false);
+/// Visits what each node should have. `maxmemory` follows the limit that the member has, which the
+/// spec's is only after a restart.
+fn each_directive<'a>(cluster: &Cluster<'a>, mut visit: impl FnMut(Live<'a>, &str, &str)) {
+    let mut by_limit = BTreeMap::new();
     for node in cluster.nodes() {
-        let settings = wanted(cluster, node);
-        for (name, value) in settings.iter() {
-            match outcome(node, name, value) {
-                None => applying = true,
-                Some(Outcome::Applied) => {}
-                Some(Outcome::NeedsRestart) => deferred.extend([format!("spec.config.{name}")]),
-                Some(Outcome::Refused(why)) => refused = Some(format!("spec.config.{name}: {why}")),
-            }
-        }
-        let removed = node.directives.iter().filter(|(name, directive)| {
-            let took_effect =
-                directive.attempt.as_ref().is_none_or(|a| a.outcome == Outcome::Applied);
-            settings.get(name).is_none() && directive.value.is_some() && took_effect
-        });
-        deferred.extend(removed.map(|(name, _)| format!("the removal of spec.config.{name}")));
+        let limit = node.instance.memory_limit;
+        let settings = by_limit.entry(limit).or_insert_with(|| Settings::new(cluster.spec, limit));
+        settings.iter().for_each(|(name, value)| visit(node, name, value));
     }
-    let outdated = cluster.observation.members.values().filter(|m| m.instance.outdated).count();
-    if outdated > 0 {
-        deferred.insert(format!("the image and resources of {}", count(outdated, "member")));
-    }
-
-    let unmet =
-        |reason, message: &str| Condition::new(ConditionKind::Configured, false, reason, message);
-    if let Some(message) = refused {
-        unmet("ConfigRefused", &message)
-    } else if applying {
-        unmet("Applying", "applying the configuration")
-    } else if !deferred.is_empty() {
-        let changes = Vec::from_iter(deferred).join(", ");
-        unmet("RestartNeeded", &format!("waiting for nodes to be restarted: {changes}"))
-    } else {
-        Condition::new(ConditionKind::Configured, true, "Applied", "")
-    }
-}
-
-/// `maxmemory` follows the limit that the member has, which the spec's is only after a restart.
-fn wanted(cluster: &Cluster, node: Live) -> Settings {
-    Settings::new(cluster.spec, cluster.observation.members[&node.member].instance.memory_limit)
 }
 
 /// `None` if the node has yet to be asked.

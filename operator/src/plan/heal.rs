@@ -1,6 +1,7 @@
 //! Replaces a dead master where the nodes cannot do it themselves.
 
 use std::cmp::Reverse;
+use std::time::Duration;
 
 use super::cluster::{Cluster, Live};
 use super::{Action, Order, Promotion};
@@ -8,6 +9,9 @@ use crate::observe::Link;
 use crate::platform::State;
 use crate::spec::Settings;
 use crate::topology::{Health, NodeId, Peer};
+
+/// In election allowances. That is about the ten node timeouts after which a replica does not stand.
+const STALE_AFTER: u32 = 3;
 
 /// One at a time: each promotion takes an epoch, and may restore the majority for the rest.
 pub fn promote(cluster: &Cluster) -> Vec<Action> {
@@ -57,17 +61,39 @@ pub fn has_heir(cluster: &Cluster, master: NodeId) -> bool {
 }
 
 fn is_heir(cluster: &Cluster, replica: Live) -> bool {
-    let (Some(master), Some(replication)) = (master_of(&replica), replica.replication) else {
+    let missed = master_of(&replica).filter(|master| cluster.is_missed(master.id));
+    let (Some(master), Some(replication)) = (missed, replica.replication) else {
         return false;
     };
-    let has_its_data = match replication.link {
-        Link::DownFor(_) => true,
+    let may_return = cluster.members_of(replica.member.shard).any(|(_, it)| it.node.is_err());
+    let has_synced = match replication.link {
+        // The nodes would not elect one that is this far behind, and a master that is merely
+        // starting again has all that it lacks.
+        Link::DownFor(time) => {
+            !is_back_soon(cluster, replica) || time < allowance(cluster) * STALE_AFTER
+        }
         // If another node has the master's address, that is whom the link is up to.
         Link::Up => master.address.is_some(),
         // A snapshot of unknown age is better than nothing, but worse than the master's return.
-        Link::NeverUp => replica.keys > 0 && cluster.silent().next().is_none(),
+        Link::NeverUp => replica.keys > 0 && !may_return,
     };
-    has_its_data && cluster.is_missed(master.id) && !is_succeeded(cluster, master)
+    let has_its_data = match replica.slots_to_prove().filter(|slots| !slots.is_empty()) {
+        None => true,
+        Some(_) if replica.keys == 0 => !may_return,
+        Some(slots) => !(slots & &replica.has_keys_in).is_empty(),
+    };
+    has_synced && has_its_data && !is_succeeded(cluster, master)
+}
+
+/// Whether a silent member of the replica's shard has nothing in its way.
+fn is_back_soon(cluster: &Cluster, replica: Live) -> bool {
+    cluster.members_of(replica.member.shard).any(|(_, member)| {
+        member.node.is_err() && member.instance.is_staying() && member.instance.problem.is_none()
+    })
+}
+
+fn allowance(cluster: &Cluster) -> Duration {
+    Settings::new(cluster.spec, None).election_allowance()
 }
 
 /// Whether its slots have a live owner already, of which some view has yet to hear.
@@ -87,7 +113,7 @@ fn promotion(cluster: &Cluster, replica: Live) -> Option<Promotion> {
     let is_displaced = master.address.is_none();
     let is_overdue = match replica.replication?.link {
         Link::Up => return None,
-        Link::DownFor(time) => time > Settings::new(cluster.spec, None).election_allowance(),
+        Link::DownFor(time) => time > allowance(cluster),
         Link::NeverUp => true,
     };
     let is_given_up = master.health >= Health::Suspected || is_displaced;
@@ -95,7 +121,7 @@ fn promotion(cluster: &Cluster, replica: Live) -> Option<Promotion> {
         return None;
     }
     // No election is held for a master that was still receiving its first slot.
-    if !has_quorum(cluster) || master.slots.is_empty() {
+    if !cluster.has_quorum() || master.slots.is_empty() {
         return (!is_outdated(cluster, master)).then_some(Promotion::Takeover);
     }
     (is_displaced || is_overdue).then_some(Promotion::Force)
@@ -104,7 +130,7 @@ fn promotion(cluster: &Cluster, replica: Live) -> Option<Promotion> {
 /// Whether a replica's picture of its `master` has slots that have since moved on. Voters would
 /// refuse such a claim. A takeover would win it, and the rightful owner would delete the keys.
 fn is_outdated(cluster: &Cluster, master: &Peer) -> bool {
-    cluster.nodes().flat_map(|node| node.node.view.nodes()).any(|other| {
+    cluster.peers().any(|other| {
         other.id != master.id
             && other.epoch > master.epoch
             && !(&other.slots & &master.slots).is_empty()
@@ -122,10 +148,4 @@ fn is_confirmed_gone(cluster: &Cluster, replica: Live, master: &Peer) -> bool {
         id.shard == replica.member.shard || has_its_address
     });
     suspects.all(|(_, member)| matches!(member.instance.state, State::Pending | State::Stopped))
-}
-
-fn has_quorum(cluster: &Cluster) -> bool {
-    let absent =
-        cluster.absent_owners.values().filter(|slots| !(*slots - &cluster.claimed).is_empty());
-    cluster.owners().count() > absent.count()
 }

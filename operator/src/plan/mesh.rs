@@ -4,8 +4,9 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use super::cluster::{Cluster, Live};
-use super::{Action, Order, retire};
-use crate::topology::{Health, MemberId, NodeId, Peer};
+use super::views::Answers;
+use super::{Action, Order, heal, retire};
+use crate::topology::{Health, NodeId, Peer, View};
 
 /// In a large cluster gossip does the rest, long before the following passes would.
 const MEETS_PER_NODE: usize = 16;
@@ -18,55 +19,64 @@ const MEETS_PER_NODE: usize = 16;
 pub fn without_foreigners(mut nodes: Vec<Live>) -> Vec<Live> {
     #[derive(Default)]
     struct Group {
-        members: BTreeSet<MemberId>,
+        fingerprints: BTreeSet<u64>,
         known: BTreeSet<NodeId>,
         has_slots: bool,
     }
-    let mut groups: Vec<Group> = Vec::new();
-    for node in &nodes {
-        let mut joined = Group::default();
+    let (mut groups, mut seen) = (Vec::<Group>::new(), BTreeSet::new());
+    for node in nodes.iter().filter(|node| seen.insert(node.fingerprint)) {
         let touches =
             |group: &mut Group| node.view.nodes().any(|peer| group.known.contains(&peer.id));
-        for mut group in groups.extract_if(.., touches) {
-            joined.members.append(&mut group.members);
-            joined.known.append(&mut group.known);
-            joined.has_slots |= group.has_slots;
-        }
-        joined.members.insert(node.member);
+        let touched = groups.extract_if(.., touches).reduce(|mut joined, group| {
+            joined.fingerprints.extend(group.fingerprints);
+            joined.known.extend(group.known);
+            Group { has_slots: joined.has_slots || group.has_slots, ..joined }
+        });
+        let mut joined = touched.unwrap_or_default();
+        joined.fingerprints.insert(node.fingerprint);
         joined.known.extend(node.view.nodes().map(|peer| peer.id));
         joined.has_slots |= node.view.nodes().any(|peer| !peer.slots.is_empty());
         groups.push(joined);
     }
     groups.retain(|group| group.has_slots);
-    groups.sort_by_key(|group| (Reverse(group.members.len()), group.members.first().copied()));
-    nodes.retain(|node| !groups.iter().skip(1).any(|group| group.members.contains(&node.member)));
+    groups.sort_by_cached_key(|group| {
+        let members = || nodes.iter().filter(|node| group.fingerprints.contains(&node.fingerprint));
+        (Reverse(members().count()), members().next().map(|node| node.member))
+    });
+    nodes.retain(|node| {
+        !groups.iter().skip(1).any(|it| it.fingerprints.contains(&node.fingerprint))
+    });
     nodes
 }
 
-/// The live nodes that are not on their way out.
-pub fn staying<'a>(cluster: &Cluster<'a>) -> Vec<Live<'a>> {
-    cluster.nodes().filter(|node| !retire::is_spare(cluster, node.member)).collect()
+/// For each live node, the staying nodes that it does not know, or looks for in the wrong place.
+pub struct Strangers<'a>(Answers<Vec<Live<'a>>>);
+
+pub fn strangers<'a>(cluster: &Cluster<'a>) -> Strangers<'a> {
+    Strangers(Answers::ask(cluster.nodes(), |view| {
+        let is_unknown = |it: &Live| view.node(it.id()).and_then(|p| p.address) != Some(it.address);
+        cluster.staying.iter().copied().filter(is_unknown).collect()
+    }))
 }
 
-/// Those of `others` that `node` does not know, or looks for in the wrong place.
-pub fn unmet<'a>(node: Live, others: &[Live<'a>]) -> impl Iterator<Item = Live<'a>> {
-    others.iter().copied().filter(move |other| {
-        let known_at = node.view.peers.get(&other.id()).and_then(|peer| peer.address);
-        other.member != node.member && known_at != Some(other.address)
-    })
+impl<'a> Strangers<'a> {
+    pub fn to(&self, node: Live) -> impl Iterator<Item = Live<'a>> {
+        self.0.of(node).iter().copied().filter(move |other| other.member != node.member)
+    }
+}
+
+pub fn is_complete(cluster: &Cluster) -> bool {
+    let strangers = strangers(cluster);
+    cluster.staying.iter().all(|&node| strangers.to(node).next().is_none())
 }
 
 /// Introduces nodes pair by pair rather than leaving it to gossip, which neither corrects addresses
 /// when all have changed nor, for a minute, brings back a node that was forgotten.
 pub fn meet(cluster: &Cluster) -> Vec<Action> {
-    let nodes = staying(cluster);
-    let mut actions = Vec::new();
-    for &node in &nodes {
-        let strangers =
-            unmet(node, &nodes).filter(|other| !node.view.handshakes.contains(&other.address));
-        actions.extend(
-            strangers.take(MEETS_PER_NODE).map(|other| node.tell(Order::Meet(other.address))),
-        );
+    let (strangers, mut actions) = (strangers(cluster), Vec::new());
+    for &node in &cluster.staying {
+        let unmet = strangers.to(node).filter(|it| !node.view.handshakes.contains(&it.address));
+        actions.extend(unmet.take(MEETS_PER_NODE).map(|it| node.tell(Order::Meet(it.address))));
     }
     actions
 }
@@ -74,20 +84,36 @@ pub fn meet(cluster: &Cluster) -> Vec<Action> {
 /// Tells all nodes in one pass, well within the minute for which each refuses to relearn the
 /// identity from the others.
 pub fn forget(cluster: &Cluster) -> Vec<Action> {
-    // A member that is silent may be any of the identities that look dead.
-    let all_accounted_for = cluster.silent().next().is_none();
-    let is_unwanted = |peer: &Peer| match cluster.identify(peer.id) {
+    let all_accounted_for = cluster.are_all_accounted_for();
+    // A master that is lost still counts as a voter. If that leaves no majority, the masters that
+    // are left stop serving. Otherwise it stays, as some clients refuse a slot map with holes.
+    let is_dead_weight = |peer: &Peer| {
+        !(&peer.slots & &cluster.lost).is_empty()
+            && !cluster.has_quorum()
+            && !heal::has_heir(cluster, peer.id)
+    };
+    // One that raised its epoch before it heard of its successor would outbid that from the grave.
+    let is_succeeded = |peer: &Peer| {
+        cluster.absent_owners.get(&peer.id).is_some_and(|it| (it - &cluster.claimed).is_empty())
+            && !cluster.receivers.contains(&peer.id)
+            && cluster.nodes().all(|node| node.master() != Some(peer.id))
+    };
+    let is_unwanted = |peer: &&Peer| match cluster.identify(peer.id) {
         Some(node) => peer.slots.is_empty() && retire::is_spare(cluster, node.member),
         None => {
-            all_accounted_for && peer.health != Health::Connected && !cluster.is_missed(peer.id)
+            all_accounted_for
+                && peer.health != Health::Connected
+                && (!cluster.is_missed(peer.id) || is_dead_weight(peer) || is_succeeded(peer))
         }
     };
+    let unwanted = Answers::ask(cluster.staying.iter().copied(), |view: &View| {
+        Vec::from_iter(view.nodes().filter(is_unwanted).map(|peer| peer.id))
+    });
     let mut actions = Vec::new();
-    for node in staying(cluster) {
+    for &node in &cluster.staying {
         // A replica refuses to forget its master, so it is given another first.
-        let unwanted =
-            node.view.peers.values().filter(|p| is_unwanted(p) && node.master() != Some(p.id));
-        actions.extend(unwanted.map(|peer| node.tell(Order::Forget(peer.id))));
+        let ids = unwanted.of(node).iter().filter(|&&id| node.master() != Some(id));
+        actions.extend(ids.map(|&id| node.tell(Order::Forget(id))));
     }
     actions
 }

@@ -15,7 +15,10 @@ mod action;
 mod balance;
 mod cluster;
 mod configure;
+mod findings;
+mod handover;
 mod heal;
+mod lost;
 mod mesh;
 mod progress;
 mod provision;
@@ -23,8 +26,15 @@ mod replicas;
 mod report;
 mod resume;
 mod retire;
+mod roll;
+mod room;
+mod roster;
+mod server;
+mod spread;
 #[cfg(test)]
 mod tests;
+mod views;
+mod volumes;
 
 pub use action::{Action, Method, Move, Order, Promotion};
 use cluster::Cluster;
@@ -41,28 +51,50 @@ pub struct Plan {
     pub status: Status,
 }
 
+type Concern = fn(&Cluster) -> Vec<Action>;
+
+/// Slots change hands one way at a time, and only among nodes whose roles are not changing. So of
+/// these only the first that has something to do gets to do it.
+const IN_TURN: [Concern; 9] = [
+    heal::adopt,
+    lost::start_empty,
+    resume::open_slots,
+    handover::evacuate,
+    retire::hand_over,
+    balance::form,
+    roll::restart,
+    balance::rebalance,
+    spread::masters,
+];
+
+const AT_ANY_TIME: [Concern; 8] = [
+    balance::call_off,
+    mesh::forget,
+    retire::shrink,
+    provision::grow,
+    provision::revive,
+    provision::relocate,
+    volumes::grow,
+    configure::apply,
+];
+
 pub fn plan(spec: &Spec, observation: &Observation) -> Plan {
     let cluster = &Cluster::new(spec, observation);
-
+    if spec.paused {
+        let mut status = report::status(cluster, &[]);
+        status.server = Some(observation.server.clone());
+        status.pause();
+        return Plan { actions: Vec::new(), settings: None, status };
+    }
     let mut actions =
         [mesh::meet(cluster), heal::promote(cluster), replicas::attach(cluster)].concat();
-    // Slots change hands one way at a time, and only among nodes whose roles are not changing.
-    for concern in
-        [heal::adopt, resume::open_slots, retire::hand_over, balance::form, balance::rebalance]
-    {
+    for concern in IN_TURN {
         if actions.is_empty() {
             actions = concern(cluster);
         }
     }
-    actions.extend(balance::call_off(cluster));
-    actions.extend(mesh::forget(cluster));
-    actions.extend(retire::shrink(cluster));
-    actions.extend(provision::grow(cluster));
-    actions.extend(provision::revive(cluster));
-    actions.extend(configure::apply(cluster));
-
-    let status = report::status(cluster, &actions);
-    Plan { actions, settings: configure::for_new_nodes(cluster), status }
+    actions.extend(AT_ANY_TIME.iter().flat_map(|concern| concern(cluster)));
+    Plan { status: report::status(cluster, &actions), settings: cluster.settings.clone(), actions }
 }
 
 impl Plan {

@@ -13,7 +13,7 @@ const TELLING_BYTES: u64 = 1 << 20;
 
 /// `is_sending` is whether this pass moves slots.
 pub fn migration(cluster: &Cluster, is_sending: bool) -> Option<Migration> {
-    let before = cluster.observation.migration;
+    let before = cluster.observation.last.migration;
     // Slots that have just changed hands can be seen on both sides, or on neither.
     if !cluster.is_covered() {
         return before;
@@ -56,14 +56,13 @@ impl Migration {
 }
 
 fn bytes_to_send(node: Live, surplus: usize) -> u64 {
-    let estimate = |slots: usize| node.bytes * slots as u64 / node.slots().len() as u64;
     let running = node.running_export().filter(|export| export.bytes_total > 0);
     match running.filter(|export| (&export.slots - node.slots()).is_empty()) {
         Some(export) => {
-            let rest = estimate(surplus.saturating_sub(export.slots.len()));
+            let rest = node.bytes_in(surplus.saturating_sub(export.slots.len()));
             export.bytes_total.saturating_sub(export.bytes_done) + rest
         }
-        None => estimate(surplus),
+        None => node.bytes_in(surplus),
     }
 }
 

@@ -2,7 +2,10 @@
 //!
 //! The comments on these types are the descriptions in the CRD.
 
+mod engine;
 pub mod manifest;
+pub mod pod_template;
+mod policies;
 mod quantity;
 pub mod rules;
 mod settings;
@@ -14,8 +17,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
 
+pub use engine::{Engine, Release};
+use pod_template::PodTemplate;
+pub use policies::{LostSlots, Placement, Spread};
+use policies::{Recovery, Storage};
 pub use quantity::Quantity;
-pub use settings::Settings;
+pub use settings::{Settings, Stamp};
 
 use crate::topology::MemberId;
 
@@ -41,7 +48,10 @@ pub struct Spec {
     #[schemars(range(min = *REPLICAS_PER_MASTER.start(), max = *REPLICAS_PER_MASTER.end()))]
     #[serde(default = "default_replicas", deserialize_with = "replicas_per_master")]
     pub replicas_per_master: u16,
-    /// The image of the nodes, if not the one that the operator was installed with.
+    /// The server. Changing it is a rolling update, if the data's format allows. slotwise unless set.
+    #[serde(default)]
+    pub engine: Engine,
+    /// The image of the nodes, if not the one that the operator offered when the cluster was created.
     #[schemars(pattern(r"^\S+$"))]
     pub image: Option<String>,
     /// For each node. Unless config sets it, maxmemory is three quarters of the memory limit.
@@ -53,6 +63,18 @@ pub struct Spec {
     pub config: BTreeMap<String, Value>,
     /// A volume for each node. Without it, a node's data goes with its pod.
     pub storage: Option<Storage>,
+    /// How members and masters are spread over hosts and zones.
+    #[serde(default)]
+    pub placement: Placement,
+    /// Merged over the operator's own pod template: tolerations, sidecars, annotations.
+    #[serde(default)]
+    pub pod_template: PodTemplate,
+    /// What may be done about a lost host, or a shard that is lost whole.
+    #[serde(default)]
+    pub recovery: Recovery,
+    /// Whether the operator only reports, and changes nothing. The nodes still elect.
+    #[serde(default)]
+    pub paused: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -70,15 +92,6 @@ pub struct Amounts {
     pub cpu: Option<Quantity>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub memory: Option<Quantity>,
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields, expecting = "a mapping with a size")]
-#[schemars(extend("x-kubernetes-validations" = rules::storage()))]
-pub struct Storage {
-    pub size: Quantity,
-    /// If not the default class.
-    pub storage_class_name: Option<String>,
 }
 
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -115,7 +128,12 @@ impl Spec {
 
     /// In bytes.
     pub fn memory_limit(&self) -> Option<u64> {
-        self.resources.limits.memory.as_ref()?.value().map(|bytes| bytes as u64)
+        self.resources.limits.memory.as_ref()?.bytes()
+    }
+
+    /// In bytes.
+    pub fn volume_size(&self) -> Option<u64> {
+        self.storage.as_ref()?.size.bytes()
     }
 
     /// Checks what the types do not.
@@ -129,6 +147,7 @@ impl Spec {
         if let Some(storage) = &self.storage {
             storage.size.positive("spec.storage.size")?;
         }
+        self.pod_template.validate()?;
         self.config.iter().try_for_each(|(name, value)| settings::validate(name, value))
     }
 }

@@ -34,7 +34,7 @@ const SUFFIXES: [(&str, f64); 12] = [
 
 impl Quantity {
     /// In cores or bytes. `None` if the text is not a quantity.
-    pub fn value(&self) -> Option<f64> {
+    fn value(&self) -> Option<f64> {
         let text = match self {
             Self::Whole(number) => return Some(*number as f64),
             Self::Text(text) => text,
@@ -43,6 +43,10 @@ impl Quantity {
         let (number, suffix) = text.split_at(digits);
         let (_, scale) = SUFFIXES.iter().find(|(known, _)| *known == suffix)?;
         Some(number.parse::<f64>().ok()? * scale)
+    }
+
+    pub fn bytes(&self) -> Option<u64> {
+        self.value().map(|bytes| bytes.ceil() as u64)
     }
 
     pub(super) fn positive(&self, field: &str) -> Result<f64, Invalid> {

@@ -27,26 +27,38 @@ pub(super) fn spec() -> Value {
 }
 
 pub(super) fn storage() -> Value {
-    json!([{"rule": "self == oldSelf", "message": "cannot be changed"}])
+    json!([
+        {
+            "rule": "has(self.storageClassName) == has(oldSelf.storageClassName) && \
+                     (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)",
+            "message": "storageClassName cannot be changed",
+        },
+        {"rule": at_most("oldSelf.size", "self.size"), "message": "size cannot shrink"},
+    ])
 }
 
-/// A number is not compared with text here; the controller does that.
 pub(super) fn resources() -> Value {
     let rule = |name| {
         let (request, limit) = (format!("self.requests.{name}"), format!("self.limits.{name}"));
         let rule = format!(
-            "!has(self.requests) || !has(self.limits) || !has({request}) || !has({limit}) || \
-             (type({request}) == int ? type({limit}) == string || {request} <= {limit} : \
-             type({limit}) == int || quantity({request}).compareTo(quantity({limit})) <= 0)"
+            "!has(self.requests) || !has(self.limits) || !has({request}) || !has({limit}) || {}",
+            at_most(&request, &limit)
         );
         json!({"rule": rule, "message": format!("requests.{name} must not be more than the limit")})
     };
     json!(["cpu", "memory"].map(rule))
 }
 
+/// Compares two amounts, each a number or text.
+fn at_most(low: &str, high: &str) -> String {
+    let amount =
+        |it| format!("(type({it}) == int ? quantity('0').add(int({it})) : quantity({it}))");
+    format!("{}.compareTo({}) <= 0", amount(low), amount(high))
+}
+
 /// To take `yes` and `0.5` as well as text, the values must have no type, and CEL cannot see those.
 /// So each reserved directive is declared with a rule that refuses it, and the form of the other
-/// names and values is left to the controller.
+/// names and values is left to the chart's admission policy.
 pub(super) fn config(_: &mut SchemaGenerator) -> Schema {
     let refused = json!({
         "description": "Reserved.",

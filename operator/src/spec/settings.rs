@@ -1,12 +1,14 @@
 //! The directives that nodes run with: `spec.config` laid over the operator's defaults.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
+use std::fmt::{self, Write};
+use std::str::FromStr;
 use std::time::Duration;
 
 use serde_json::Value;
 
 use super::{Invalid, Spec, is_dashed_word};
+use crate::digest::digest;
 
 /// Directives that `spec.config` may not set: they decide where a node is, what it is called, who
 /// may talk to it or whom it follows, and the operator relies on all of those.
@@ -74,7 +76,18 @@ const SLOTWISE_DEFAULTS: [(&str, &str); 1] = [("cluster-fast-failover", "yes")];
 const MAXMEMORY_PERCENT_OF_LIMIT: u64 = 75;
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Settings(BTreeMap<String, String>);
+pub struct Settings {
+    values: BTreeMap<String, String>,
+    /// [`crate::status::Directives::removals`], when these were drawn up.
+    pub removals: u32,
+}
+
+/// Tells which settings a member was created with.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Stamp {
+    pub removals: u32,
+    pub digest: u64,
+}
 
 impl Settings {
     /// For a node that may use `memory_limit` bytes.
@@ -93,12 +106,23 @@ impl Settings {
         all.map(|(name, value)| (name.into(), value.into())).collect()
     }
 
+    pub fn with(&self, name: &str, value: &str) -> Self {
+        self.iter()
+            .chain([(name, value)])
+            .map(|(name, value)| (name.into(), value.into()))
+            .collect()
+    }
+
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.0.get(name).map(String::as_str)
+        self.values.get(name).map(String::as_str)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+        self.values.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        Stamp { removals: self.removals, digest: digest(&self.render(&[])) }
     }
 
     /// How long the nodes are given to notice a dead master and elect another, with one retry.
@@ -127,10 +151,26 @@ impl Settings {
 
 impl FromIterator<(String, String)> for Settings {
     fn from_iter<I: IntoIterator<Item = (String, String)>>(pairs: I) -> Self {
-        let mut settings = BTreeMap::new();
+        let mut values = BTreeMap::new();
         // Of two values for a name, the later wins.
-        settings.extend(pairs);
-        Self(settings)
+        values.extend(pairs);
+        Self { values, removals: 0 }
+    }
+}
+
+impl fmt::Display for Stamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{:016x}", self.removals, self.digest)
+    }
+}
+
+impl FromStr for Stamp {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let (removals, digest) = text.split_once('-').ok_or(())?;
+        let digest = u64::from_str_radix(digest, 16).map_err(drop)?;
+        Ok(Self { removals: removals.parse().map_err(drop)?, digest })
     }
 }
 

@@ -56,5 +56,5 @@ impl fmt::Debug for NodeId {
 }
 
 /// Of two masters that claim a slot, the one with the greater epoch has it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Epoch(pub u64);

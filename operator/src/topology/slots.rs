@@ -25,7 +25,7 @@ impl FromStr for Slot {
 
 /// A set of slots. A master owns a handful of runs, and every node's view lists every master, so
 /// ranges are far smaller and quicker to compare than bitmaps.
-#[derive(Clone, Default, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct SlotSet {
     /// Sorted; none is empty, and no two touch.
     runs: Vec<Range<u16>>,
@@ -80,6 +80,18 @@ impl SlotSet {
         let starts = [0].into_iter().chain(self.runs.iter().map(|run| run.end));
         let ends = self.runs.iter().map(|run| run.start).chain([Self::END]);
         Self::from_runs(starts.zip(ends).map(|(start, end)| start..end))
+    }
+
+    /// The slots that are in more than one of `sets`.
+    pub fn overlap<'a>(sets: impl Iterator<Item = &'a Self>) -> Self {
+        let mut runs: Vec<_> = sets.flat_map(|set| set.runs.iter().cloned()).collect();
+        runs.sort_by_key(|run| run.start);
+        let mut reach = 0;
+        Self::from_runs(runs.into_iter().map(|run| {
+            let shared = run.start..run.end.min(reach);
+            reach = reach.max(run.end);
+            shared
+        }))
     }
 
     fn from_runs(runs: impl Iterator<Item = Range<u16>>) -> Self {

@@ -1,6 +1,7 @@
 //! What one node believes about the cluster: its reply to `CLUSTER NODES`.
 
 use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::SocketAddr;
 use std::str::FromStr;
 
@@ -31,7 +32,7 @@ pub struct Peer {
     pub slots: SlotSet,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Health {
     Connected,
     Disconnected,
@@ -57,6 +58,18 @@ impl View {
 
     pub fn node(&self, id: NodeId) -> Option<&Peer> {
         if id == self.myself.id { Some(&self.myself) } else { self.peers.get(&id) }
+    }
+
+    /// The same for views that say the same of every node, whoever holds them.
+    pub fn fingerprint(&self) -> u64 {
+        let hash = |peer: &Peer| {
+            let mut hasher = DefaultHasher::new();
+            // A replica's epoch decides nothing, and views disagree on it for good.
+            let epoch = peer.is_master.then_some(peer.epoch);
+            (peer.id, peer.address, peer.master, peer.health, epoch, &peer.slots).hash(&mut hasher);
+            hasher.finish()
+        };
+        self.nodes().map(hash).fold(0, u64::wrapping_add)
     }
 
     /// The slots that this node is sending or receiving.

@@ -1,5 +1,6 @@
 //! The objects that make up a cluster, as pure functions of the resource.
 
+mod pod;
 mod shard;
 #[cfg(test)]
 mod tests;
@@ -11,7 +12,10 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::resource::RedisCluster;
-use crate::spec::{Settings, Spec};
+use crate::digest::digest;
+pub use crate::spec::pod_template::CONTAINER;
+use crate::spec::{Engine, Placement, Settings, Spec, Stamp};
+use crate::status::Server;
 
 pub const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "slotwise");
 pub const CLUSTER_LABEL: &str = "slotwise.dev/cluster";
@@ -21,12 +25,16 @@ pub const ROLE_LABEL: &str = "slotwise.dev/role";
 pub const APPLIED_ANNOTATION: &str = "slotwise.dev/applied";
 /// On pods: a digest of the parts of the spec that only a new pod can change.
 pub const REVISION_ANNOTATION: &str = "slotwise.dev/revision";
+/// On pods: the stamp of the settings that they were created with.
+pub const SETTINGS_ANNOTATION: &str = "slotwise.dev/settings";
 /// A pod is ready, for its Service and its disruption budget, once it is a master or synced.
 pub const READINESS_GATE: &str = "slotwise.dev/in-service";
-pub const CONTAINER: &str = "node";
+pub const SPEC_KEY: &str = "spec.json";
 pub const PORT: u16 = 6379;
 
 const BUS_PORT: u16 = PORT + 10_000;
+const STAMP_KEY: &str = "stamp";
+const DATA_VOLUME: &str = "data";
 const DATA_DIR: &str = "/data";
 const CONFIG_DIR: &str = "/etc/slotwise";
 /// Time for the operator to force an election that the nodes did not manage.
@@ -34,16 +42,18 @@ const HOLD_MARGIN_SECONDS: u64 = 5;
 const MAX_HOLD_SECONDS: u64 = 300;
 
 /// Everything that the objects are made from.
-#[derive(Clone, Copy)]
 pub struct Blueprint<'a> {
     pub cluster: &'a RedisCluster,
     pub spec: &'a Spec,
-    pub default_image: &'a str,
+    /// This, and not the spec's engine and image, which may have been refused.
+    pub server: Server,
+    /// Of the ConfigMap that pods will mount.
+    pub stamp: Option<Stamp>,
 }
 
 impl Blueprint<'_> {
     /// What clients connect to first. It leads to any ready node, which tells them of the rest.
-    pub fn client_service(self) -> Service {
+    pub fn client_service(&self) -> Service {
         let ports = [json!({"name": "redis", "port": PORT, "targetPort": "redis"})];
         self.object(
             &self.name(),
@@ -53,7 +63,7 @@ impl Blueprint<'_> {
     }
 
     /// Gives each pod a DNS name.
-    pub fn headless_service(self) -> Service {
+    pub fn headless_service(&self) -> Service {
         let spec = json!({
             "clusterIP": "None",
             "publishNotReadyAddresses": true,
@@ -64,51 +74,66 @@ impl Blueprint<'_> {
     }
 
     /// The pod template names this map but holds none of it, so a change restarts nothing.
-    pub fn config_map(self, settings: &Settings) -> ConfigMap {
+    pub fn config_map(&self, settings: &Settings) -> ConfigMap {
         let hold =
             (settings.election_allowance().as_secs() + HOLD_MARGIN_SECONDS).min(MAX_HOLD_SECONDS);
         let platform = [("port", &*PORT.to_string()), ("dir", DATA_DIR), ("protected-mode", "no")];
         let data = json!({
             "node.conf": settings.for_slotwise_node().render(&platform),
+            "redis.conf": settings.render(&platform),
             "start.sh": include_str!("../start.sh"),
+            "stop.sh": include_str!("../stop.sh"),
+            STAMP_KEY: settings.stamp().to_string(),
             "hold-seconds": format!("{hold}\n"),
         });
         self.object(&self.shared_name(), None, json!({"data": data}))
     }
 
-    pub fn revision(self) -> String {
-        digest(&json!([self.image(), self.spec.resources]))
+    /// The spec, for [`crate::kubernetes::record::last_good_spec`].
+    pub fn record(&self) -> ConfigMap {
+        let data = json!({SPEC_KEY: json!(self.spec).to_string()});
+        self.object(&record_name(self.cluster), None, json!({"data": data}))
     }
 
-    pub fn pidfile(self, pod: &str) -> String {
+    /// A pod whose revision differs is restarted. So it covers only what the user chose, and a field
+    /// counts only once it is set: a new operator, with a new template or new fields, changes none.
+    pub fn revision(&self) -> String {
+        let Spec { resources, placement, pod_template, .. } = self.spec;
+        let spread = |placement: &Placement| [placement.hosts, placement.zones];
+        let chosen = [
+            (self.server.engine != Engine::default()).then(|| json!(self.server.engine)),
+            (spread(placement) != spread(&Placement::default())).then(|| json!(spread(placement))),
+            (*pod_template != Default::default()).then(|| json!(pod_template)),
+        ];
+        let always = [json!(self.server.image), json!(resources)];
+        short(&always.into_iter().chain(chosen.into_iter().flatten()).collect())
+    }
+
+    pub fn pidfile(&self, pod: &str) -> String {
         format!("{DATA_DIR}/{}.{pod}.pid", self.cluster.namespace().unwrap_or_default())
     }
 
-    pub fn shard_name(self, shard: u16) -> String {
+    fn shard_name(&self, shard: u16) -> String {
         format!("{}-{shard}", self.name())
     }
 
     /// Of the headless Service and the ConfigMap.
-    pub fn shared_name(self) -> String {
+    pub fn shared_name(&self) -> String {
         format!("{}-nodes", self.name())
     }
 
-    fn name(self) -> String {
+    fn name(&self) -> String {
         self.cluster.name_any()
     }
 
-    fn image(self) -> String {
-        self.spec.image.as_deref().unwrap_or(self.default_image).to_owned()
-    }
-
-    fn selector(self, shard: Option<u16>) -> Value {
+    fn selector(&self, shard: Option<u16>) -> Value {
         match shard {
             Some(shard) => json!({CLUSTER_LABEL: self.name(), SHARD_LABEL: shard.to_string()}),
             None => json!({CLUSTER_LABEL: self.name()}),
         }
     }
 
-    fn labels(self, shard: Option<u16>) -> Value {
+    fn labels(&self, shard: Option<u16>) -> Value {
         let mut labels = self.selector(shard);
         labels[MANAGED_BY.0] = MANAGED_BY.1.into();
         labels["app.kubernetes.io/name"] = "slotwise-node".into();
@@ -117,7 +142,7 @@ impl Blueprint<'_> {
     }
 
     fn object<K: DeserializeOwned + Serialize>(
-        self,
+        &self,
         name: &str,
         shard: Option<u16>,
         mut body: Value,
@@ -128,16 +153,30 @@ impl Blueprint<'_> {
             "labels": self.labels(shard),
             "ownerReferences": [self.cluster.controller_owner_ref(&())],
         });
-        body["metadata"]["annotations"] = json!({APPLIED_ANNOTATION: digest(&body)});
+        body["metadata"]["annotations"] = json!({APPLIED_ANNOTATION: short(&body)});
         let object = K::deserialize(&body).expect("the body has the object's types");
         #[cfg(test)]
-        tests::assert_nothing_is_dropped(name, &body, &json!(object));
+        assert_eq!(
+            crate::spec::pod_template::dropped_field(&body, &json!(object)),
+            None,
+            "in {name}"
+        );
         object
     }
 }
 
-/// FNV-1a, because the standard library's hash may change between releases.
-fn digest(value: &Value) -> String {
-    let step = |hash: u64, byte: u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
-    format!("{:016x}", value.to_string().bytes().fold(0xcbf2_9ce4_8422_2325, step))
+pub fn record_name(cluster: &RedisCluster) -> String {
+    format!("{}-spec", cluster.name_any())
+}
+
+pub fn claim_name(pod: &str) -> String {
+    format!("{DATA_VOLUME}-{pod}")
+}
+
+pub fn stamp_of(config: &ConfigMap) -> Option<Stamp> {
+    config.data.as_ref()?.get(STAMP_KEY)?.parse().ok()
+}
+
+fn short(value: &Value) -> String {
+    format!("{:016x}", digest(&value.to_string()))
 }

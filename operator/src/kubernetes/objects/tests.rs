@@ -3,26 +3,10 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use super::{APPLIED_ANNOTATION, Blueprint};
+use super::{APPLIED_ANNOTATION, Blueprint, REVISION_ANNOTATION};
 use crate::kubernetes::resource::sample;
 use crate::spec::Settings;
-
-/// The typed objects ignore a field that they do not know, which would hide a misspelling.
-pub fn assert_nothing_is_dropped(path: &str, written: &Value, kept: &Value) {
-    match written {
-        Value::Object(fields) => {
-            for (name, field) in fields {
-                assert_nothing_is_dropped(&format!("{path}.{name}"), field, &kept[name]);
-            }
-        }
-        Value::Array(items) => {
-            for (index, item) in items.iter().enumerate() {
-                assert_nothing_is_dropped(path, item, &kept[index]);
-            }
-        }
-        scalar => assert_eq!(scalar, kept, "{path}"),
-    }
-}
+use crate::status::Server;
 
 struct Objects {
     set: Value,
@@ -35,9 +19,9 @@ struct Objects {
 fn objects(spec: Value) -> Objects {
     let cluster = &sample(spec);
     let spec = &cluster.spec().unwrap();
-    let blueprint = Blueprint { cluster, spec, default_image: "node:1" };
+    let blueprint = Blueprint { cluster, spec, server: Server::new(spec, "node:1"), stamp: None };
     Objects {
-        set: json!(blueprint.stateful_set(2, spec.members_per_shard())),
+        set: json!(blueprint.stateful_set(2, spec.members_per_shard(), None)),
         budget: json!(blueprint.disruption_budget(2)),
         config: json!(blueprint.config_map(&Settings::new(spec, None))),
         client: json!(blueprint.client_service()),
@@ -56,7 +40,8 @@ fn the_objects_refer_to_each_other_and_are_owned_by_the_resource() {
     let by_set = &set["spec"]["selector"]["matchLabels"];
     for selector in [&client["spec"]["selector"], &headless["spec"]["selector"], by_set] {
         assert_eq!(selector["slotwise.dev/cluster"], "demo");
-        assert_nothing_is_dropped("selector", selector, &pod["metadata"]["labels"]);
+        let mut labels = selector.as_object().unwrap().iter();
+        assert!(labels.all(|(key, value)| pod["metadata"]["labels"][key] == *value));
     }
     for object in [set, budget, config, client, headless] {
         let owner = json!({"apiVersion": "slotwise.dev/v1", "kind": "RedisCluster", "name": "demo", "uid": "u1", "controller": true});
@@ -76,18 +61,44 @@ fn pods_meet_the_restricted_security_level() {
 }
 
 #[test]
-fn only_the_image_and_resources_change_the_pod_template() {
-    let template = |spec| objects(spec).set["spec"]["template"].take();
-    let plain = template(json!({"masters": 3}));
-    assert_eq!(
-        template(json!({"masters": 5, "replicasPerMaster": 2, "config": {"hz": 20}})),
-        plain
-    );
-    for change in [
-        json!({"masters": 3, "image": "node:2"}),
-        json!({"masters": 3, "resources": {"limits": {"cpu": 2}}}),
+fn the_revision_changes_with_what_only_a_new_pod_can_have() {
+    let revision = |mut spec: Value| {
+        spec["masters"] = 3.into();
+        objects(spec).set["spec"]["template"]["metadata"]["annotations"][REVISION_ANNOTATION].take()
+    };
+    // Running pods have this. If it changed, upgrading the operator would restart them all.
+    let plain = "5008550ae0fef560";
+    for same in [
+        json!({}),
+        json!({"replicasPerMaster": 2, "config": {"hz": 20}, "paused": true}),
+        json!({"placement": {"spreadMasters": false}, "recovery": {"lostSlots": "StartEmpty"}}),
     ] {
-        assert_ne!(template(change)["metadata"]["annotations"], plain["metadata"]["annotations"]);
+        assert_eq!(revision(same), plain);
+    }
+    for change in [
+        json!({"image": "node:2"}),
+        json!({"engine": "redis"}),
+        json!({"resources": {"limits": {"cpu": 2}}}),
+        json!({"placement": {"zones": "Required"}}),
+        json!({"podTemplate": {"spec": {"priorityClassName": "high"}}}),
+    ] {
+        assert_ne!(revision(change), plain);
+    }
+}
+
+#[test]
+fn each_engine_runs_its_own_programs_from_files_that_exist() {
+    for (engine, server, client) in
+        [("redis", "redis-server", "redis-cli"), ("valkey", "valkey-server", "valkey-cli")]
+    {
+        let Objects { set, config, .. } = objects(json!({"masters": 1, "engine": engine}));
+        let container = &set["spec"]["template"]["spec"]["containers"][0];
+        let stop = &container["lifecycle"]["preStop"]["exec"]["command"];
+        assert_eq!((&container["args"][0], &stop[2]), (&json!(server), &json!(client)));
+        for path in [&container["command"][1], &container["args"][1], &stop[1]] {
+            let file = &config["data"][path.as_str().unwrap().rsplit('/').next().unwrap()];
+            assert!(!file.as_str().unwrap().contains("cluster-fast-failover"));
+        }
     }
 }
 
@@ -109,12 +120,8 @@ fn storage_replaces_the_scratch_volume_with_a_claim() {
 
 #[test]
 fn the_budget_keeps_the_last_copy() {
-    for (replicas, storage, kept) in
-        [(2, None, 2), (1, None, 1), (0, None, 1), (0, Some(json!({"size": 1})), 0)]
-    {
-        let budget =
-            objects(json!({"masters": 1, "replicasPerMaster": replicas, "storage": storage}))
-                .budget;
+    for (replicas, kept) in [(2, 2), (1, 1), (0, 1)] {
+        let budget = objects(json!({"masters": 1, "replicasPerMaster": replicas})).budget;
         assert_eq!(budget["spec"]["minAvailable"], kept);
     }
 }

@@ -1,12 +1,18 @@
 //! Random histories of edits and faults, under an operator that keeps crashing. The world checks
 //! the design's rules on the way; these tests check where it ends up.
 
-use super::spec;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::pods::{BAD, Pod};
 use super::world::World;
+use super::{spec, spec_with};
 use crate::observe::Link;
+use crate::platform::{HostState, State};
 use crate::spec::Spec;
 use crate::status::Phase;
-use crate::topology::Slot;
+use crate::topology::{MemberId, Slot, SlotSet};
 
 /// Set `SLOTWISE_SEEDS` to another range to search further, or to replay one.
 fn seeds() -> impl Iterator<Item = u64> {
@@ -103,13 +109,84 @@ fn all_members_return_on_new_addresses() {
     }
 }
 
-/// Its disk goes too if a replica has its data.
+#[test]
+fn any_mix_of_edits_and_faults_ends_as_the_last_spec_would_have_begun() {
+    for seed in seeds() {
+        let mut fields = json!({"storage": (seed % 3 == 0).then(|| json!({"size": 1}))});
+        let mut spec = spec_with(3, 1, fields.clone());
+        let mut world = World::new(seed).with_hosts().filled(&spec);
+        for _ in 0..150 {
+            if world.random.f32() < 0.05 {
+                spec = edit(&mut world, &spec, &mut fields);
+            }
+            world.stale_pass(&spec, true, |world| match world.random.u8(..100) {
+                0..3 if is_calm(world) => kill_one(world),
+                3..5 if is_calm(world) => disturb_a_host(world),
+                5..10 => (0..3).for_each(|host| world.set_host(host, HostState::Up)),
+                10..30 => world.tick(),
+                _ => {}
+            });
+        }
+        (0..3).for_each(|host| world.set_host(host, HostState::Up));
+        let corrected = fields.to_string().replace(BAD, "77").replace("true", "false");
+        let spec = spec_with(spec.masters, spec.replicas_per_master, corrected.parse().unwrap());
+        assert_settled(&mut world, &spec);
+        assert_eq!(make_up(&world), make_up(&World::new(seed).with_hosts().filled(&spec)));
+    }
+}
+
+fn edit(world: &mut World, before: &Spec, fields: &mut Value) -> Spec {
+    let choice = json!(world.random.choice([None, Some("1"), Some("2"), Some(BAD)]).flatten());
+    let mut shape = before.clone();
+    let mut set_directive = |name: &str, value: Value| {
+        let mut config = before.config.clone();
+        config.insert(name.into(), value);
+        config.retain(|_, value| !value.is_null());
+        fields["config"] = json!(config);
+    };
+    match world.random.u8(..8) {
+        0 => set_directive("tcp-backlog", choice),
+        1 => set_directive("hz", if choice == BAD { Value::Null } else { choice }),
+        2 | 3 => fields["image"] = choice,
+        4 => fields["engine"] = json!(world.random.choice(["slotwise", "redis"])),
+        5 => fields["paused"] = json!(!before.paused && world.random.bool()),
+        _ => shape = random_spec(world),
+    }
+    spec_with(shape.masters, shape.replicas_per_master, fields.clone())
+}
+
+/// What each member runs, and with which directives.
+fn make_up(world: &World) -> Vec<(MemberId, String)> {
+    let describe = |(&member, pod): (_, &Pod)| {
+        let directives = pod.disk.iter().flat_map(|server| &server.directives);
+        let values =
+            Vec::from_iter(directives.filter_map(|(name, it)| Some((name, it.value.as_ref()?))));
+        (member, format!("{:?} {values:?}", pod.made_from))
+    };
+    world.pods.iter().map(describe).collect()
+}
+
+/// Whether the last fault is over. Planned work may be at any point.
+fn is_calm(world: &World) -> bool {
+    let owners = world.servers().map(|server| &server.me().slots);
+    owners.collect::<SlotSet>().is_full()
+        && world.hosts.iter().all(|host| host.state == HostState::Up)
+}
+
+fn disturb_a_host(world: &mut World) {
+    let states = [HostState::Draining, HostState::UnreachableFor(Duration::ZERO)];
+    let (host, state) = (world.random.usize(..3), states[world.random.usize(..2)]);
+    world.set_host(host, state);
+}
+
+/// Its disk goes too if a replica that is staying has its data.
 fn kill_one(world: &mut World) {
-    let running = world.running();
+    let mut running = world.running();
+    running.retain(|member| world.pods[member].instance.state == State::Running);
     let victim = running[world.random.usize(..running.len())];
     let id = world.server(victim).me().id;
-    let has_copy =
-        world.servers().any(|server| server.me().master == Some(id) && server.link == Link::Up);
+    let mut servers = running.iter().flat_map(|member| &world.pods[member].disk);
+    let has_copy = servers.any(|server| server.me().master == Some(id) && server.link == Link::Up);
     let keeps_disk = !has_copy || world.random.bool();
     world.kill(victim, keeps_disk);
 }

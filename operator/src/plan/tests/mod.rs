@@ -2,16 +2,27 @@
 
 mod exports;
 mod histories;
+mod losses;
 mod nodes;
+mod orders;
+mod pods;
 mod situations;
+mod size;
+mod updates;
 mod world;
+
+use serde_json::{Value, json};
 
 use crate::spec::Spec;
 use crate::topology::MemberId;
 
 fn spec(masters: u16, replicas: u16) -> Spec {
-    serde_json::from_value(serde_json::json!({"masters": masters, "replicasPerMaster": replicas}))
-        .unwrap()
+    spec_with(masters, replicas, json!({}))
+}
+
+fn spec_with(masters: u16, replicas: u16, mut more: Value) -> Spec {
+    (more["masters"], more["replicasPerMaster"]) = (masters.into(), replicas.into());
+    Spec::from_json(&more).unwrap()
 }
 
 fn member(shard: u16, ordinal: u16) -> MemberId {

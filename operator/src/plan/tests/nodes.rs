@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::observe::{Directive, Export, Link, Node, Replication};
+use crate::spec::Release;
 use crate::topology::{Epoch, Health, NodeId, Peer, SlotSet, View};
 
 /// Each slot has two keys, so that it can be half moved. A set says which slots' key is here.
@@ -14,6 +15,7 @@ pub const BYTES_PER_KEY: u64 = 1000;
 
 #[derive(Clone)]
 pub struct Server {
+    pub release: Release,
     pub view: View,
     pub keys: Keys,
     pub link: Link,
@@ -36,9 +38,18 @@ impl Server {
             slots: SlotSet::default(),
         };
         let (peers, handshakes, migrating, importing) = Default::default();
-        let (keys, directives, banned, disowned) = Default::default();
+        let (release, keys, directives, banned, disowned) = Default::default();
         let view = View { myself, peers, handshakes, migrating, importing };
-        Self { view, keys, link: Link::NeverUp, export: None, directives, banned, disowned }
+        Self {
+            release,
+            view,
+            keys,
+            link: Link::NeverUp,
+            export: None,
+            directives,
+            banned,
+            disowned,
+        }
     }
 
     pub fn me(&self) -> &Peer {
@@ -48,6 +59,8 @@ impl Server {
     pub fn observed(&self) -> Node {
         let source = self.me().master.and_then(|master| self.view.peers[&master].address);
         let keys = self.keys.iter().map(SlotSet::len).sum::<usize>() as u64;
+        let maxmemory =
+            self.directives.get("maxmemory").and_then(|it| it.value.as_ref()?.parse::<u64>().ok());
         Node {
             address: self.me().address.unwrap(),
             view: self.view.clone(),
@@ -55,7 +68,11 @@ impl Server {
             keys,
             bytes: keys * BYTES_PER_KEY,
             now_ms: 0,
-            moves_whole: false,
+            release: self.release,
+            fingerprint: self.view.fingerprint(),
+            free_bytes: maxmemory
+                .filter(|&it| it > 0)
+                .map(|it| it.saturating_sub(keys * BYTES_PER_KEY)),
             export: self.export.clone(),
             has_keys_in: self.keys.iter().collect(),
             replication: self.me().master.map(|_| Replication {
@@ -65,6 +82,10 @@ impl Server {
             }),
             directives: self.directives.clone(),
         }
+    }
+
+    pub fn standing(&self) -> (bool, bool) {
+        (self.me().is_master, !self.me().is_master && self.link == Link::Up)
     }
 
     pub fn can_reach(&self, other: &Server) -> bool {
@@ -122,7 +143,7 @@ impl Server {
 
     pub fn reset(&mut self) {
         let blank = Self::blank(self.me().id, self.me().address.unwrap());
-        *self = Self { directives: self.directives.clone(), ..blank };
+        *self = Self { release: self.release, directives: self.directives.clone(), ..blank };
     }
 
     pub fn follow(&mut self, master: NodeId) {

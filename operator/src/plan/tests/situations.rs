@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use super::pods::BAD;
 use super::world::{MOVE_STEPS, World};
 use super::{member, spec};
 use crate::event;
 use crate::observe::{Attempt, Directive, Link, Outcome};
 use crate::plan::{Action, Method, Move, Order, Promotion};
 use crate::platform::{Change, State};
-use crate::spec::{Settings, Spec};
+use crate::spec::Spec;
 use crate::status::{ConditionKind, MemberState, Phase};
 use crate::topology::{MemberId, SlotSet};
 
@@ -20,9 +21,9 @@ fn ready(masters: u16, replicas: u16) -> (World, Spec) {
     (World::ready(&spec, 0), spec)
 }
 
-fn restart_blank(world: &mut World, spec: &Spec, member: MemberId) {
+fn restart_blank(world: &mut World, member: MemberId) {
     world.kill(member, false);
-    world.start(member, &Settings::new(spec, None));
+    world.start(member);
 }
 
 fn promotions(world: &World, spec: &Spec) -> Vec<(MemberId, Promotion)> {
@@ -54,7 +55,7 @@ fn the_nodes_elect_where_they_can() {
     let events = event::between(&world.status, &plan.status);
     assert_eq!(events[0].message, "the cluster flagged demo-0-0 FAIL");
 
-    world.server(member(0, 1)).link = Link::DownFor(Duration::from_secs(60));
+    world.server(member(0, 1)).link = Link::DownFor(Duration::from_secs(30));
     assert_eq!(promotions(&world, &spec), [(member(0, 1), Promotion::Force)]);
 }
 
@@ -92,7 +93,7 @@ fn a_stopped_master_is_started_only_after_its_replica_has_taken_over() {
 #[test]
 fn a_master_that_returns_blank_is_not_copied() {
     let (mut world, spec) = ready(3, 1);
-    restart_blank(&mut world, &spec, member(0, 0));
+    restart_blank(&mut world, member(0, 0));
     let is_meet = |action: &Action| matches!(action, Action::Tell(_, Order::Meet(_)));
     assert!(world.plan(&spec).actions.iter().all(is_meet));
     world.converge(&spec);
@@ -103,7 +104,7 @@ fn a_master_that_returns_blank_is_not_copied() {
 fn a_fail_flag_is_reported_though_the_member_is_back_with_another_identity() {
     let (mut world, spec) = ready(3, 1);
     let old = world.server(member(0, 0)).me().id;
-    restart_blank(&mut world, &spec, member(0, 0));
+    restart_blank(&mut world, member(0, 0));
     world.detect_failures();
     let events = event::between(&world.status, &world.plan(&spec).status);
     assert_eq!(events[0].message, format!("the cluster flagged node {old} FAIL"));
@@ -112,10 +113,10 @@ fn a_fail_flag_is_reported_though_the_member_is_back_with_another_identity() {
 #[test]
 fn a_cluster_that_lost_everything_is_not_formed_again() {
     let (mut world, spec) = ready(2, 0);
-    restart_blank(&mut world, &spec, member(1, 0));
+    restart_blank(&mut world, member(1, 0));
     assert_eq!(world.plan(&spec).status.message, "no member has slots 8192-16383 or their data");
 
-    restart_blank(&mut world, &spec, member(0, 0));
+    restart_blank(&mut world, member(0, 0));
     let other = world.server(member(1, 0)).me().clone();
     world.server(member(0, 0)).learn(&other);
     let other = world.server(member(0, 0)).me().clone();
@@ -145,7 +146,7 @@ fn a_replica_of_another_shard_is_brought_home() {
 #[test]
 fn a_master_on_an_ordinal_that_is_to_go_hands_over_first() {
     let (mut world, with_replicas) = ready(1, 1);
-    restart_blank(&mut world, &with_replicas, member(0, 0));
+    restart_blank(&mut world, member(0, 0));
     world.converge(&with_replicas);
     let handover = Action::Tell(member(0, 0), Order::Promote(Promotion::Handover));
     assert_eq!(world.plan(&spec(1, 0)).actions, [handover]);
@@ -156,7 +157,7 @@ fn a_member_is_forgotten_before_it_is_removed() {
     let (mut world, _) = ready(1, 1);
     let forget = Action::Tell(member(0, 0), Order::Forget(world.server(member(0, 1)).me().id));
     assert_eq!(world.pass(&spec(1, 0), false).actions, [forget]);
-    let remove = Action::Platform(Change::Resize { shard: 0, members: 1 });
+    let remove = Action::Remove(member(0, 1));
     assert_eq!(world.plan(&spec(1, 0)).actions, [remove]);
 }
 
@@ -225,10 +226,9 @@ fn a_corrected_spec_is_applied_to_a_stuck_cluster() {
     world.apply(&Action::Platform(Change::Resize { shard: 2, members: 2 }), 0);
     world.kill(member(0, 1), true);
     for pod in world.pods.values_mut().filter(|pod| pod.instance.state == State::Pending) {
-        pod.instance.problem = Some("no such image".into());
+        (pod.made_from.image, pod.instance.problem) = (BAD.into(), Some("no such image".into()));
     }
     assert_eq!(world.plan(&spec(3, 1)).status.message, "demo-0-1 cannot run: no such image");
-    world.pods.get_mut(&member(0, 1)).unwrap().instance.outdated = true;
     world.converge(&corrected);
     assert_eq!(world.pods.len(), 4);
 }
@@ -244,7 +244,6 @@ fn a_directive_is_set_once_and_kept_from_new_nodes_if_refused() {
 
     for (outcome, reason, new_nodes_get) in [
         (Outcome::Applied, "Applied", "soon"),
-        (Outcome::NeedsRestart, "RestartNeeded", "soon"),
         (Outcome::Refused("ERR not a number".into()), "ConfigRefused", "0"),
     ] {
         let attempt = Some(Attempt { value: "soon".into(), outcome });

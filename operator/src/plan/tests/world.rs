@@ -1,127 +1,167 @@
 //! A model of a platform with servers on it, which checks the design's rules at every action.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{Ipv4Addr, SocketAddr};
 
 use super::nodes::Server;
-use crate::observe::{Attempt, Directive, Link, Member, Node, Observation, Outcome};
-use crate::plan::{Action, Method, Move, Order, Plan, Promotion, plan};
-use crate::platform::{Change, Instance, State};
-use crate::spec::{Settings, Spec};
+use super::pods::{Pod, Template};
+use crate::observe::{Link, Member, Node, Observation, Silence};
+use crate::plan::{Action, Method, Plan, plan};
+use crate::platform::{Change, Host, State};
+use crate::spec::Spec;
 use crate::status::{Phase, Status};
 use crate::topology::{Epoch, Health, MemberId, NodeId, Peer, SlotSet};
 
 /// A move has this many steps, after any of which it may be cut short.
 pub const MOVE_STEPS: usize = 6;
 
-#[derive(Clone, Default)]
-pub struct Pod {
-    pub instance: Instance,
-    pub disk: Option<Server>,
-    /// It runs, but nothing reaches it.
-    pub is_cut_off: bool,
-}
-
 #[derive(Clone)]
 pub struct World {
     pub pods: BTreeMap<MemberId, Pod>,
+    pub hosts: Vec<Host>,
+    pub are_lost_hosts_removed: bool,
+    pub template: Template,
+    pub offered_image: &'static str,
     pub status: Status,
     pub slots_moved: usize,
     pub follows_receiver: bool,
-    /// Whether the servers are Slotwise nodes.
+    /// Whether `engine: slotwise` gives Slotwise nodes, and not Redis.
     pub moves_whole: bool,
     pub now_ms: u64,
     pub random: fastrand::Rng,
-    has_data: bool,
-    serial: u16,
+    pub has_data: bool,
+    /// Slots whose keys the test itself has destroyed.
+    pub written_off: SlotSet,
+    /// How many times a server has started, in all and as of the last observation.
+    pub starts: u16,
+    pub starts_observed: u16,
 }
 
 impl World {
     pub fn new(seed: u64) -> Self {
-        let (pods, status, slots_moved, has_data) = Default::default();
-        let random = fastrand::Rng::with_seed(seed);
+        let (pods, hosts, template, status, slots_moved, has_data, written_off) =
+            Default::default();
         Self {
             pods,
+            hosts,
+            are_lost_hosts_removed: false,
+            template,
+            offered_image: "node",
             status,
             slots_moved,
             follows_receiver: seed % 2 == 1,
             moves_whole: seed % 4 >= 2,
             now_ms: 1,
-            random,
+            random: fastrand::Rng::with_seed(seed),
             has_data,
-            serial: 0,
+            written_off,
+            starts: 0,
+            starts_observed: 0,
         }
     }
 
-    /// A cluster as `spec` describes it, with keys in every slot.
     pub fn ready(spec: &Spec, seed: u64) -> Self {
-        let mut world = Self::new(seed);
-        world.converge(spec);
-        for member in world.running() {
-            let server = world.server(member);
+        Self::new(seed).filled(spec)
+    }
+
+    /// With a cluster as `spec` describes it, and keys in every slot.
+    pub fn filled(mut self, spec: &Spec) -> Self {
+        self.converge(spec);
+        for member in self.running() {
+            let server = self.server(member);
             let owner = server.view.node(server.me().master.unwrap_or(server.me().id)).unwrap();
             server.keys = [owner.slots.clone(), owner.slots.clone()];
         }
-        world.has_data = true;
-        world
+        Self { has_data: true, ..self }
     }
 
     pub fn plan(&self, spec: &Spec) -> Plan {
-        plan(spec, &self.observe())
+        plan(spec, &self.observe(spec))
     }
 
-    pub fn observe(&self) -> Observation {
+    pub fn observe(&self, spec: &Spec) -> Observation {
+        let server = self.server_in_force(spec);
         let members = self.pods.iter().map(|(&id, pod)| {
-            let node = pod.reachable().map(Server::observed).ok_or_else(String::new);
-            let node =
-                node.map(|it| Node { moves_whole: self.moves_whole, now_ms: self.now_ms, ..it });
-            (id, Member { instance: pod.instance.clone(), node })
+            let asked = pod.reachable().filter(|_| pod.instance.state != State::Stopping);
+            let node = asked.map(|it| Node { now_ms: self.now_ms, ..it.observed() });
+            (
+                id,
+                Member { instance: self.instance(pod, &server), node: node.ok_or(Silence::Absent) },
+            )
         });
-        let shards = self.pods.keys().map(|member| (member.shard, member.ordinal + 1)).collect();
-        let Status { formed, phase, .. } = self.status;
         let mut observation = Observation {
-            migration: self.status.migration,
-            formed,
-            phase,
-            shards,
+            last: self.status.clone(),
+            offered_image: self.offered_image.into(),
+            shards: self.pods.keys().map(|member| (member.shard, member.ordinal + 1)).collect(),
             members: members.collect(),
+            server,
         };
         let in_doubt = observation.slots_in_doubt();
         for node in observation.members.values_mut().flat_map(|member| &mut member.node) {
-            node.has_keys_in = &node.has_keys_in & &in_doubt;
+            let counted = node.slots_to_prove().into_iter().chain([&in_doubt]).collect();
+            node.has_keys_in = &node.has_keys_in & &counted;
         }
         observation
     }
 
     pub fn converge(&mut self, spec: &Spec) {
-        for _ in 0..400 {
-            if self.pass(spec, false).status.phase == Phase::Ready {
+        for _ in 0..600 {
+            let plan = self.pass(spec, false);
+            if plan.status.phase == Phase::Ready && !plan.is_premature() {
                 return;
             }
         }
-        panic!("no convergence: {:#?}\n{:#?}", self.plan(spec), self.observe());
+        panic!("no convergence: {:#?}\n{:#?}", self.plan(spec), self.observe(spec).members);
     }
 
     /// With `crashes`, the operator dies before or within a random action.
     pub fn pass(&mut self, spec: &Spec, crashes: bool) -> Plan {
-        let plan = self.plan(spec);
-        self.status = plan.status.clone();
-        // An export can end between an observation and the actions that follow from it.
+        self.stale_pass(spec, crashes, |_| {})
+    }
+
+    /// `meanwhile` happens between the observation and the actions that follow from it.
+    pub fn stale_pass(
+        &mut self,
+        spec: &Spec,
+        crashes: bool,
+        meanwhile: impl FnOnce(&mut Self),
+    ) -> Plan {
+        let (plan, then) = (self.plan(spec), self.clone());
+        self.starts_observed = self.starts;
+        if !spec.paused {
+            self.prepare(spec, plan.settings.as_ref());
+        }
+        if !plan.is_premature() {
+            self.status = plan.status.clone();
+        }
         self.advance_exports();
+        meanwhile(self);
         let count =
             if crashes { self.random.usize(..=plan.actions.len()) } else { plan.actions.len() };
         for (index, action) in plan.actions[..count].iter().enumerate() {
             let is_cut = crashes && index + 1 == count;
             let steps = if is_cut { self.random.usize(1..=MOVE_STEPS) } else { MOVE_STEPS };
-            self.apply(action, steps);
+            if self.lets_through(action, &then) {
+                self.apply(action, steps);
+            }
         }
-        self.tick(&Settings::new(spec, None));
+        if count < plan.actions.len() {
+            let disks = self.pods.values_mut().flat_map(|pod| &mut pod.disk);
+            disks.flat_map(|it| it.directives.values_mut()).for_each(|it| it.attempt = None);
+        }
+        self.tick();
         plan
+    }
+
+    pub fn masters_hosts(&self) -> Vec<usize> {
+        let is_owner = |pod: &&Pod| pod.reachable().is_some_and(|it| !it.me().slots.is_empty());
+        self.pods.values().filter(is_owner).filter_map(|pod| pod.host).collect()
     }
 
     pub fn apply(&mut self, action: &Action, steps: usize) {
         match action {
             Action::Platform(change) => self.change(*change),
+            Action::Restart(member) => self.change(Change::Replace(*member)),
+            Action::Remove(member) => self.change(Change::without(*member)),
             Action::Tell(member, order) => self.tell(*member, order),
             Action::Move(transfer) if transfer.method == Method::Whole => {
                 self.begin_export(transfer)
@@ -130,28 +170,6 @@ impl World {
         }
         self.replicate(1.0);
         self.assert_no_data_is_lost();
-    }
-
-    /// The member comes back by itself, on a new address.
-    pub fn kill(&mut self, member: MemberId, keeps_disk: bool) {
-        let pod = self.pods.get_mut(&member).unwrap();
-        (pod.instance.state, pod.instance.address) = (State::Pending, None);
-        pod.disk = pod.disk.take().filter(|_| keeps_disk);
-        self.replicate(0.0);
-    }
-
-    pub fn start(&mut self, member: MemberId, settings: &Settings) {
-        self.serial += 1;
-        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, self.serial));
-        let id = format!("{:032x}00000000", self.random.u128(..)).parse().unwrap();
-        let pod = self.pods.get_mut(&member).unwrap();
-        (pod.instance.state, pod.instance.address) = (State::Running, Some(address));
-        let server = pod.disk.get_or_insert_with(|| Server::blank(id, address));
-        server.export = None;
-        (server.view.myself.address, server.link) = (Some(address), Link::NeverUp);
-        let directive = |value: &str| Directive { value: Some(value.into()), attempt: None };
-        server.directives =
-            settings.iter().map(|(name, value)| (name.into(), directive(value))).collect();
     }
 
     /// The nodes notice who is unreachable.
@@ -198,16 +216,8 @@ impl World {
     }
 
     /// A little time passes, in which some of what could happen does.
-    fn tick(&mut self, settings: &Settings) {
-        for member in Vec::from_iter(self.pods.keys().copied()) {
-            let instance = &self.pods[&member].instance;
-            if instance.state == State::Pending
-                && instance.problem.is_none()
-                && self.random.f32() < 0.4
-            {
-                self.start(member, settings);
-            }
-        }
+    pub fn tick(&mut self) {
+        self.run_platform();
         for member in self.running() {
             self.broadcast(member, 0.7);
         }
@@ -258,143 +268,13 @@ impl World {
         }
     }
 
-    fn change(&mut self, change: Change) {
-        match change {
-            Change::Resize { shard, members } => {
-                let gone =
-                    self.pods.extract_if(.., |id, _| id.shard == shard && id.ordinal >= members);
-                let gone: Vec<_> = gone.map(|(_, pod)| pod).collect();
-                assert!(gone.len() <= 1, "rule 2: one member of a shard at a time");
-                for server in gone.iter().filter_map(Pod::reachable) {
-                    assert!(server.me().slots.is_empty(), "rule 2: a member that owns slots stays");
-                }
-                for member in (0..members).map(|ordinal| MemberId { shard, ordinal }) {
-                    self.pods.entry(member).or_default().instance.name = member.name("demo");
-                }
-            }
-            Change::Start(member) | Change::Replace(member) => {
-                self.pods.entry(member).and_modify(|pod| {
-                    pod.instance = Instance { name: member.name("demo"), ..Instance::default() };
-                });
-            }
-        }
-    }
-
-    fn tell(&mut self, member: MemberId, order: &Order) {
-        let has_data = self.has_data;
-        let server = self.server(member);
-        match order {
-            Order::Configure { name, value } => {
-                let attempt = Some(Attempt { value: value.clone(), outcome: Outcome::Applied });
-                server
-                    .directives
-                    .insert(name.clone(), Directive { value: Some(value.clone()), attempt });
-            }
-            Order::Meet(address) => {
-                let me = server.me().clone();
-                let is_there = |id: &MemberId| self.pods[id].instance.address == Some(*address);
-                let other = self
-                    .running()
-                    .into_iter()
-                    .find(is_there)
-                    .expect("rule 4: only members are met");
-                self.server(other).learn(&me);
-                let other = self.server(other).me().clone();
-                self.server(member).learn(&other);
-            }
-            Order::Forget(id) => {
-                assert_ne!(server.me().master, Some(*id), "a replica cannot forget its master");
-                server.view.peers.remove(id);
-                server.view.migrating.retain(|_, peer| peer != id);
-                server.view.importing.retain(|_, peer| peer != id);
-                server.banned.insert(*id);
-            }
-            Order::Replicate(master) => {
-                assert!(server.me().slots.is_empty(), "a master with slots cannot follow another");
-                server.follow(*master);
-            }
-            Order::Reset => server.reset(),
-            Order::Promote(how) => {
-                let master = server.me().master;
-                let runs = |pod: &Pod| pod.instance.state == State::Running && pod.id() == master;
-                let is_handover = *how == Promotion::Handover;
-                assert_eq!(
-                    self.pods.values().any(runs),
-                    is_handover,
-                    "rule 3: the old master is gone"
-                );
-                self.promote(member);
-            }
-            Order::Claim(slots) => {
-                assert!(!has_data, "there is never a second bootstrap");
-                server.assign(slots, server.me().id);
-            }
-            Order::Adopt(slots) => {
-                assert!((slots - &server.keys[0]).is_empty(), "slots do not come back empty");
-                server.assign(slots, server.me().id);
-                self.server(member).view.myself.epoch = self.next_epoch();
-            }
-            Order::Close(slots) => server.close(slots),
-            Order::CancelExport => server.export = None,
-        }
-    }
-
-    fn transfer(&mut self, transfer: &Move, steps: usize) {
-        let &Move { source, source_id, target, target_id, ref slots, .. } = transfer;
-        for step in 0..steps {
-            match step {
-                0 => self
-                    .server(target)
-                    .view
-                    .importing
-                    .extend(slots.iter().map(|slot| (slot, source_id))),
-                1 => self
-                    .server(source)
-                    .view
-                    .migrating
-                    .extend(slots.iter().map(|slot| (slot, target_id))),
-                2 | 3 => {
-                    let keys = &mut self.server(source).keys[step - 2];
-                    let sent = &*keys & slots;
-                    *keys = &*keys - slots;
-                    let keys = &mut self.server(target).keys[step - 2];
-                    *keys = &*keys | &sent;
-                    self.replicate(0.0);
-                }
-                4 => {
-                    self.server(target).view.myself.epoch = self.next_epoch();
-                    self.server(target).assign(slots, target_id);
-                    self.server(target).close(slots);
-                    self.slots_moved += slots.len();
-                    self.broadcast(target, 0.9);
-                }
-                _ if self.server(source).me().is_master => {
-                    let follows_receiver = self.follows_receiver;
-                    let source = self.server(source);
-                    source.assign(slots, target_id);
-                    source.close(slots);
-                    if follows_receiver && source.me().slots.is_empty() {
-                        source.follow(target_id);
-                    }
-                }
-                _ => {}
-            }
-        }
-    }
-
-    fn promote(&mut self, member: MemberId) {
-        let epoch = self.next_epoch();
-        self.server(member).take_over(epoch);
-        self.broadcast(member, 1.0);
-    }
-
     pub fn next_epoch(&self) -> Epoch {
         let known =
             self.pods.values().flat_map(|pod| &pod.disk).flat_map(|server| server.view.nodes());
         Epoch(known.map(|peer| peer.epoch.0).max().unwrap_or(0) + 1)
     }
 
-    fn has_quorum(&self) -> bool {
+    pub fn has_quorum(&self) -> bool {
         let has_slots = |id: NodeId| {
             self.servers().any(|s| s.view.node(id).is_some_and(|p| !p.slots.is_empty()))
         };
@@ -407,18 +287,8 @@ impl World {
     fn assert_no_data_is_lost(&self) {
         for key in (0..2).filter(|_| self.has_data) {
             let disks = self.pods.values().flat_map(|pod| &pod.disk);
-            let kept: SlotSet = disks.map(|server| &server.keys[key]).collect();
+            let kept: SlotSet = disks.map(|it| &it.keys[key]).chain([&self.written_off]).collect();
             assert!(kept.is_full(), "rule 1: the keys of slots {} are lost", kept.complement());
         }
-    }
-}
-
-impl Pod {
-    pub fn reachable(&self) -> Option<&Server> {
-        self.disk.as_ref().filter(|_| self.instance.state == State::Running && !self.is_cut_off)
-    }
-
-    fn id(&self) -> Option<NodeId> {
-        self.disk.as_ref().map(|server| server.me().id)
     }
 }

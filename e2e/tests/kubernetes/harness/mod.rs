@@ -1,0 +1,16 @@
+//! What the scenarios are written with.
+
+mod demo;
+mod host;
+mod meter;
+mod namespace;
+mod tools;
+mod turn;
+mod workload;
+
+pub use demo::{Demo, SAMPLE};
+pub use host::Host;
+pub use meter::Meter;
+pub use namespace::Namespace;
+pub use tools::{OPERATOR, helm, kubectl, leader, until, until_eq, verb};
+pub use workload::Findings;

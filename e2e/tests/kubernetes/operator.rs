@@ -1,0 +1,79 @@
+//! The operator's own pods: their election, their upgrade, their reach and their thrift.
+
+use crate::harness::{
+    Demo, Host, Meter, Namespace, OPERATOR, helm, kubectl, leader, until, until_eq,
+};
+
+/// Upgrades the operator back to how the other scenarios expect it.
+struct Reinstall;
+
+impl Drop for Reinstall {
+    fn drop(&mut self) {
+        helm("");
+    }
+}
+
+#[test]
+fn an_idle_cluster_costs_no_write() {
+    let namespace = Namespace::alone();
+    let meter = Meter::install(&namespace);
+    let demo = Demo::start(namespace, "masters: 2, storage: {size: 100Mi}, config: {hz: 20}");
+    demo.kubectl("wait --for=condition=Ready pods --all");
+    until("no other cluster is left", || demo.names("rcl -A").len() == 1);
+    let [leases, _, writes] = meter.read();
+    assert!(writes > 0, "the meter counts");
+    // That is ten seconds or more, and so several passes.
+    until("the lease has been renewed", || meter.read()[0] >= leases + 8);
+    assert_eq!(meter.read()[2], writes);
+}
+
+#[test]
+fn the_standby_takes_over_from_a_leader_that_is_stopped_or_cut_off() {
+    let mut demo = Demo::start(
+        Namespace::alone(),
+        "masters: 1, replicasPerMaster: 0, podTemplate: {spec: {nodeSelector: {topology.kubernetes.io/zone: zone3}}}",
+    );
+    let of_leader =
+        |field| kubectl(&format!("{OPERATOR} get pod/{} -o jsonpath={{{field}}}", leader()));
+    let mut host = None;
+    for stops in 0.. {
+        kubectl(&format!("{OPERATOR} rollout status deploy/slotwise-operator"));
+        let name = of_leader(".spec.nodeName");
+        host = [1, 2].map(Host::number).into_iter().find(|host| host.name == name);
+        if stops > 0 && host.is_some() {
+            break;
+        }
+        let old = leader();
+        kubectl(&format!("{OPERATOR} delete pod/{old}"));
+        until("another leads", || !["", &old].contains(&leader().as_str()));
+    }
+
+    let (old, mut host) = (leader(), host.unwrap());
+    let restarts = || kubectl(&format!("{OPERATOR} get pod/{old} -o jsonpath={{..restartCount}}"));
+    let before = restarts();
+    host.cut();
+    demo.edit("masters: 2");
+    demo.assert_intact();
+    assert_ne!(leader(), old);
+    host.restore();
+    until("the old leader is seen to have exited", || restarts() != before);
+}
+
+#[test]
+fn an_upgrade_restarts_no_data_pod_and_can_limit_the_operator_to_a_namespace() {
+    let mut demo = Demo::start(Namespace::alone(), "masters: 1");
+    let (pods, other, _reinstall) = (demo.uids(), demo.beside(), Reinstall);
+    helm(&format!("--set nodeImage.tag=next,watchNamespaces={{{}}}", demo.name));
+    other.kubectl("apply -f cluster.yaml");
+    demo.edit("masters: 2");
+    demo.assert_intact();
+    assert_eq!(demo.uids()[..2], pods);
+    assert_eq!(demo.of_pods(".spec.containers[0].image"), ["slotwise-node:test"; 4]);
+
+    assert_eq!(other.get("rcl/demo", ".status"), "");
+    let account = "system:serviceaccount:slotwise-system:slotwise-operator";
+    slotwise_e2e::run(&mut other.command(&format!("auth can-i list pods --as {account}")))
+        .failure();
+    other.kubectl("delete -f cluster.yaml");
+    until_eq(|| other.names("rcl").len(), 0);
+}

@@ -1,0 +1,32 @@
+//! Whether the shards that stay have room for the data of those that go.
+
+use super::balance;
+use super::cluster::Cluster;
+use crate::status::count;
+
+const MIB: u64 = 1 << 20;
+
+/// Why a scale-in must not go on. Slots count as the average of those that are to move.
+pub fn shortfall(cluster: &Cluster) -> Option<String> {
+    let masters = cluster.spec.masters;
+    // Data that is on its way is counted on both sides.
+    if cluster.owners().all(|it| it.member.shard < masters)
+        || !cluster.is_covered()
+        || !cluster.is_still()
+    {
+        return None;
+    }
+    let surpluses = balance::surpluses(cluster);
+    let slots: usize = surpluses.iter().map(|&(_, slots)| slots).sum();
+    let bytes: u64 = surpluses.iter().map(|&(node, slots)| node.bytes_in(slots)).sum();
+    balance::deficits(cluster).into_iter().find_map(|(taker, deficit)| {
+        let needed = (bytes * deficit as u64).checked_div(slots as u64)?;
+        let lacking = needed.checked_sub(taker.free_bytes?).filter(|&it| it > 0)?;
+        Some(format!(
+            "the data does not fit in {}: {} would be {} MiB over its maxmemory",
+            count(masters.into(), "master"),
+            taker.instance.name,
+            lacking.div_ceil(MIB),
+        ))
+    })
+}

@@ -1,0 +1,175 @@
+//! `spec.podTemplate`: what the user adds to the operator's pods.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::core::v1::PodSpec;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+
+use super::settings::RESERVED_REASON;
+use super::{GROUP, Invalid};
+
+/// The container that runs the server.
+pub const CONTAINER: &str = "node";
+
+const RESERVED_IN_POD: [&str; 5] =
+    ["activeDeadlineSeconds", "hostNetwork", "hostname", "restartPolicy", "subdomain"];
+/// The spec has fields of its own for the image and the resources, and `config` for arguments.
+const RESERVED_IN_CONTAINER: [&str; 5] = ["args", "command", "image", "resources", "workingDir"];
+/// The operator finds its pods by this.
+const RESERVED_LABEL: &str = "app.kubernetes.io/managed-by";
+/// The fields by which two items of a list are the same item, in order of precedence.
+const IDENTITIES: [&[&str]; 3] = [&["mountPath"], &["name"], &["topologyKey", "whenUnsatisfiable"]];
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, expecting = "a mapping with metadata and spec")]
+pub struct PodTemplate {
+    metadata: Metadata,
+    /// Part of a pod's spec. The server's container is named node.
+    #[schemars(extend("x-kubernetes-preserve-unknown-fields" = true))]
+    spec: Map<String, Value>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, expecting = "a mapping with labels and annotations")]
+struct Metadata {
+    labels: BTreeMap<String, String>,
+    annotations: BTreeMap<String, String>,
+}
+
+impl PodTemplate {
+    /// Mappings are merged field by field, and lists of them item by item. Anything else is replaced.
+    pub fn lay_over(&self, template: &mut Value) {
+        merge(template, &json!(self));
+    }
+
+    pub(super) fn validate(&self) -> Result<(), Invalid> {
+        let refuse =
+            |path: &str, why: &str| Err(Invalid::new(format!("spec.podTemplate.{path}"), why));
+        let Metadata { labels, annotations } = &self.metadata;
+        for (kind, entries) in [("labels", labels), ("annotations", annotations)] {
+            let is_ours = |key: &&String| key.starts_with(GROUP) || *key == RESERVED_LABEL;
+            if let Some(key) = entries.keys().find(is_ours) {
+                return refuse(&format!("metadata.{kind}.{key}"), RESERVED_REASON);
+            }
+        }
+        let spec = json!(self.spec);
+        let typed: PodSpec = match serde_path_to_error::deserialize(&spec) {
+            Ok(typed) => typed,
+            Err(error) => {
+                return refuse(&format!("spec.{}", error.path()), &error.inner().to_string());
+            }
+        };
+        if let Some(path) = dropped_field(&spec, &json!(typed)) {
+            return refuse(&format!("spec{path}"), "unknown field");
+        }
+        if let Some(field) = RESERVED_IN_POD.iter().find(|&field| spec.get(field).is_some()) {
+            return refuse(&format!("spec.{field}"), RESERVED_REASON);
+        }
+        let containers = spec["containers"].as_array().into_iter().flatten().enumerate();
+        for (index, container) in containers.filter(|(_, it)| it["name"] == CONTAINER) {
+            if let Some(field) = RESERVED_IN_CONTAINER.iter().find(|&f| container.get(f).is_some())
+            {
+                return refuse(&format!("spec.containers[{index}].{field}"), RESERVED_REASON);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The path of a field of `written` that is not in `kept`. Kubernetes' types pass over a field that
+/// they do not know, which would hide a misspelling.
+pub fn dropped_field(written: &Value, kept: &Value) -> Option<String> {
+    match written {
+        Value::Null => None,
+        _ if kept.is_null() => Some(String::new()),
+        Value::Object(fields) => fields.iter().find_map(|(name, field)| {
+            Some(format!(".{}{}", name.escape_debug(), dropped_field(field, &kept[name])?))
+        }),
+        Value::Array(items) => items.iter().enumerate().find_map(|(index, item)| {
+            Some(format!("[{index}]{}", dropped_field(item, &kept[index])?))
+        }),
+        _ => None,
+    }
+}
+
+fn merge(ours: &mut Value, theirs: &Value) {
+    match (ours, theirs) {
+        (Value::Object(ours), Value::Object(theirs)) => {
+            for (name, field) in theirs {
+                merge(ours.entry(name).or_insert(Value::Null), field);
+            }
+        }
+        (Value::Array(ours), Value::Array(theirs)) if theirs.iter().all(Value::is_object) => {
+            for item in theirs {
+                match ours.iter_mut().find(|present| is_same_item(present, item)) {
+                    Some(present) => merge(present, item),
+                    None => ours.push(item.clone()),
+                }
+            }
+        }
+        (_, Value::Null) => {}
+        (ours, theirs) => *ours = theirs.clone(),
+    }
+}
+
+fn is_same_item(a: &Value, b: &Value) -> bool {
+    let identity = IDENTITIES.iter().find(|fields| b.get(fields[0]).is_some());
+    identity.is_some_and(|fields| fields.iter().all(|field| a[field] == b[field]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn template(json: Value) -> PodTemplate {
+        serde_json::from_value(json).unwrap()
+    }
+
+    #[test]
+    fn named_items_are_merged_and_others_added() {
+        let mut pod = json!({"spec": {
+            "containers": [{"name": "node", "livenessProbe": {"periodSeconds": 10, "tcpSocket": {}}}],
+            "readinessGates": [{"conditionType": "ours"}],
+            "terminationGracePeriodSeconds": 60,
+        }});
+        let theirs = json!({"metadata": {"labels": {"team": "a"}}, "spec": {
+            "containers": [{"name": "side"}, {"name": "node", "livenessProbe": {"periodSeconds": 1}}],
+            "readinessGates": [{"conditionType": "theirs"}],
+            "terminationGracePeriodSeconds": 5,
+        }});
+        template(theirs).lay_over(&mut pod);
+        let expected = json!({
+            "containers": [
+                {"name": "node", "livenessProbe": {"periodSeconds": 1, "tcpSocket": {}}},
+                {"name": "side"},
+            ],
+            "readinessGates": [{"conditionType": "ours"}, {"conditionType": "theirs"}],
+            "terminationGracePeriodSeconds": 5,
+        });
+        assert_eq!((&pod["spec"], &pod["metadata"]["labels"]), (&expected, &json!({"team": "a"})));
+    }
+
+    #[test]
+    fn a_wrong_or_reserved_field_is_named() {
+        for (written, expected) in [
+            (json!({"spec": {"tolerations": [{"kye": "a"}]}}), "spec.tolerations[0].kye: unknown"),
+            (json!({"spec": {"nodeSelector": []}}), "spec.nodeSelector: invalid type"),
+            (json!({"spec": {"hostNetwork": true}}), "spec.hostNetwork: is managed"),
+            (
+                json!({"spec": {"containers": [{"name": "node", "image": "x"}]}}),
+                "spec.containers[0].image: is managed",
+            ),
+            (
+                json!({"metadata": {"labels": {"slotwise.dev/shard": "1"}}}),
+                "metadata.labels.slotwise.dev/shard: is managed",
+            ),
+        ] {
+            let error = template(written).validate().unwrap_err().to_string();
+            assert!(error.starts_with(&format!("spec.podTemplate.{expected}")), "{error}");
+        }
+        let sidecar = json!({"name": "side", "image": "x", "resources": {"limits": {"cpu": 1}}});
+        assert_eq!(template(json!({"spec": {"containers": [sidecar]}})).validate(), Ok(()));
+    }
+}

@@ -1,0 +1,83 @@
+//! The parts of the spec that say where members run, what they store on, and what may be done about
+//! a loss. The comments on these types are the descriptions in the CRD.
+
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Quantity, rules};
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, expecting = "a mapping with a size")]
+#[schemars(extend("x-kubernetes-validations" = rules::storage()))]
+pub struct Storage {
+    /// It can grow, if the class allows, but not shrink.
+    pub size: Quantity,
+    /// If not the default class.
+    #[schemars(length(max = 253))]
+    pub storage_class_name: Option<String>,
+    /// What becomes of the claims when this resource is deleted. Retain unless set.
+    #[serde(default)]
+    pub reclaim_policy: Reclaim,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub enum Reclaim {
+    #[default]
+    Retain,
+    Delete,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields, expecting = "a mapping")]
+pub struct Placement {
+    /// Whether a pod waits rather than share a host with its shard while another has none of it.
+    /// Required unless set.
+    pub hosts: Spread,
+    /// The same for zones. Preferred unless set; Required rules out hosts with no zone label.
+    pub zones: Spread,
+    /// Whether masters hand over until no host or zone has half of them. True unless set.
+    pub spread_masters: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub enum Spread {
+    Required,
+    Preferred,
+}
+
+impl Default for Placement {
+    fn default() -> Self {
+        Self { hosts: Spread::Required, zones: Spread::Preferred, spread_masters: true }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields, expecting = "a mapping")]
+pub struct Recovery {
+    /// What to do about slots whose every copy is gone. Wait unless set.
+    pub lost_slots: LostSlots,
+    /// How long a host may be unreachable before its members are made anew elsewhere, where
+    /// another member has their data. 300 unless set.
+    #[schemars(range(max = u32::MAX))]
+    pub host_timeout_seconds: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub enum LostSlots {
+    Wait,
+    StartEmpty,
+}
+
+impl Default for Recovery {
+    fn default() -> Self {
+        Self { lost_slots: LostSlots::Wait, host_timeout_seconds: 300 }
+    }
+}
+
+impl Recovery {
+    pub fn host_timeout(self) -> Duration {
+        Duration::from_secs(self.host_timeout_seconds.into())
+    }
+}
