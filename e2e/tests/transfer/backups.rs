@@ -54,8 +54,10 @@ fn a_redis_cluster_that_syncs_from_disk_and_wants_a_password_comes_back_from_a_f
         server.client().ok(format!("ACL SETUSER saver on >hunter2 {rules}"));
         server.client().ok("CONFIG SET requirepass other");
     }
+    let place = folder.path().strip_prefix(source[0].dir().parent().unwrap()).unwrap();
+    let place = place.join("new/a b#é%20");
     let backup = |password: &str| {
-        let mut backup = on(&source[0], "backup", folder.path().join("new/place"));
+        let mut backup = on(&source[0], "backup", source[0].dir().join("..").join(&place));
         Job::start(backup.env("SLOTWISE_USERNAME", "saver").env("SLOTWISE_PASSWORD", password))
     };
     Job::start(&mut on(&source[0], "backup", folder.path())).fails("Refused", "SLOTWISE_PASSWORD");

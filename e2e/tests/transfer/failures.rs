@@ -90,9 +90,25 @@ fn s3_is_not_used_without_its_keys_and_a_wrong_one_is_not_shown() {
         Job::start(backup.env("AWS_SECRET_ACCESS_KEY", key).arg("--result-file").arg(result))
     };
     with_key("").fails("Usage", "AWS_SECRET_ACCESS_KEY");
-    let output = with_key("hunter2").fails("Refused", "s3://bucket/nightly");
-    assert!(!output.contains("hunter2"));
+    let output = with_key("hunter2").fails("Refused", "403 Forbidden: SignatureDoesNotMatch");
+    assert!(!output.contains("hunter2") && !output.contains("<Error>"));
     assert!(output.ends_with(&fs::read_to_string(folder.path().join("result")).unwrap()));
+}
+
+#[test]
+fn a_store_that_will_never_take_the_backup_is_not_worth_another_try() {
+    let (s3, source) = (S3::start(), Server::node(""));
+    for verb in ["backup", "restore"] {
+        let mut command = command(verb, "s3://absent/nightly");
+        match verb {
+            "backup" => command.arg("--cluster").arg(source.address().to_string()),
+            _ => command.arg("--check"),
+        };
+        Job::start(s3.grant(&mut command)).fails("Refused", "NoSuchBucket");
+    }
+    let file = source.dir().join("file");
+    fs::write(&file, "").unwrap();
+    Job::start(&mut on(&source, "backup", file)).fails("Refused", "Not a directory");
 }
 
 #[test]

@@ -47,8 +47,7 @@ impl Manifest {
         if size > MAX_BYTES {
             return Err(Error::Damaged(format!("{file} is too large to be a manifest")));
         }
-        let bytes = file.read()?.collect::<Result<Vec<_>>>()?.concat();
-        Self::parse(&bytes).map(Some).map_err(|error| error.within(&file.to_string()))
+        Self::parse(&file.read_whole()?).map(Some).map_err(|error| error.within(&file.to_string()))
     }
 
     pub fn save(&self, backup: &Place) -> Result {
@@ -130,7 +129,7 @@ impl Sha256 {
     }
 }
 
-pub fn hexadecimal(bytes: &[u8]) -> String {
+fn hexadecimal(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 

@@ -27,7 +27,7 @@ impl Backup<'_> {
         };
         let (node, place) = (link.address.to_string(), self.folder.join(&file));
         // Only now is the server asked for a snapshot, which it should not make in vain.
-        let mut upload = place.upload(shard.info.get("used_memory").unwrap_or(0))?;
+        let mut upload = place.upload(shard.info.get("used_memory").unwrap_or(0), stop)?;
         // One that does not know this option gathers writes for the link until it closes.
         link.ask(&[b"REPLCONF", b"rdb-only", b"1"])?;
         psync::request(&mut link, None)?;

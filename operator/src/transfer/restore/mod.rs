@@ -126,8 +126,8 @@ impl Pass<'_> {
     fn read(&self, file: &File, stop: &Stop) -> Result<(u64, String)> {
         let open = |destination| Target::open(destination, self.omissions, stop);
         let (mut target, mut sha256) = (self.destination.map(open).transpose()?, Sha256::new());
-        let mut chunks = file.place.read()?.map(|chunk| {
-            let chunk = stop.check().and(chunk)?;
+        let mut chunks = file.place.read(stop)?.map(|chunk| {
+            let chunk = chunk?;
             sha256.update(&chunk);
             self.advance(chunk.len());
             Ok(chunk)

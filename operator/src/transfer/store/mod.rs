@@ -1,140 +1,184 @@
-//! A place for backups: a folder, or a prefix in an S3 bucket.
+//! A place for backups: a folder, or a prefix in an S3 bucket. A file appears whole or not at all.
 
-mod disk;
+mod failure;
 mod s3;
+mod upload;
 
-use std::fmt;
+use std::io::{self, ErrorKind, Read};
+use std::path::{self, PathBuf};
+use std::pin::pin;
 use std::sync::Arc;
+use std::{fmt, fs, iter};
+
+use futures_util::StreamExt;
+use object_store::local::LocalFileSystem;
+use object_store::path::Path;
+use object_store::{GetResultPayload, ListResult, ObjectStore, ObjectStoreExt};
+use tokio::runtime::Runtime;
+use tokio::time::timeout;
 
 pub use s3::S3Options;
 
+use super::stop::{Stop, TICK};
 use super::{Error, Result};
 
-/// Why a store has not done something. [`Place`] adds what that was.
-enum Failure {
-    /// Asking again will not help.
-    Refused(String),
-    Unavailable(String),
-}
-
-type Outcome<T = ()> = std::result::Result<T, Failure>;
-type Pieces<'a> = Box<dyn Iterator<Item = Outcome<Vec<u8>>> + 'a>;
-
-/// Files under paths with slashes in them. A file appears whole or not at all.
-trait Store: Send + Sync {
-    fn size(&self, path: &str) -> Outcome<Option<u64>>;
-    fn read(&self, path: &str) -> Outcome<Pieces<'_>>;
-    fn write(&self, path: &str, bytes: Vec<u8>) -> Outcome;
-    fn draft(&self, path: &str, expected_bytes: u64) -> Outcome<Box<dyn Draft + '_>>;
-    fn folders(&self, path: &str) -> Outcome<Vec<String>>;
-    /// What is not there counts as deleted, here and below.
-    fn delete_file(&self, path: &str) -> Outcome;
-    fn delete_folder(&self, path: &str) -> Outcome;
-}
-
-/// A file that is being written. If it is dropped before it is complete, nothing of it stays.
-trait Draft {
-    fn write(&mut self, bytes: &[u8]) -> Outcome;
-    fn complete(&mut self) -> Outcome;
-}
+const READ_BYTES: usize = 256 * 1024;
 
 /// A file or a folder, which need not exist.
 #[derive(Clone)]
 pub struct Place {
-    store: Arc<dyn Store>,
-    /// With no slash at its end, and so empty for the root.
-    path: String,
+    store: Arc<Store>,
+    path: Path,
     shown: String,
 }
 
-pub struct Upload<'a> {
-    file: &'a Place,
-    draft: Box<dyn Draft + 'a>,
+struct Store {
+    objects: Box<dyn ObjectStore>,
+    is_disk: bool,
+    runtime: Runtime,
 }
+
+pub type Pieces<'a> = Box<dyn Iterator<Item = Result<Vec<u8>>> + 'a>;
 
 impl Place {
     pub fn open(location: &str, s3: &S3Options) -> Result<Place> {
         let shown = location.trim_end_matches('/').to_owned();
-        let (store, path): (Arc<dyn Store>, _) = match location.split_once("://") {
-            Some(("s3", rest)) => {
-                let (bucket, key) = rest.split_once('/').unwrap_or((rest, ""));
-                let key = key.trim_end_matches('/');
-                if !key.is_empty() && key.split('/').any(|name| matches!(name, "" | "." | "..")) {
-                    return Err(Error::Usage(format!("{shown} has //, . or .. in its path")));
+        let unusable = |why: &dyn fmt::Display| Error::Usage(format!("cannot use {shown}: {why}"));
+        let (objects, path, is_disk): (Box<dyn ObjectStore>, _, _) =
+            match location.split_once("://") {
+                Some(("s3", rest)) => {
+                    let (bucket, key) = rest.split_once('/').unwrap_or((rest, ""));
+                    (Box::new(s3.bucket(bucket)?), Path::parse(key), false)
                 }
-                (Arc::new(s3.bucket(bucket)?), key.to_owned())
-            }
-            None if !location.is_empty() => (Arc::new(disk::Disk), shown.clone()),
-            _ => return Err(Error::Usage("a location is a path or s3://BUCKET/PREFIX".into())),
-        };
-        Ok(Place { store, path, shown })
+                None if !location.is_empty() => {
+                    let path = resolve(location).map_err(|error| unusable(&error))?;
+                    let disk = LocalFileSystem::new().with_fsync(true);
+                    (Box::new(disk), Path::from_absolute_path(path), true)
+                }
+                _ => return Err(Error::Usage("a location is a path or s3://BUCKET/PREFIX".into())),
+            };
+        let path = path.map_err(|error| unusable(&error))?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let runtime = runtime.map_err(|error| failure::of("open", &shown, &error))?;
+        Ok(Place { store: Arc::new(Store { objects, is_disk, runtime }), path, shown })
     }
 
     pub fn join(&self, name: &str) -> Self {
-        let (path, shown) = (format!("{}/{name}", self.path), format!("{self}/{name}"));
+        let (path, shown) = (self.path.clone().join(name), format!("{self}/{name}"));
         Self { store: Arc::clone(&self.store), path, shown }
     }
 
     pub fn name(&self) -> &str {
-        self.path.rsplit('/').next().unwrap_or_default()
+        self.path.filename().unwrap_or_default()
     }
 
     /// `None` if this is not a file.
     pub fn size(&self) -> Result<Option<u64>> {
-        if self.path.is_empty() {
+        if self.path.is_root() {
             return Ok(None);
         }
-        self.store.size(&self.path).map_err(self.failed("read"))
+        let head = async { if_there(self.store.objects.head(&self.path).await) };
+        Ok(self.wait("read", head)?.map(|file| file.size))
     }
 
-    /// The file, in pieces.
-    pub fn read(&self) -> Result<impl Iterator<Item = Result<Vec<u8>>>> {
-        let pieces = self.store.read(&self.path).map_err(self.failed("read"))?;
-        Ok(pieces.map(|piece| piece.map_err(self.failed("read"))))
+    /// For a file that is known to be small.
+    pub fn read_whole(&self) -> Result<Vec<u8>> {
+        let bytes = async { self.store.objects.get(&self.path).await?.bytes().await };
+        self.wait("read", bytes).map(Vec::from)
     }
 
-    /// The file appears whole or not at all.
+    pub fn read<'a>(&'a self, stop: &'a Stop) -> Result<Pieces<'a>> {
+        Ok(match self.wait_or_stop("read", self.store.objects.get(&self.path), stop)?.payload {
+            GetResultPayload::Stream(mut stream) => Box::new(iter::from_fn(move || {
+                let next = async { stream.next().await.transpose() };
+                Some(self.wait_or_stop("read", next, stop).transpose()?.map(Vec::from))
+            })),
+            // As a stream, it would come from another thread, 8 KiB at a time.
+            GetResultPayload::File(file, _) => Box::new(iter::from_fn(move || {
+                let mut piece = Vec::with_capacity(READ_BYTES);
+                match (&file).take(READ_BYTES as u64).read_to_end(&mut piece) {
+                    Ok(len) => (len > 0).then(|| stop.check().map(|()| piece)),
+                    Err(error) => Some(Err(failure::of("read", &self.shown, &error))),
+                }
+            })),
+        })
+    }
+
     pub fn write(&self, bytes: Vec<u8>) -> Result {
-        self.store.write(&self.path, bytes).map_err(self.failed("write"))
-    }
-
-    /// As [`Place::write`], for a file of about this size that comes in pieces.
-    pub fn upload(&self, expected_bytes: u64) -> Result<Upload<'_>> {
-        let draft = self.store.draft(&self.path, expected_bytes).map_err(self.failed("write"))?;
-        Ok(Upload { file: self, draft })
+        self.wait("write", self.store.objects.put(&self.path, bytes.into())).map(drop)
     }
 
     /// The names of the folders in this one, sorted.
     pub fn folders(&self) -> Result<Vec<String>> {
-        let mut names = self.store.folders(&self.path).map_err(self.failed("list"))?;
+        let folders = self.list()?.common_prefixes;
+        let mut names: Vec<_> = folders.iter().filter_map(Path::filename).map(From::from).collect();
         names.sort();
-        names.dedup();
         Ok(names)
     }
 
+    /// What is not there counts as deleted, here and below.
     pub fn delete_file(&self) -> Result {
-        self.store.delete_file(&self.path).map_err(self.failed("delete"))
+        self.delete(&self.path)
     }
 
     pub fn delete_folder(&self) -> Result {
-        self.store.delete_folder(&self.path).map_err(self.failed("delete"))
+        if !self.store.is_disk {
+            return self.list()?.objects.iter().try_for_each(|file| self.delete(&file.location));
+        }
+        // As objects, neither the folder nor the drafts of a killed backup can be seen.
+        match fs::remove_dir_all(format!("/{}", self.path)) {
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                Err(failure::of("delete", &self.shown, &error))
+            }
+            _ => Ok(()),
+        }
     }
 
-    fn failed(&self, verb: &'static str) -> impl Fn(Failure) -> Error {
-        move |failure| match failure {
-            Failure::Refused(why) => Error::Refused(format!("cannot {verb} {self}: {why}")),
-            Failure::Unavailable(why) => Error::Unavailable(format!("cannot {verb} {self}: {why}")),
+    fn delete(&self, file: &Path) -> Result {
+        self.wait("delete", async { if_there(self.store.objects.delete(file).await) }).map(drop)
+    }
+
+    fn list(&self) -> Result<ListResult> {
+        self.wait("list", self.store.objects.list_with_delimiter(Some(&self.path)))
+    }
+
+    fn wait<T>(
+        &self,
+        verb: &str,
+        work: impl Future<Output = object_store::Result<T>>,
+    ) -> Result<T> {
+        self.store.runtime.block_on(work).map_err(|error| failure::of(verb, &self.shown, &error))
+    }
+
+    fn wait_or_stop<T>(
+        &self,
+        verb: &str,
+        work: impl Future<Output = object_store::Result<T>>,
+        stop: &Stop,
+    ) -> Result<T> {
+        let mut work = pin!(work);
+        loop {
+            stop.check()?;
+            let tick = async { timeout(TICK, &mut work).await.ok().transpose() };
+            if let Some(done) = self.wait(verb, tick)? {
+                return Ok(done);
+            }
         }
     }
 }
 
-impl Upload<'_> {
-    pub fn write(&mut self, bytes: &[u8]) -> Result {
-        self.draft.write(bytes).map_err(self.file.failed("write"))
-    }
+/// An absolute path without `..`, which an object's cannot have. Its end need not exist.
+fn resolve(location: &str) -> io::Result<PathBuf> {
+    let whole = path::absolute(location)?;
+    let existing = whole.ancestors().find(|start| start.exists()).unwrap_or(&whole);
+    let rest = whole.components().skip(existing.components().count());
+    Ok(existing.canonicalize()?.components().chain(rest).collect())
+}
 
-    pub fn complete(mut self) -> Result {
-        self.draft.complete().map_err(self.file.failed("write"))
+fn if_there<T>(outcome: object_store::Result<T>) -> object_store::Result<Option<T>> {
+    match outcome {
+        Err(object_store::Error::NotFound { .. }) => Ok(None),
+        outcome => outcome.map(Some),
     }
 }
 

@@ -1,0 +1,71 @@
+//! Writing a file whose size is not known in advance, with one part of it in memory.
+
+use object_store::{MultipartUpload, ObjectStoreExt};
+
+use super::Place;
+use crate::transfer::Result;
+use crate::transfer::stop::Stop;
+
+const MIN_PART_BYTES: u64 = 8 << 20;
+/// Half of S3's limit, since the size of a file is only guessed.
+const PLANNED_PARTS: u64 = 5000;
+const MAX_PART_BYTES: u64 = 1 << 30;
+
+/// If it is dropped before it is complete, nothing of it stays.
+pub struct Upload<'a> {
+    file: &'a Place,
+    stop: &'a Stop,
+    parts: Box<dyn MultipartUpload>,
+    part: Vec<u8>,
+    /// Some stores want all parts but the last to have the very same size.
+    part_bytes: usize,
+    is_complete: bool,
+}
+
+impl Place {
+    pub fn upload<'a>(&'a self, expected_bytes: u64, stop: &'a Stop) -> Result<Upload<'a>> {
+        // Not cut short by a stop, since only its answer tells what there is to abort.
+        let parts = self.wait("write", self.store.objects.put_multipart(&self.path))?;
+        let part_bytes =
+            (expected_bytes / PLANNED_PARTS).clamp(MIN_PART_BYTES, MAX_PART_BYTES) as usize;
+        Ok(Upload { file: self, stop, parts, part: Vec::new(), part_bytes, is_complete: false })
+    }
+}
+
+impl Upload<'_> {
+    pub fn write(&mut self, mut bytes: &[u8]) -> Result {
+        while !bytes.is_empty() {
+            if self.part.len() == self.part_bytes {
+                self.send_part()?;
+            }
+            let room = self.part_bytes - self.part.len();
+            let (now, later) = bytes.split_at(room.min(bytes.len()));
+            self.part.reserve_exact(room);
+            self.part.extend_from_slice(now);
+            bytes = later;
+        }
+        Ok(())
+    }
+
+    pub fn complete(mut self) -> Result {
+        self.send_part()?;
+        // Not cut short either, lest the file appear after its folder has been cleared.
+        self.file.wait("write", self.parts.complete())?;
+        self.is_complete = true;
+        Ok(())
+    }
+
+    fn send_part(&mut self) -> Result {
+        let part = std::mem::take(&mut self.part);
+        self.file.wait_or_stop("write", self.parts.put_part(part.into()), self.stop)
+    }
+}
+
+impl Drop for Upload<'_> {
+    fn drop(&mut self) {
+        if !self.is_complete {
+            // The failure that led here is the one to report.
+            _ = self.file.wait("delete", self.parts.abort());
+        }
+    }
+}
