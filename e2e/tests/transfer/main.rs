@@ -1,5 +1,8 @@
 //! `slotwise backup`, `restore` and `import`, between real servers and a real S3 server.
 
+#[expect(dead_code, reason = "the tests of the node use all of it")]
+#[path = "../node/tls/authority.rs"]
+mod authority;
 mod backups;
 mod failures;
 mod files;
@@ -8,3 +11,4 @@ mod job;
 mod s3;
 mod sample;
 mod standalone;
+mod tls;

@@ -1,10 +1,35 @@
 //! Finding a cluster: by an address, or by the directory of a `slotwise up`.
 
+use std::fmt;
 use std::fs::{self, File, TryLockError};
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 
+use serde::Serialize;
+
 use super::{Error, Result};
+
+/// Where a node listens.
+#[derive(Clone, Serialize)]
+#[serde(transparent)]
+pub struct Address {
+    pub socket: SocketAddr,
+    /// What its certificate has to cover, in place of the IP address.
+    #[serde(skip)]
+    pub name: Option<String>,
+}
+
+impl From<SocketAddr> for Address {
+    fn from(socket: SocketAddr) -> Self {
+        Self { socket, name: None }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.socket.fmt(f)
+    }
+}
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -19,23 +44,26 @@ pub struct Options {
 
 impl Options {
     /// Addresses at which to ask about the cluster.
-    pub fn seeds(&self) -> Result<Vec<SocketAddr>> {
+    pub fn seeds(&self) -> Result<Vec<Address>> {
         self.cluster.as_deref().map_or_else(|| running_in(&self.dir), resolve)
     }
 }
 
-pub fn resolve(address: &str) -> Result<Vec<SocketAddr>> {
-    let has_port = address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+pub fn resolve(address: &str) -> Result<Vec<Address>> {
+    let parts = address.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok());
     // It is not quoted, as a URL may hold a password.
-    if !has_port || address.contains(['@', '/']) {
+    let Some((host, _)) = parts.filter(|_| !address.contains(['@', '/'])) else {
         let rule = "an address is HOST:PORT, and a password goes in the environment";
         return Err(Error::Usage(rule.into()));
+    };
+    let name = Some(host.trim_matches(['[', ']']).to_owned());
+    match address.to_socket_addrs() {
+        Ok(found) => Ok(found.map(|socket| Address { socket, name: name.clone() }).collect()),
+        Err(error) => Err(Error::Unavailable(format!("cannot resolve {address}: {error}"))),
     }
-    let found = address.to_socket_addrs().map(Iterator::collect);
-    found.map_err(|error| Error::Unavailable(format!("cannot resolve {address}: {error}")))
 }
 
-fn running_in(dir: &Path) -> Result<Vec<SocketAddr>> {
+fn running_in(dir: &Path) -> Result<Vec<Address>> {
     let members = fs::read_dir(dir).into_iter().flatten().flatten();
     let seeds: Vec<_> = members.filter_map(|member| address_of(&member.path())).collect();
     if seeds.is_empty() {
@@ -48,10 +76,10 @@ fn running_in(dir: &Path) -> Result<Vec<SocketAddr>> {
 }
 
 /// A server holds the lock for as long as it runs. Without it, the port may be anyone's.
-fn address_of(member: &Path) -> Option<SocketAddr> {
+fn address_of(member: &Path) -> Option<Address> {
     let lock = File::open(member.join("node.lock")).ok()?.try_lock_shared();
     let Err(TryLockError::WouldBlock) = lock else { return None };
     let config = fs::read_to_string(member.join("node.conf")).ok()?;
     let port = config.lines().rev().find_map(|line| line.strip_prefix("port "))?;
-    Some((Ipv4Addr::LOCALHOST, port.trim_matches('"').parse().ok()?).into())
+    Some(SocketAddr::from((Ipv4Addr::LOCALHOST, port.trim_matches('"').parse().ok()?)).into())
 }

@@ -1,25 +1,28 @@
 //! A blocking connection to one node, whose every wait ends on a stop or after a silence.
 
 use std::fmt;
-use std::io::{self, ErrorKind, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::io::{self, ErrorKind};
+use std::net::TcpStream;
 use std::str::FromStr;
 use std::time::{Duration, Instant};
 
+use super::address::Address;
 use super::credentials::Login;
 use super::error::printable;
 use super::resp::{self, Reply, Unread, Words};
 use super::stop::{Stop, TICK};
+use super::tls::{self, Socket};
 use super::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 /// The default of `repl-timeout`.
 const MAX_SILENCE: Duration = Duration::from_secs(60);
 const READ_BYTES: usize = 64 * 1024;
 
 pub struct Connection {
-    pub address: SocketAddr,
-    socket: TcpStream,
+    pub address: Address,
+    socket: Socket,
     input: Vec<u8>,
     /// How much of `input` has been consumed.
     consumed: usize,
@@ -31,19 +34,19 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn open(address: SocketAddr, login: &Login, stop: &Stop) -> Result<Self> {
+    pub fn open(address: &Address, login: &Login, stop: &Stop) -> Result<Self> {
         stop.check()?;
         let connect = || {
-            let socket = TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)?;
+            let socket = TcpStream::connect_timeout(&address.socket, CONNECT_TIMEOUT)?;
             socket.set_nodelay(true)?;
             socket.set_read_timeout(Some(TICK))?;
             socket.set_write_timeout(Some(TICK))?;
-            io::Result::Ok(socket)
+            Socket::new(socket, login.tls.as_ref(), address)
         };
         let socket = connect()
             .map_err(|error| Error::Unavailable(format!("cannot reach {address}: {error}")))?;
         let mut connection = Self {
-            address,
+            address: address.clone(),
             socket,
             input: Vec::new(),
             consumed: 0,
@@ -52,8 +55,21 @@ impl Connection {
             active_at: Instant::now(),
             stop: stop.clone(),
         };
+        connection.shake_hands()?;
         connection.log_in(login)?;
         Ok(connection)
+    }
+
+    fn shake_hands(&mut self) -> Result {
+        while self.active_at.elapsed() < HANDSHAKE_TIMEOUT {
+            self.stop.check()?;
+            match self.socket.shake_hands() {
+                Ok(true) => return Ok(()),
+                Ok(false) => {}
+                Err(error) => self.bear(&error, self.active_at)?,
+            }
+        }
+        Err(self.lost("it does not answer a TLS handshake; is that its TLS port?"))
     }
 
     fn log_in(&mut self, login: &Login) -> Result {
@@ -63,8 +79,15 @@ impl Connection {
         if login.password.is_none() {
             words = vec![b"PING"];
         }
-        let Reply::Error(why) = self.ask(&words)? else { return Ok(()) };
-        let (address, prefix) = (self.address, login.prefix);
+        let (reply, address, prefix) = (self.ask(&words), &self.address, login.prefix);
+        let why = match reply {
+            Ok(Reply::Error(why)) => why,
+            Err(Error::Unavailable(why)) if login.tls.is_none() => {
+                let hint = format!("if it speaks TLS, set {prefix}_TLS_CA_FILE");
+                return Err(Error::Unavailable(format!("{why}; {hint}")));
+            }
+            reply => return reply.map(drop),
+        };
         Err(match &login.password {
             _ if why.starts_with(b"NOAUTH") => {
                 Error::Refused(format!("{address} wants a password; set {prefix}_PASSWORD"))
@@ -84,7 +107,7 @@ impl Connection {
     /// The next reply, which must not be an error.
     pub fn answer_to(&mut self, command: &[u8]) -> Result<Reply> {
         match self.reply()? {
-            Reply::Error(why) => Err(refusal(self.address, command, &why)),
+            Reply::Error(why) => Err(refusal(&self.address, command, &why)),
             reply => Ok(reply),
         }
     }
@@ -115,7 +138,7 @@ impl Connection {
 
     pub fn write(&mut self, mut bytes: &[u8]) -> Result {
         let mut moved_at = Instant::now();
-        while !bytes.is_empty() {
+        while !bytes.is_empty() || self.socket.has_unsent() {
             self.stop.check()?;
             match self.socket.write(bytes) {
                 Ok(count) => (bytes, moved_at) = (&bytes[count..], Instant::now()),
@@ -195,13 +218,16 @@ impl Connection {
         match error.kind() {
             WouldBlock | TimedOut | Interrupted if moved_at.elapsed() < MAX_SILENCE => Ok(()),
             WouldBlock | TimedOut => Err(self.lost(format_args!("silent for {MAX_SILENCE:?}"))),
+            _ if tls::is_refusal(error) => {
+                Err(Error::Refused(format!("TLS with {} has failed: {error}", self.address)))
+            }
             _ => Err(self.lost(error)),
         }
     }
 }
 
 /// Sorts a node's error by whether it passes with time.
-pub fn refusal(address: SocketAddr, command: &[u8], why: &[u8]) -> Error {
+pub fn refusal(address: &Address, command: &[u8], why: &[u8]) -> Error {
     let message = format!("{address} answered {} with: {}", printable(command), printable(why));
     match why.split(|&byte| byte == b' ').next().unwrap_or_default() {
         b"MOVED" | b"ASK" | b"TRYAGAIN" | b"CLUSTERDOWN" | b"READONLY" => Error::Unsettled(message),

@@ -1,8 +1,11 @@
 //! Secrets, which come from the environment or from files, and cannot be printed.
 
+use std::sync::Arc;
 use std::{env, fs};
 
-use super::{Error, Result};
+use rustls::ClientConfig;
+
+use super::{Error, Result, tls};
 
 #[derive(Clone)]
 pub struct Secret(String);
@@ -36,6 +39,7 @@ pub struct Login {
     pub prefix: &'static str,
     pub username: Option<Secret>,
     pub password: Option<Secret>,
+    pub tls: Option<Arc<ClientConfig>>,
 }
 
 impl Login {
@@ -45,6 +49,6 @@ impl Login {
         if username.is_some() && password.is_none() {
             return Err(Error::Usage(format!("{prefix}_USERNAME needs {prefix}_PASSWORD")));
         }
-        Ok(Self { prefix, username, password })
+        Ok(Self { prefix, username, password, tls: tls::from_environment(prefix)? })
     }
 }

@@ -1,7 +1,6 @@
 //! The cluster that a restore or an import fills: whether it may be, and whether it has been.
 
-use std::net::SocketAddr;
-
+use super::address::Address;
 use super::connection::Connection;
 use super::credentials::Login;
 use super::error::printable;
@@ -27,7 +26,7 @@ pub enum Contents {
 }
 
 impl Destination {
-    pub fn find(seeds: &[SocketAddr], login: &Login, stop: &Stop) -> Result<Self> {
+    pub fn find(seeds: &[Address], login: &Login, stop: &Stop) -> Result<Self> {
         let layout = Layout::survey(seeds, login, stop)?;
         match layout.shards.iter().find(|shard| shard.identity.is_none()) {
             Some(shard) => Err(Error::Usage(format!("{} is not in cluster mode", shard.master))),
@@ -40,7 +39,7 @@ impl Destination {
     }
 
     pub fn connect(&self, shard: &Shard, stop: &Stop) -> Result<Connection> {
-        Connection::open(shard.master, &self.login, stop)
+        Connection::open(&shard.master, &self.login, stop)
     }
 
     /// Fails if the cluster holds anything but this job's own work, unless that is to be replaced.
@@ -83,7 +82,7 @@ impl Destination {
 
     /// Deletes every key and function. A marker outlasts the keys that it speaks for.
     pub fn wipe(&self, stop: &Stop) -> Result {
-        let others = self.shards().iter().filter(|shard| shard.master != self.marked().master);
+        let others = self.shards().iter().filter(|shard| shard.slots != self.marked().slots);
         for shard in others.chain([self.marked()]) {
             let mut master = self.connect(shard, stop)?;
             master.call(&[b"FUNCTION", b"FLUSH"])?;
@@ -115,7 +114,7 @@ impl Destination {
     /// Fails if a master may have lost something since the cluster was found.
     pub fn check_intact(&self, now: &Layout) -> Result {
         for (before, now) in self.shards().iter().zip(&now.shards) {
-            let master = before.master;
+            let master = &before.master;
             let process = |shard: &Shard| (shard.slots.clone(), shard.info.get::<String>("run_id"));
             if process(before) != process(now) {
                 let what = format!("the target's master {master} has changed, or its slots have");

@@ -1,7 +1,8 @@
 //! Which master has which slots, by each one's own word.
 
-use std::net::SocketAddr;
+use std::collections::BTreeMap;
 
+use super::address::Address;
 use super::connection::{Connection, Info};
 use super::credentials::Login;
 use super::resp::Reply;
@@ -20,19 +21,19 @@ pub struct Layout {
 #[derive(Clone)]
 pub struct Shard {
     pub slots: SlotSet,
-    pub master: SocketAddr,
+    pub master: Address,
     /// A standalone server has none.
     pub identity: Option<(NodeId, Epoch)>,
-    pub replicas: Vec<SocketAddr>,
+    pub replicas: Vec<Address>,
     /// All of the master's `INFO`.
     pub info: Info,
 }
 
 impl Layout {
     /// Starts from the first of the seeds that answers.
-    pub fn survey(seeds: &[SocketAddr], login: &Login, stop: &Stop) -> Result<Self> {
+    pub fn survey(seeds: &[Address], login: &Login, stop: &Stop) -> Result<Self> {
         let mut outcome = Err(Error::Unavailable("the cluster has no address".into()));
-        for &seed in seeds {
+        for seed in seeds {
             outcome = Connection::open(seed, login, stop);
             if !matches!(outcome, Err(Error::Unavailable(_))) {
                 break;
@@ -41,14 +42,14 @@ impl Layout {
         let mut seed = outcome?;
         let info = seed.info("all")?;
         if info.get("cluster_enabled") != Some(1) {
-            let (slots, master) = (SlotSet::all(), seed.address);
+            let (slots, master) = (SlotSet::all(), seed.address.clone());
             let shard = Shard { slots, master, identity: None, replicas: Vec::new(), info };
             return Ok(Self { shards: vec![shard] });
         }
-        let (view, mut shards) = (view_of(&mut seed)?, Vec::new());
+        let (Directory { view, addresses }, mut shards) = (Directory::of(&mut seed)?, Vec::new());
         for peer in view.nodes().filter(|peer| peer.is_master) {
             let is_seed = peer.id == view.myself.id;
-            let shard = match peer.address {
+            let shard = match addresses.get(&peer.id) {
                 _ if is_seed => Shard::ask(&mut seed, peer.id),
                 _ if peer.slots.is_empty() && peer.health != Health::Connected => continue,
                 Some(address) => Connection::open(address, login, stop)
@@ -88,9 +89,9 @@ impl Layout {
         Self::survey(&self.addresses(), login, stop)
     }
 
-    pub fn addresses(&self) -> Vec<SocketAddr> {
-        let replicas = self.shards.iter().flat_map(|shard| shard.replicas.iter().copied());
-        self.shards.iter().map(|shard| shard.master).chain(replicas).collect()
+    pub fn addresses(&self) -> Vec<Address> {
+        let replicas = self.shards.iter().flat_map(|shard| &shard.replicas);
+        self.shards.iter().map(|shard| &shard.master).chain(replicas).cloned().collect()
     }
 
     /// Whether the slots are grouped in the same way, whoever serves them.
@@ -116,7 +117,8 @@ impl Layout {
 impl Shard {
     fn ask(node: &mut Connection, expected: NodeId) -> Result<Self> {
         // A move that begins between these two shows in the second.
-        let (master, info, view) = (node.address, node.info("all")?, view_of(node)?);
+        let (master, info) = (node.address.clone(), node.info("all")?);
+        let Directory { view, mut addresses } = Directory::of(node)?;
         if view.myself.id != expected {
             return Err(Error::Unsettled(format!("{master} is no longer the node {expected}")));
         }
@@ -130,7 +132,7 @@ impl Shard {
         }
         let replicas = view.peers.values().filter(|peer| peer.master == Some(expected));
         let replicas = replicas.filter(|peer| peer.health == Health::Connected);
-        let replicas = replicas.filter_map(|peer| peer.address).collect();
+        let replicas = replicas.filter_map(|peer| addresses.remove(&peer.id)).collect();
         let identity = Some((expected, view.myself.epoch));
         Ok(Self { slots: view.myself.slots, master, identity, replicas, info })
     }
@@ -142,6 +144,24 @@ fn is_running(migration: &Reply) -> bool {
     state.is_some_and(|[_, state]| !matches!(*state, b"success" | b"failed" | b"cancelled"))
 }
 
-fn view_of(node: &mut Connection) -> Result<View> {
-    node.call(&[b"CLUSTER", b"NODES"])?.text().parse().map_err(|error| node.lost(error))
+/// One node's `CLUSTER NODES`.
+struct Directory {
+    view: View,
+    /// Of its peers, with the hostnames that they announce.
+    addresses: BTreeMap<NodeId, Address>,
+}
+
+impl Directory {
+    fn of(node: &mut Connection) -> Result<Self> {
+        let text = node.call(&[b"CLUSTER", b"NODES"])?.text();
+        let view: View = text.parse().map_err(|error| node.lost(error))?;
+        // A line starts with `id ip:port@bus,hostname`.
+        let entry = |line: &str| {
+            let mut fields = line.split(' ');
+            let peer = view.peers.get(&fields.next()?.parse().ok()?)?;
+            let name = fields.next()?.split(',').nth(1).filter(|name| !name.is_empty());
+            Some((peer.id, Address { socket: peer.address?, name: name.map(String::from) }))
+        };
+        Ok(Self { addresses: text.lines().filter_map(entry).collect(), view })
+    }
 }

@@ -34,6 +34,7 @@ mod restore;
 mod stop;
 mod store;
 mod target;
+mod tls;
 
 use std::io;
 use std::process::ExitCode;

@@ -158,7 +158,7 @@ impl Pipe<'_> {
         }
         if !why.starts_with(b"ERR") && !why.starts_with(b"WRONGTYPE") && !why.starts_with(b"CROSS")
         {
-            return Err(refusal(self.connection.address, words[0], why));
+            return Err(refusal(&self.connection.address, words[0], why));
         }
         // What follows the comma may quote the data.
         let why = printable(why.split(|&byte| byte == b',').next().unwrap_or_default());

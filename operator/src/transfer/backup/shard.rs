@@ -1,9 +1,9 @@
 //! Saving one shard.
 
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::Backup;
+use crate::transfer::address::Address;
 use crate::transfer::connection::Connection;
 use crate::transfer::intake::Intake;
 use crate::transfer::layout::Shard;
@@ -20,10 +20,10 @@ const CATCH_UP: Duration = Duration::from_secs(5);
 
 impl Backup<'_> {
     pub(super) fn save(&self, shard: &Shard, file: String, stop: &Stop) -> Result<ShardFile> {
-        let synced = |&replica: &SocketAddr| self.synced(replica, shard, stop);
+        let synced = |replica| self.synced(replica, shard, stop);
         let (mut link, role) = match shard.replicas.iter().find_map(synced) {
             Some(replica) => (replica, "replica"),
-            None => (Connection::open(shard.master, &self.login, stop)?, "master"),
+            None => (Connection::open(&shard.master, &self.login, stop)?, "master"),
         };
         let (node, place) = (link.address.to_string(), self.folder.join(&file));
         // Only now is the server asked for a snapshot, which it should not make in vain.
@@ -48,7 +48,7 @@ impl Backup<'_> {
     }
 
     /// A connection to the replica, if it has every write that was made before the backup began.
-    fn synced(&self, replica: SocketAddr, shard: &Shard, stop: &Stop) -> Option<Connection> {
+    fn synced(&self, replica: &Address, shard: &Shard, stop: &Stop) -> Option<Connection> {
         let (goal, since) = (Position::of(&shard.info)?, Instant::now());
         let mut link = Connection::open(replica, &self.login, stop).ok()?;
         while since.elapsed() < CATCH_UP {

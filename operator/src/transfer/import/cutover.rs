@@ -83,11 +83,11 @@ mod tests {
     fn play(steps: &[(u64, u64, (&str, u64), (&str, u64))]) -> Vec<bool> {
         let start = Instant::now();
         let mut drain = Drain::new(start);
+        let master = std::net::SocketAddr::from(([127, 0, 0, 1], 1));
         let at = |(id, offset): (&str, u64)| Position { id: id.into(), offset };
         let outcomes = steps.iter().map(|&(second, writes, applied, head)| {
             let (state, applied) = (State::Following, Some(at(applied)));
-            let shard =
-                Standing { state, applied, writes, ..Standing::new(([127, 0, 0, 1], 1).into()) };
+            let shard = Standing { state, applied, writes, ..Standing::new(master.into()) };
             let progress = Progress::new(vec![shard], Ok(vec![at(head)]), Vec::new());
             drain.is_complete(start + Duration::from_secs(second), &progress)
         });

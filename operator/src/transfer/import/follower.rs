@@ -56,7 +56,10 @@ fn dropped(error: Error) -> End {
 
 impl Post {
     pub fn new(shard: &Shard) -> Self {
-        Self { slots: shard.slots.clone(), standing: Mutex::new(Standing::new(shard.master)) }
+        Self {
+            slots: shard.slots.clone(),
+            standing: Mutex::new(Standing::new(shard.master.clone())),
+        }
     }
 
     pub fn lock(&self) -> MutexGuard<'_, Standing> {
@@ -88,8 +91,8 @@ impl<'a> Follower<'a> {
     }
 
     fn connect(&mut self) -> Linked<Connection> {
-        let master = self.post.lock().master;
-        let mut link = Connection::open(master, self.login, self.stop).map_err(dropped)?;
+        let master = self.post.lock().master.clone();
+        let mut link = Connection::open(&master, self.login, self.stop).map_err(dropped)?;
         let resync = psync::request(&mut link, self.position.as_ref()).map_err(dropped)?;
         self.post.lock().problem = None;
         self.position = Some(match resync {
@@ -145,7 +148,7 @@ impl<'a> Follower<'a> {
     }
 
     fn beat(&mut self, link: &mut Connection) -> Linked<()> {
-        if self.post.lock().master != link.address {
+        if self.post.lock().master.socket != link.address.socket {
             return Err(dropped(link.lost("it is no longer the master")));
         }
         // Any offset keeps the link alive. The true one would count toward a client's `WAIT`,

@@ -197,7 +197,7 @@ impl<'a> Attempt<'a> {
         posts
             .iter()
             .zip(&source.shards)
-            .for_each(|(post, shard)| post.lock().master = shard.master);
+            .for_each(|(post, shard)| post.lock().master = shard.master.clone());
         let head = |shard: &Shard| {
             let unknown =
                 || Error::Unavailable(format!("{} does not tell its offset", shard.master));

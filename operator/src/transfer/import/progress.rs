@@ -1,11 +1,11 @@
 //! How far an import has got.
 
 use std::fmt;
-use std::net::SocketAddr;
 
 use serde::Serialize;
 
 use crate::transfer::Result;
+use crate::transfer::address::Address;
 use crate::transfer::omissions::{self, Omission};
 use crate::transfer::psync::Position;
 use crate::transfer::report::Size;
@@ -17,7 +17,7 @@ pub type Heads = Result<Vec<Position>>;
 #[derive(Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Standing {
-    pub master: SocketAddr,
+    pub master: Address,
     pub state: State,
     pub copied_bytes: u64,
     pub full_syncs: u64,
@@ -59,7 +59,7 @@ pub struct Restart {
 }
 
 impl Standing {
-    pub fn new(master: SocketAddr) -> Self {
+    pub fn new(master: Address) -> Self {
         let (copied_bytes, full_syncs, partial_syncs, writes, problem, applied) =
             Default::default();
         let state = State::Connecting;
