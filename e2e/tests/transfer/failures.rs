@@ -56,6 +56,20 @@ fn a_backup_that_loses_a_node_or_is_stopped_fails_and_the_next_is_good() {
 }
 
 #[test]
+fn a_master_that_comes_back_empty_before_its_turn_fails_the_backup() {
+    let (mut source, folder) = (Cluster::start(Engine::Node, 2, 0, ""), TempDir::new().unwrap());
+    sample::fill(&source.servers);
+    hold(&source[0]);
+    let job = Job::start(on(&source[0], "backup", folder.path()).args(["--parallel", "1"]));
+    wait_until_asked(&source[0]);
+    source[1].kill();
+    source[1].restart();
+    release(&source[0]);
+    job.fails("Unsettled", "has been restarted");
+    assert_eq!(names(folder.path()), [""; 0]);
+}
+
+#[test]
 fn a_backup_that_loses_the_store_fails_and_the_next_is_good() {
     let (mut s3, source) = (S3::start(), Cluster::start(Engine::Node, 2, 0, ""));
     let keys = sample::fill(&source.servers);

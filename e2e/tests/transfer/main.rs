@@ -4,6 +4,7 @@
 #[path = "../node/tls/authority.rs"]
 mod authority;
 mod backups;
+mod balancer;
 mod failures;
 mod files;
 mod importing;

@@ -1,6 +1,5 @@
 //! The cluster that a restore or an import fills: whether it may be, and whether it has been.
 
-use super::address::Address;
 use super::connection::Connection;
 use super::credentials::Login;
 use super::error::printable;
@@ -26,8 +25,7 @@ pub enum Contents {
 }
 
 impl Destination {
-    pub fn find(seeds: &[Address], login: &Login, stop: &Stop) -> Result<Self> {
-        let layout = Layout::survey(seeds, login, stop)?;
+    pub fn new(layout: Layout, login: &Login) -> Result<Self> {
         match layout.shards.iter().find(|shard| shard.identity.is_none()) {
             Some(shard) => Err(Error::Usage(format!("{} is not in cluster mode", shard.master))),
             None => Ok(Self { layout, login: login.clone() }),
@@ -39,7 +37,7 @@ impl Destination {
     }
 
     pub fn connect(&self, shard: &Shard, stop: &Stop) -> Result<Connection> {
-        Connection::open(&shard.master, &self.login, stop)
+        shard.connect(&self.login, stop)
     }
 
     /// Fails if the cluster holds anything but this job's own work, unless that is to be replaced.
@@ -115,7 +113,7 @@ impl Destination {
     pub fn check_intact(&self, now: &Layout) -> Result {
         for (before, now) in self.shards().iter().zip(&now.shards) {
             let master = &before.master;
-            let process = |shard: &Shard| (shard.slots.clone(), shard.info.get::<String>("run_id"));
+            let process = |shard: &Shard| (shard.slots.clone(), shard.run());
             if process(before) != process(now) {
                 let what = format!("the target's master {master} has changed, or its slots have");
                 return Err(Error::Unsettled(what));

@@ -24,7 +24,7 @@ pub struct Shard {
     pub master: Address,
     /// A standalone server has none.
     pub identity: Option<(NodeId, Epoch)>,
-    pub replicas: Vec<Address>,
+    pub replicas: Vec<(NodeId, Address)>,
     /// All of the master's `INFO`.
     pub info: Info,
 }
@@ -32,14 +32,38 @@ pub struct Shard {
 impl Layout {
     /// Starts from the first of the seeds that answers.
     pub fn survey(seeds: &[Address], login: &Login, stop: &Stop) -> Result<Self> {
-        let mut outcome = Err(Error::Unavailable("the cluster has no address".into()));
-        for seed in seeds {
-            outcome = Connection::open(seed, login, stop);
-            if !matches!(outcome, Err(Error::Unavailable(_))) {
-                break;
-            }
-        }
-        let mut seed = outcome?;
+        Self::seen_from(enter(seeds, login, stop)?, login, stop)
+    }
+
+    /// Surveys the same cluster anew.
+    pub fn again(&self, login: &Login, stop: &Stop) -> Result<Self> {
+        Self::seen_from(self.any_member(login, stop)?, login, stop)
+    }
+
+    /// The same, but from `seeds` if no node is where it was.
+    pub fn again_or(
+        &self,
+        seeds: impl FnOnce() -> Result<Vec<Address>>,
+        login: &Login,
+        stop: &Stop,
+    ) -> Result<Self> {
+        let node = self.any_member(login, stop).or_else(|error| {
+            seeds().and_then(|seeds| enter(&seeds, login, stop)).map_err(|_| error)
+        });
+        Self::seen_from(node?, login, stop)
+    }
+
+    fn any_member(&self, login: &Login, stop: &Stop) -> Result<Connection> {
+        let masters = self.shards.iter().map(|shard| (shard.id(), &shard.master));
+        let replicas = self.shards.iter().flat_map(|shard| &shard.replicas);
+        let members = masters.chain(replicas.map(|(id, address)| (Some(*id), address)));
+        first_success(members.map(|(id, address)| match id {
+            Some(id) => reach(id, address, login, stop),
+            None => Connection::open(address, login, stop),
+        }))
+    }
+
+    fn seen_from(mut seed: Connection, login: &Login, stop: &Stop) -> Result<Self> {
         let info = seed.info("all")?;
         if info.get("cluster_enabled") != Some(1) {
             let (slots, master) = (SlotSet::all(), seed.address.clone());
@@ -84,26 +108,18 @@ impl Layout {
         Ok(Self { shards })
     }
 
-    /// Surveys the same cluster anew.
-    pub fn again(&self, login: &Login, stop: &Stop) -> Result<Self> {
-        Self::survey(&self.addresses(), login, stop)
-    }
-
-    pub fn addresses(&self) -> Vec<Address> {
-        let replicas = self.shards.iter().flat_map(|shard| &shard.replicas);
-        self.shards.iter().map(|shard| &shard.master).chain(replicas).cloned().collect()
-    }
-
     /// Whether the slots are grouped in the same way, whoever serves them.
     pub fn has_shards_of(&self, other: &Self) -> bool {
         self.shards.iter().map(|it| &it.slots).eq(other.shards.iter().map(|it| &it.slots))
     }
 
     /// Fails unless every slot has stayed where it is since `earlier`. A slot that went away and
-    /// came back has left a greater epoch, and a move that was undone a count of `SETSLOT`.
+    /// came back has left a greater epoch, and a move that was undone a count of `SETSLOT`. A
+    /// master that has been restarted has forgotten that count, and perhaps its data.
     pub fn check_unchanged_since(&self, earlier: &Self) -> Result {
         let orders = |shard: &Shard| shard.info.count("cmdstat_cluster|setslot", "calls");
-        let state = |shard: &Shard| (shard.slots.clone(), shard.identity, orders(shard));
+        let state =
+            |shard: &Shard| (shard.slots.clone(), shard.identity, shard.run(), orders(shard));
         match earlier.shards.iter().zip(&self.shards).find(|(a, b)| state(a) != state(b)) {
             None => Ok(()),
             Some((shard, _)) => Err(Error::Unsettled(format!(
@@ -115,13 +131,30 @@ impl Layout {
 }
 
 impl Shard {
+    pub fn id(&self) -> Option<NodeId> {
+        self.identity.map(|(id, _)| id)
+    }
+
+    /// Tells the master's process from any other.
+    pub fn run(&self) -> Option<String> {
+        self.info.get("run_id")
+    }
+
+    /// Connects to the very process that was surveyed.
+    pub fn connect(&self, login: &Login, stop: &Stop) -> Result<Connection> {
+        let mut master = Connection::open(&self.master, login, stop)?;
+        if master.info("server")?.get("run_id") != self.run() {
+            let master = &self.master;
+            return Err(Error::Unsettled(format!("{master} has been restarted or replaced")));
+        }
+        Ok(master)
+    }
+
     fn ask(node: &mut Connection, expected: NodeId) -> Result<Self> {
         // A move that begins between these two shows in the second.
         let (master, info) = (node.address.clone(), node.info("all")?);
         let Directory { view, mut addresses } = Directory::of(node)?;
-        if view.myself.id != expected {
-            return Err(Error::Unsettled(format!("{master} is no longer the node {expected}")));
-        }
+        check_identity(&view, &master, expected)?;
         if let Some(slot) = view.open_slots().next() {
             let slot = slot.number();
             return Err(Error::Unsettled(format!("slot {slot} is moving, at {master}")));
@@ -132,10 +165,48 @@ impl Shard {
         }
         let replicas = view.peers.values().filter(|peer| peer.master == Some(expected));
         let replicas = replicas.filter(|peer| peer.health == Health::Connected);
-        let replicas = replicas.filter_map(|peer| addresses.remove(&peer.id)).collect();
+        let replicas = replicas.filter_map(|peer| addresses.remove_entry(&peer.id)).collect();
         let identity = Some((expected, view.myself.epoch));
         Ok(Self { slots: view.myself.slots, master, identity, replicas, info })
     }
+}
+
+/// A seed may be a load balancer, which leads to another node each time. So the way in is through
+/// one of that node's peers, which knows its real address.
+fn enter(seeds: &[Address], login: &Login, stop: &Stop) -> Result<Connection> {
+    let mut seed = first_success(seeds.iter().map(|seed| Connection::open(seed, login, stop)))?;
+    if seed.info("cluster")?.get("cluster_enabled") != Some(1) {
+        return Ok(seed);
+    }
+    let Directory { view, addresses } = Directory::of(&mut seed)?;
+    let peer = addresses.iter().find(|(id, _)| view.peers[id].health == Health::Connected);
+    Ok(peer.and_then(|(&id, address)| reach(id, address, login, stop).ok()).unwrap_or(seed))
+}
+
+/// An address may have passed to a node of another cluster.
+fn reach(id: NodeId, address: &Address, login: &Login, stop: &Stop) -> Result<Connection> {
+    let mut node = Connection::open(address, login, stop)?;
+    check_identity(&Directory::of(&mut node)?.view, address, id).map(|()| node)
+}
+
+fn check_identity(view: &View, address: &Address, expected: NodeId) -> Result {
+    if view.myself.id != expected {
+        return Err(Error::Unsettled(format!("{address} is no longer the node {expected}")));
+    }
+    Ok(())
+}
+
+/// Or else the last failure, among those that got an answer if there are any.
+fn first_success(tries: impl Iterator<Item = Result<Connection>>) -> Result<Connection> {
+    let mut failure = Error::Unavailable("the cluster has no address".into());
+    for outcome in tries {
+        match outcome {
+            Err(Error::Unavailable(_)) if !matches!(failure, Error::Unavailable(_)) => {}
+            Err(error) => failure = error,
+            node => return node,
+        }
+    }
+    Err(failure)
 }
 
 fn is_running(migration: &Reply) -> bool {

@@ -20,10 +20,10 @@ const CATCH_UP: Duration = Duration::from_secs(5);
 
 impl Backup<'_> {
     pub(super) fn save(&self, shard: &Shard, file: String, stop: &Stop) -> Result<ShardFile> {
-        let synced = |replica| self.synced(replica, shard, stop);
+        let synced = |(_, replica): &(_, Address)| self.synced(replica, shard, stop);
         let (mut link, role) = match shard.replicas.iter().find_map(synced) {
             Some(replica) => (replica, "replica"),
-            None => (Connection::open(&shard.master, &self.login, stop)?, "master"),
+            None => (shard.connect(&self.login, stop)?, "master"),
         };
         let (node, place) = (link.address.to_string(), self.folder.join(&file));
         // Only now is the server asked for a snapshot, which it should not make in vain.

@@ -69,6 +69,7 @@ pub struct Summary {
 
 /// One try, from an empty target to the cut-over.
 struct Attempt<'a> {
+    options: &'a Options,
     source: Layout,
     login: Login,
     destination: Destination,
@@ -106,24 +107,27 @@ pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
 impl<'a> Attempt<'a> {
     /// Finds both sides, and leaves the target empty but for its marker.
     fn begin(
-        options: &Options,
+        options: &'a Options,
         last: Option<&Self>,
         report: &'a Report,
         stop: &Stop,
     ) -> Result<Self> {
         let (login, own) =
             (Login::from_environment(SOURCE_LOGIN)?, Login::from_environment(CLUSTER_LOGIN)?);
-        // The node that the user named may be the one that has gone.
-        let known =
-            last.map(|last| [&last.source, &last.destination.layout].map(Layout::addresses));
-        let [source_seeds, target_seeds] = known.unwrap_or_default();
-        let source = Layout::survey(
-            &joined(address::resolve(&options.source), source_seeds)?,
-            &login,
-            stop,
-        )?;
-        let destination =
-            Destination::find(&joined(options.cluster.seeds(), target_seeds)?, &own, stop)?;
+        let (source_seeds, seeds) =
+            (|| address::resolve(&options.source), || options.cluster.seeds());
+        let (source, target) = match last {
+            None => (
+                Layout::survey(&source_seeds()?, &login, stop)?,
+                Layout::survey(&seeds()?, &own, stop)?,
+            ),
+            // The node that the user named may be the one that has gone.
+            Some(last) => (
+                last.source.again_or(source_seeds, &login, stop)?,
+                last.destination.layout.again_or(seeds, &own, stop)?,
+            ),
+        };
+        let destination = Destination::new(target, &own)?;
         check_source(&source, &destination, options.leave_behind)?;
 
         let job = format!("import from {}", options.source);
@@ -135,7 +139,7 @@ impl<'a> Attempt<'a> {
         }
         destination.begin(&job, stop)?;
         let omissions = Omissions::new(options.leave_behind);
-        Ok(Self { source, login, destination, omissions, report })
+        Ok(Self { options, source, login, destination, omissions, report })
     }
 
     /// Returns how many keys the target has in the end.
@@ -168,10 +172,10 @@ impl<'a> Attempt<'a> {
 
     /// Reports until the source is drained, and returns how many writes had been seen by then.
     fn watch(&self, posts: &[Post], word: &Word, stop: &Stop) -> Result<u64> {
-        let mut drain = None;
+        let (mut source, mut drain) = (self.source.clone(), None);
         loop {
             let now = Instant::now();
-            let progress = self.progress(posts, self.survey(posts, stop)?);
+            let progress = self.progress(posts, self.survey(&mut source, posts, stop)?);
             if drain.is_none() && word.is_given()? {
                 drain = Some(Drain::new(now));
             }
@@ -184,16 +188,17 @@ impl<'a> Attempt<'a> {
     }
 
     /// Looks at both sides, and points the followers at the masters of the moment.
-    fn survey(&self, posts: &[Post], stop: &Stop) -> Result<Heads> {
+    fn survey(&self, source: &mut Layout, posts: &[Post], stop: &Stop) -> Result<Heads> {
         if let Ok(target) = self.destination.survey(stop) {
             self.destination.check_intact(&target)?;
         }
-        let source = match self.source.again(&self.login, stop) {
-            Ok(source) if source.has_shards_of(&self.source) => source,
-            Ok(_) => return Err(Error::Unsettled("slots have moved in the source".into())),
-            Err(error) if error.is_passing() => return Ok(Err(error)),
-            Err(error) => return Err(error),
-        };
+        *source =
+            match source.again_or(|| address::resolve(&self.options.source), &self.login, stop) {
+                Ok(now) if now.has_shards_of(source) => now,
+                Ok(_) => return Err(Error::Unsettled("slots have moved in the source".into())),
+                Err(error) if error.is_passing() => return Ok(Err(error)),
+                Err(error) => return Err(error),
+            };
         posts
             .iter()
             .zip(&source.shards)
@@ -212,17 +217,9 @@ impl<'a> Attempt<'a> {
     }
 }
 
-fn joined<T>(given: Result<Vec<T>>, known: Vec<T>) -> Result<Vec<T>> {
-    match given {
-        Err(error) if known.is_empty() => Err(error),
-        given => Ok(given.into_iter().flatten().chain(known).collect()),
-    }
-}
-
 /// Refuses what can be seen to be wrong before anything is written.
 fn check_source(source: &Layout, destination: &Destination, leave_behind: bool) -> Result {
-    let id = |shard: &Shard| shard.identity.map(|(id, _)| id);
-    if source.shards.iter().any(|from| destination.shards().iter().any(|to| id(from) == id(to))) {
+    if source.shards.iter().any(|from| destination.shards().iter().any(|to| from.id() == to.id())) {
         return Err(Error::Usage("the source and the target are the same cluster".into()));
     }
     let mut others = Vec::new();

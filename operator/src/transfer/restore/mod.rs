@@ -14,6 +14,7 @@ use source::{File, Source};
 use super::credentials::Login;
 use super::destination::{Contents, Destination};
 use super::intake::Intake;
+use super::layout::Layout;
 use super::manifest::Sha256;
 use super::omissions::{self, Omission, Omissions};
 use super::report::{self, Meter, Report, Size, counted};
@@ -72,7 +73,8 @@ struct Pass<'a> {
 pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
     let mut source = Source::find(Place::open(&options.from, &options.s3)?, report)?;
     let find = || {
-        Destination::find(&options.cluster.seeds()?, &Login::from_environment(CLUSTER_LOGIN)?, stop)
+        let login = Login::from_environment(CLUSTER_LOGIN)?;
+        Destination::new(Layout::survey(&options.cluster.seeds()?, &login, stop)?, &login)
     };
     // A wrong password or a full cluster should not take until after the check to show.
     if !options.check {
