@@ -66,6 +66,7 @@ fn a_restore_that_is_cut_short_is_finished_by_running_it_again() {
     other.client().ok("CLIENT PAUSE 600000 WRITE");
     let job = start();
     eventually_eq(|| other.client().info("blocked_clients"), "1");
+    start().fails("Unsettled", "another restore or import is at work");
     drop(job);
     eventually_eq(|| other.client().info("blocked_clients"), "0");
     other.client().ok("CLIENT UNPAUSE");
@@ -78,6 +79,25 @@ fn a_restore_that_is_cut_short_is_finished_by_running_it_again() {
     start().succeeds();
     Contents::of(&source[0]).assert_same(&Contents::of_all(&target.servers));
     sample::assert_functions(&target.servers);
+}
+
+#[test]
+fn a_restore_from_a_folder_finishes_the_backup_that_it_began_though_there_is_a_newer_one() {
+    let (source, target) = ([Server::node("")], Cluster::start(Engine::Node, 2, 0, ""));
+    sample::fill(&source);
+    let (folder, other) = (TempDir::new().unwrap(), &target[1 - target.owner(MARKER)]);
+    let backup = || Job::start(&mut on(&source[0], "backup", folder.path())).succeeds();
+    let restore = |flags: &[&str]| Job::start(on(&target[0], "restore", folder.path()).args(flags));
+    let (first, contents) = (backup(), Contents::of(&source[0]));
+    other.client().ok("CONFIG SET maxmemory 1");
+    restore(&[]).fails("Refused", "OOM");
+    other.client().ok("CONFIG SET maxmemory 0");
+
+    source[0].client().ok("SET newer 1");
+    let second = backup();
+    assert_eq!(restore(&[]).succeeds()["location"], first["location"]);
+    contents.assert_same(&Contents::of_all(&target.servers));
+    assert_eq!(restore(&["--replace"]).succeeds()["location"], second["location"]);
 }
 
 #[test]

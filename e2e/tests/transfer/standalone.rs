@@ -1,5 +1,7 @@
 //! Importing a server that knows nothing of slots.
 
+use std::fs;
+
 use slotwise_e2e::{Cluster, Contents, Engine, Server, cmd, eventually_eq};
 
 use crate::job::{Job, import};
@@ -122,4 +124,25 @@ fn what_cannot_be_carried_over_is_named_and_stops_the_import_unless_it_may_stay_
     job.say_cutover();
     assert_eq!(job.succeeds()["leftBehind"][0]["count"], 2);
     assert_eq!(count(&target.servers), 3);
+}
+
+#[test]
+fn an_import_outlasts_the_password_that_it_began_with() {
+    let (source, target) = (Server::redis(""), Cluster::start(Engine::Node, 1, 0, ""));
+    let (mut client, file) = (source.client(), source.dir().join("password"));
+    client.ok("ACL SETUSER reader on >first +@all");
+    fs::write(&file, "first").unwrap();
+    let mut command = import(&source, &target[0]);
+    command.env("SLOTWISE_SOURCE_USERNAME", "reader").env("SLOTWISE_SOURCE_PASSWORD_FILE", &file);
+    let mut job = Job::start(&mut command);
+    job.expect_phase("following");
+
+    client.ok("ACL SETUSER reader >second");
+    fs::write(file.with_extension("new"), "second").unwrap();
+    fs::rename(file.with_extension("new"), file).unwrap();
+    client.ok("CLIENT KILL TYPE replica");
+    job.expect("the link is back", |event| event["shards"][0]["partialSyncs"] == 1);
+    client.pipeline(["ACL SETUSER reader <first", "SET late 1"]);
+    job.say_cutover();
+    assert_eq!(job.succeeds()["keys"], 1);
 }

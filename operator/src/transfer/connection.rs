@@ -19,6 +19,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 /// The default of `repl-timeout`.
 const MAX_SILENCE: Duration = Duration::from_secs(60);
 const READ_BYTES: usize = 64 * 1024;
+const TOO_MANY_CLIENTS: &[u8] = b"ERR max number of clients";
 
 pub struct Connection {
     pub address: Address,
@@ -36,6 +37,7 @@ pub struct Connection {
 impl Connection {
     pub fn open(address: &Address, login: &Login, stop: &Stop) -> Result<Self> {
         stop.check()?;
+        let login = &login.renewed();
         let connect = || {
             let socket = TcpStream::connect_timeout(&address.socket, CONNECT_TIMEOUT)?;
             socket.set_nodelay(true)?;
@@ -93,6 +95,7 @@ impl Connection {
                 Error::Refused(format!("{address} wants a password; set {prefix}_PASSWORD"))
             }
             None => refusal(address, b"PING", &why),
+            Some(_) if why.starts_with(TOO_MANY_CLIENTS) => refusal(address, b"AUTH", &why),
             // The reply is not quoted, since that to an unknown command repeats its arguments.
             Some(_) => Error::Refused(format!("{address} does not accept {prefix}_PASSWORD")),
         })
@@ -234,6 +237,7 @@ pub fn refusal(address: &Address, command: &[u8], why: &[u8]) -> Error {
         b"LOADING" | b"BUSY" | b"NOMASTERLINK" | b"MASTERDOWN" | b"NOREPLICAS" => {
             Error::Unavailable(message)
         }
+        _ if why.starts_with(TOO_MANY_CLIENTS) => Error::Unavailable(message),
         _ => Error::Refused(message),
     }
 }

@@ -24,7 +24,7 @@ impl Secret {
                 Err(error) => Err(format!("cannot read the file that {file} names: {error}")),
             },
         };
-        text.map(|text| Some(Self(text))).map_err(Error::Usage)
+        text.map(|text| (!text.is_empty()).then_some(Self(text))).map_err(Error::Usage)
     }
 
     pub fn reveal(&self) -> &str {
@@ -50,5 +50,15 @@ impl Login {
             return Err(Error::Usage(format!("{prefix}_USERNAME needs {prefix}_PASSWORD")));
         }
         Ok(Self { prefix, username, password, tls: tls::from_environment(prefix)? })
+    }
+
+    /// With what its files hold by now, since an import may outlast a password or a certificate.
+    /// While they are being replaced they may not fit together, and a pipe can be read only once.
+    pub fn renewed(&self) -> Self {
+        let is_whole = |now: &Self| {
+            now.password.is_some() >= self.password.is_some()
+                && now.username.is_some() >= self.username.is_some()
+        };
+        Self::from_environment(self.prefix).ok().filter(is_whole).unwrap_or_else(|| self.clone())
     }
 }

@@ -1,18 +1,29 @@
 //! The cluster that a restore or an import fills: whether it may be, and whether it has been.
 
+use std::sync::LazyLock;
+
+use jiff::Timestamp;
+
 use super::connection::Connection;
 use super::credentials::Login;
 use super::error::printable;
 use super::keys::{UNFINISHED, slot_of};
 use super::layout::{Layout, Shard};
+use super::manifest::new_name;
 use super::report::counted;
 use super::resp::Reply;
 use super::stop::{Stop, TICK};
 use super::{Error, Result};
 
+/// What the name starts with of the connection that shows a job to be alive.
+const CLAIM: &str = "slotwise-transfer-";
+static OWN_CLAIM: LazyLock<String> =
+    LazyLock::new(|| format!("{CLAIM}{}", new_name(Timestamp::now())));
+
 pub struct Destination {
     pub layout: Layout,
-    login: Login,
+    pub login: Login,
+    _claim: Connection,
 }
 
 #[derive(PartialEq)]
@@ -25,11 +36,25 @@ pub enum Contents {
 }
 
 impl Destination {
-    pub fn new(layout: Layout, login: &Login) -> Result<Self> {
-        match layout.shards.iter().find(|shard| shard.identity.is_none()) {
-            Some(shard) => Err(Error::Usage(format!("{} is not in cluster mode", shard.master))),
-            None => Ok(Self { layout, login: login.clone() }),
+    /// Fails while another restore or import is at work there, as a job that has been given up for
+    /// dead may still be. The two would each append the same elements to a list.
+    pub fn claim(layout: Layout, login: &Login, stop: &Stop) -> Result<Self> {
+        if let Some(shard) = layout.shards.iter().find(|shard| shard.identity.is_none()) {
+            return Err(Error::Usage(format!("{} is not in cluster mode", shard.master)));
         }
+        let mut claim = marked(&layout).connect(login, stop)?;
+        // Of two that do this at once, at least one sees the other.
+        claim.call(&[b"CLIENT", b"SETNAME", OWN_CLAIM.as_bytes()])?;
+        let clients = claim.call(&[b"CLIENT", b"LIST"])?.text();
+        let mut names = clients.split(' ').filter_map(|field| field.strip_prefix("name="));
+        if let Some(other) = names.find(|name| name.starts_with(CLAIM) && *name != *OWN_CLAIM) {
+            return Err(Error::Unsettled(format!(
+                "another restore or import is at work: the client {} of {}",
+                printable(other.as_bytes()),
+                claim.address
+            )));
+        }
+        Ok(Self { layout, login: login.clone(), _claim: claim })
     }
 
     pub fn shards(&self) -> &[Shard] {
@@ -55,15 +80,19 @@ impl Destination {
         }
     }
 
+    /// The job that has begun here and has not finished.
+    pub fn unfinished(&self, stop: &Stop) -> Result<Option<String>> {
+        let marker = self.connect(self.marked(), stop)?.call(&[b"GET", UNFINISHED])?;
+        Ok((marker != Reply::Nil).then(|| marker.text()))
+    }
+
     fn contents(&self, is_own: impl Fn(&str) -> bool, stop: &Stop) -> Result<Contents> {
-        match self.connect(self.marked(), stop)?.call(&[b"GET", UNFINISHED])? {
-            Reply::Bytes(job) if str::from_utf8(&job).is_ok_and(is_own) => {
-                return Ok(Contents::Unfinished);
+        match self.unfinished(stop)? {
+            Some(job) if is_own(&job) => return Ok(Contents::Unfinished),
+            Some(job) => {
+                return Ok(Contents::Other(format!("an unfinished {}", printable(job.as_bytes()))));
             }
-            Reply::Bytes(other) => {
-                return Ok(Contents::Other(format!("an unfinished {}", printable(&other))));
-            }
-            _ => {}
+            None => {}
         }
         let (mut keys, mut has_functions) = (0, false);
         for shard in self.shards() {
@@ -125,9 +154,13 @@ impl Destination {
         Ok(())
     }
 
-    /// The shard that holds the marker.
     fn marked(&self) -> &Shard {
-        let owner = self.shards().iter().find(|shard| shard.slots.contains(slot_of(UNFINISHED)));
-        owner.expect("a layout covers every slot")
+        marked(&self.layout)
     }
+}
+
+/// The shard that holds the marker.
+fn marked(layout: &Layout) -> &Shard {
+    let owner = layout.shards.iter().find(|shard| shard.slots.contains(slot_of(UNFINISHED)));
+    owner.expect("a layout covers every slot")
 }

@@ -47,6 +47,12 @@ impl Layout {
         login: &Login,
         stop: &Stop,
     ) -> Result<Self> {
+        // A standalone server has nothing but its name to be known by.
+        if let [Shard { identity: None, master, .. }] = &self.shards[..] {
+            let mut seeds = seeds()?;
+            seeds.sort_by_key(|seed| seed.socket != master.socket);
+            return Self::survey(&seeds, login, stop);
+        }
         let node = self.any_member(login, stop).or_else(|error| {
             seeds().and_then(|seeds| enter(&seeds, login, stop)).map_err(|_| error)
         });

@@ -17,6 +17,8 @@ use super::stop::Stop;
 
 const JSON_INTERVAL: Duration = Duration::from_secs(1);
 const TEXT_INTERVAL: Duration = Duration::from_secs(3);
+/// As much of a container's termination message as Kubernetes keeps.
+const MAX_RESULT_BYTES: usize = 4096;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -41,6 +43,10 @@ impl Options {
         &self,
         work: impl FnOnce(&Report, &Stop) -> Result<T>,
     ) -> io::Result<ExitCode> {
+        if let Some(path) = &self.result_file {
+            // A run that is killed must not leave the result of an earlier one.
+            _ = fs::write(path, "");
+        }
         let report = Report { options: self, last: Mutex::default() };
         Ok(report.finish(work(&report, &Stop::on_signals()?)))
     }
@@ -72,8 +78,9 @@ impl Report<'_> {
                 (merged(json!({"event": "result", "ok": false}), &failure), code)
             }
         };
+        // In place, since it may be a mount of its own.
         if let Some(path) = &self.options.result_file
-            && let Err(error) = fs::write(path, format!("{event}\n"))
+            && let Err(error) = fs::write(path, abridged(event.clone()))
         {
             self.note(&format!("cannot write the result to {}: {error}", path.display()));
         }
@@ -91,6 +98,25 @@ impl Report<'_> {
             true => writeln!(io::stdout(), "{event}"),
             false => writeln!(io::stderr(), "{text}"),
         };
+    }
+}
+
+/// A result as a line of [`MAX_RESULT_BYTES`] at most. The longest list or text loses its end.
+fn abridged(mut result: Value) -> String {
+    loop {
+        let line = format!("{result}\n");
+        if line.len() <= MAX_RESULT_BYTES {
+            return line;
+        }
+        result["abridged"] = true.into();
+        let fields = result.as_object_mut().expect("a result is an object").values_mut();
+        match fields.max_by_key(|field| field.to_string().len()) {
+            Some(Value::Array(items)) => _ = items.pop(),
+            Some(Value::String(text)) => {
+                text.truncate(text.floor_char_boundary(text.len() * 3 / 4))
+            }
+            _ => unreachable!("only lists and texts are long"),
+        }
     }
 }
 
@@ -151,4 +177,22 @@ impl fmt::Display for Reading {
 /// Such as `1 shard` or `3 shards`.
 pub fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_result_is_abridged_and_is_still_json() {
+        let omissions = vec![json!({"what": "\"".repeat(200)}); 33];
+        let result = json!({"ok": false, "message": "é".repeat(9000), "leftBehind": omissions});
+        let line = abridged(result);
+        assert!(line.len() <= MAX_RESULT_BYTES);
+        let result: Value = serde_json::from_str(&line).unwrap();
+        assert_eq!((&result["ok"], &result["abridged"]), (&false.into(), &true.into()));
+        assert!(result["message"].as_str().unwrap().starts_with("ééé"));
+        assert_eq!(result["leftBehind"][0], omissions[0]);
+        assert_eq!(abridged(json!({"ok": true})), "{\"ok\":true}\n");
+    }
 }

@@ -38,7 +38,11 @@ impl Word {
 
     pub fn is_given(&self) -> Result<bool> {
         match self {
-            Self::InFile(file) => Ok(fs::read_to_string(file).is_ok_and(|it| it.trim() == WORD)),
+            Self::InFile(file) => match fs::read(file) {
+                Ok(text) => Ok(text.trim_ascii() == WORD.as_bytes()),
+                Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+                Err(error) => Err(Error::Usage(format!("cannot read {}: {error}", file.display()))),
+            },
             Self::Typed(typed) if typed.get() == Some(&false) => Err(Error::Usage(format!(
                 "standard input ended without the word {WORD}; give --cutover-file to wait for a file"
             ))),

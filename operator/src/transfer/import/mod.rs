@@ -112,8 +112,12 @@ impl<'a> Attempt<'a> {
         report: &'a Report,
         stop: &Stop,
     ) -> Result<Self> {
-        let (login, own) =
-            (Login::from_environment(SOURCE_LOGIN)?, Login::from_environment(CLUSTER_LOGIN)?);
+        let (login, own) = match last {
+            None => {
+                (Login::from_environment(SOURCE_LOGIN)?, Login::from_environment(CLUSTER_LOGIN)?)
+            }
+            Some(last) => (last.login.clone(), last.destination.login.clone()),
+        };
         let (source_seeds, seeds) =
             (|| address::resolve(&options.source), || options.cluster.seeds());
         let (source, target) = match last {
@@ -127,7 +131,7 @@ impl<'a> Attempt<'a> {
                 last.destination.layout.again_or(seeds, &own, stop)?,
             ),
         };
-        let destination = Destination::new(target, &own)?;
+        let destination = Destination::claim(target, &own, stop)?;
         check_source(&source, &destination, options.leave_behind)?;
 
         let job = format!("import from {}", options.source);

@@ -71,15 +71,19 @@ struct Pass<'a> {
 }
 
 pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
-    let mut source = Source::find(Place::open(&options.from, &options.s3)?, report)?;
+    let from = Place::open(&options.from, &options.s3)?;
+    let login = Login::from_environment(CLUSTER_LOGIN)?;
     let find = || {
-        let login = Login::from_environment(CLUSTER_LOGIN)?;
-        Destination::new(Layout::survey(&options.cluster.seeds()?, &login, stop)?, &login)
+        Destination::claim(Layout::survey(&options.cluster.seeds()?, &login, stop)?, &login, stop)
     };
     // A wrong password or a full cluster should not take until after the check to show.
+    let mut begun = None;
     if !options.check {
-        find()?.admit(|job| job.starts_with(JOB), options.replace, stop)?;
+        let destination = find()?;
+        destination.admit(|job| job.starts_with(JOB), options.replace, stop)?;
+        begun = destination.unfinished(stop)?.filter(|_| !options.replace);
     }
+    let mut source = Source::find(from, begun.as_deref(), report)?;
     let (location, bytes) = (source.place.to_string(), source.bytes());
     let mut pass = |destination: Option<&Destination>, omissions: &Omissions| {
         let pass = Pass { destination, omissions, meter: Meter::up_to(bytes), report };
@@ -97,8 +101,9 @@ pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
         return Ok(summary);
     }
 
-    let (destination, job) = (find()?, format!("{JOB} {fingerprint}"));
-    if destination.admit(|found| found == job, options.replace, stop)? != Contents::Nothing
+    let (destination, job) = (find()?, format!("{JOB} {} {fingerprint}", source.place.name()));
+    if destination.admit(|found| found.ends_with(&fingerprint), options.replace, stop)?
+        != Contents::Nothing
         && options.replace
     {
         destination.wipe(stop)?;

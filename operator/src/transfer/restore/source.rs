@@ -20,7 +20,8 @@ pub struct File {
 }
 
 impl Source {
-    pub fn find(place: Place, report: &Report) -> Result<Self> {
+    /// If the job that has `begun` names one of the backups in a folder, that is taken.
+    pub fn find(place: Place, begun: Option<&str>, report: &Report) -> Result<Self> {
         if let Some(bytes) = place.size()? {
             let file = File { place: place.clone(), slots: SlotSet::all(), bytes, sha256: None };
             return Ok(Self { place, files: vec![file] });
@@ -31,8 +32,10 @@ impl Source {
         if manifest::is_name(place.name()) {
             return Err(Error::Damaged(unfinished(&place)));
         }
+        let mut names = place.folders()?;
+        names.sort_by_key(|name| begun.is_some_and(|job| job.contains(name)));
         // One that is damaged is not passed over: going back in time is for the user to decide.
-        for name in place.folders()?.iter().rev().filter(|name| manifest::is_name(name)) {
+        for name in names.iter().rev().filter(|name| manifest::is_name(name)) {
             let backup = place.join(name);
             match Self::backup(&backup)? {
                 Some(source) => return Ok(source),
