@@ -37,7 +37,7 @@ e2e: tools ## Run the Kubernetes suite on a throwaway cluster
 	FAMILY=6 DOMAIN=example.test $(KUBERNETES) on_ipv6
 
 bench: tools ## Measure the node beside redis-server; BENCH holds options
-	cargo build --release --locked -p slotwise-node
+	cargo build --release --locked -p slotwise -p slotwise-node
 	cargo run --release --locked -p slotwise-e2e --bin bench -- $(BENCH)
 
 bench-operator: tools ## Measure write gaps and the operator's own cost, on a throwaway cluster

@@ -5,6 +5,7 @@
 //! servers make a [`Trial`], and each round of a trial has servers of its own, in cluster mode.
 //! The server has one core and the load another.
 
+mod backups;
 mod footprint;
 mod keys;
 mod load;
@@ -50,8 +51,14 @@ impl Options {
 }
 
 fn trials() -> impl Iterator<Item = &'static Trial> {
-    let families =
-        [speed::TRIALS, footprint::TRIALS, resharding::TRIALS, stalls::TRIALS, outage::TRIALS];
+    let families = [
+        speed::TRIALS,
+        footprint::TRIALS,
+        resharding::TRIALS,
+        stalls::TRIALS,
+        outage::TRIALS,
+        backups::TRIALS,
+    ];
     Baseline::ALL.into_iter().flat_map(move |baseline| {
         families.into_iter().flatten().filter(move |trial| trial.baseline == baseline)
     })

@@ -30,6 +30,11 @@ impl Process {
         self.size("status", "VmRSS").expect(HAS_ENTRY)
     }
 
+    /// The most that has been resident, unless it has ended.
+    pub fn peak_bytes(self) -> Option<f64> {
+        self.size("status", "VmHWM")
+    }
+
     /// The memory that it and its children have written to. A page that they share counts once.
     pub fn family_bytes(self) -> f64 {
         let children = self.read(&format!("task/{}/children", self.0)).expect(HAS_ENTRY);
