@@ -112,13 +112,9 @@ fn s3_is_not_used_without_its_keys_and_a_wrong_one_is_not_shown() {
 #[test]
 fn a_store_that_will_never_take_the_backup_is_not_worth_another_try() {
     let (s3, source) = (S3::start(), Server::node(""));
-    for verb in ["backup", "restore"] {
-        let mut command = command(verb, "s3://absent/nightly");
-        match verb {
-            "backup" => command.arg("--cluster").arg(source.address().to_string()),
-            _ => command.arg("--check"),
-        };
-        Job::start(s3.grant(&mut command)).fails("Refused", "NoSuchBucket");
+    let absent = "s3://absent/nightly";
+    for command in [&mut on(&source, "backup", absent), command("restore", absent).arg("--check")] {
+        Job::start(s3.grant(command)).fails("Refused", "NoSuchBucket");
     }
     let file = source.dir().join("file");
     fs::write(&file, "").unwrap();

@@ -8,6 +8,8 @@ use std::process::{Child, Command};
 use slotwise_e2e::{Port, eventually, spawn};
 use tempfile::TempDir;
 
+use crate::authority::Identity;
+
 pub const LOCATION: &str = "s3://bucket/nightly";
 const KEY_ID: &str = "test-id";
 const KEY: &str = "test-key";
@@ -16,11 +18,18 @@ pub struct S3 {
     dir: TempDir,
     port: Port,
     child: Option<Child>,
+    /// With one, it speaks HTTPS.
+    pub identity: Option<Identity>,
 }
 
 impl S3 {
     pub fn start() -> Self {
-        let mut s3 = Self { dir: TempDir::new().unwrap(), port: Port::reserve(), child: None };
+        Self::start_as(None)
+    }
+
+    pub fn start_as(identity: Option<Identity>) -> Self {
+        let (dir, port) = (TempDir::new().unwrap(), Port::reserve());
+        let mut s3 = Self { dir, port, child: None, identity };
         fs::create_dir_all(s3.dir.path().join("data/bucket")).unwrap();
         fs::write(s3.dir.path().join("key"), format!("{KEY}\n")).unwrap();
         s3.restart();
@@ -40,6 +49,9 @@ impl S3 {
         let mut command = Command::new(program);
         command.env_clear().env("HOME", self.dir.path()).current_dir(&self.dir).stderr(log);
         command.args(["serve", "s3", "data", "--addr", &self.address()]);
+        if let Some(identity) = &self.identity {
+            command.args(["--cert", &identity.file("tls.crt"), "--key", &identity.file("tls.key")]);
+        }
         self.child = Some(spawn(command.args(["--auth-key", &format!("{KEY_ID},{KEY}")])));
         let address = (Ipv4Addr::LOCALHOST, self.port.number());
         eventually("rclone listens", || TcpStream::connect(address).is_ok());
@@ -53,7 +65,8 @@ impl S3 {
     }
 
     pub fn grant<'a>(&self, command: &'a mut Command) -> &'a mut Command {
-        command.args(["--s3-endpoint", &format!("http://{}", self.address())]);
+        let host = if self.identity.is_some() { "https://localhost" } else { "http://127.0.0.1" };
+        command.args(["--s3-endpoint", &format!("{host}:{}", self.port.number())]);
         command.env("AWS_ACCESS_KEY_ID", KEY_ID);
         command.env("AWS_SECRET_ACCESS_KEY_FILE", self.dir.path().join("key"))
     }

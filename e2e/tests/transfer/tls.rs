@@ -1,4 +1,4 @@
-//! Nodes that speak only TLS to the commands, under certificates that cover no address.
+//! Nodes and a store that speak TLS, under certificates that cover no address.
 
 use std::process::Command;
 
@@ -6,7 +6,8 @@ use slotwise_e2e::{Cluster, Contents, Engine, Port, Server, cmd, eventually};
 use tempfile::TempDir;
 
 use crate::authority::{Authority, Identity};
-use crate::job::{Job, command};
+use crate::job::{Job, command, on};
+use crate::s3::{LOCATION, S3};
 use crate::sample;
 
 const CLUSTER_FLAGS: &str = "--cluster-enabled yes --tls-cluster yes --tls-replication yes \
@@ -118,4 +119,15 @@ fn a_wrong_name_authority_certificate_or_file_is_refused_with_its_cause() {
         server.client().ok("CONFIG SET tls-auth-clients no");
         backup("localhost", &[&ca]).succeeds();
     }
+}
+
+#[test]
+fn a_store_is_trusted_only_under_a_known_authority() {
+    let (s3, source) = (S3::start_as(Some(Authority::new().issue())), Server::node(""));
+    let backup = |trusted: &Identity| {
+        let mut backup = on(&source, "backup", LOCATION);
+        Job::start(s3.grant(&mut backup).env("SSL_CERT_FILE", trusted.file("ca.crt")))
+    };
+    backup(&Authority::new().issue()).fails("Refused", "UnknownIssuer");
+    backup(s3.identity.as_ref().unwrap()).succeeds();
 }

@@ -8,6 +8,7 @@ use std::io::{self, ErrorKind, Read};
 use std::path::{self, PathBuf};
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fmt, fs, iter};
 
 use futures_util::StreamExt;
@@ -23,6 +24,9 @@ use super::stop::{Stop, TICK};
 use super::{Error, Result};
 
 const READ_BYTES: usize = 256 * 1024;
+/// A store that hangs must not keep a failed backup from saying so. Two of these fit in the grace
+/// period of a pod.
+const DELETION_TIMEOUT: Duration = Duration::from_secs(12);
 
 /// A file or a folder, which need not exist.
 #[derive(Clone)]
@@ -77,8 +81,11 @@ impl Place {
         if self.path.is_root() {
             return Ok(None);
         }
-        let head = async { if_there(self.store.objects.head(&self.path).await) };
-        Ok(self.wait("read", head)?.map(|file| file.size))
+        match self.store.runtime.block_on(self.store.objects.head(&self.path)) {
+            Ok(file) => Ok(Some(file.size)),
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(error) => Err(failure::of("read", &self.shown, &error)),
+        }
     }
 
     /// For a file that is known to be small.
@@ -135,7 +142,15 @@ impl Place {
     }
 
     fn delete(&self, file: &Path) -> Result {
-        self.wait("delete", async { if_there(self.store.objects.delete(file).await) }).map(drop)
+        self.wait_for_deletion(self.store.objects.delete(file))
+    }
+
+    fn wait_for_deletion(&self, work: impl Future<Output = object_store::Result<()>>) -> Result {
+        match self.store.runtime.block_on(async { timeout(DELETION_TIMEOUT, work).await }) {
+            Ok(Ok(()) | Err(object_store::Error::NotFound { .. })) => Ok(()),
+            Ok(Err(error)) => Err(failure::of("delete", &self.shown, &error)),
+            Err(late) => Err(failure::of("delete", &self.shown, &late)),
+        }
     }
 
     fn list(&self) -> Result<ListResult> {
@@ -173,13 +188,6 @@ fn resolve(location: &str) -> io::Result<PathBuf> {
     let existing = whole.ancestors().find(|start| start.exists()).unwrap_or(&whole);
     let rest = whole.components().skip(existing.components().count());
     Ok(existing.canonicalize()?.components().chain(rest).collect())
-}
-
-fn if_there<T>(outcome: object_store::Result<T>) -> object_store::Result<Option<T>> {
-    match outcome {
-        Err(object_store::Error::NotFound { .. }) => Ok(None),
-        outcome => outcome.map(Some),
-    }
 }
 
 impl fmt::Display for Place {

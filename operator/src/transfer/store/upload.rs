@@ -65,7 +65,7 @@ impl Drop for Upload<'_> {
     fn drop(&mut self) {
         if !self.is_complete {
             // The failure that led here is the one to report.
-            _ = self.file.wait("delete", self.parts.abort());
+            _ = self.file.wait_for_deletion(self.parts.abort());
         }
     }
 }
