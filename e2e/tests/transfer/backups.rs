@@ -5,9 +5,7 @@ use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
-use slotwise_e2e::{
-    Client, Cluster, Contents, Engine, Port, Server, built, cmd, eventually, run, spawn,
-};
+use slotwise_e2e::{Client, Contents, Engine, Port, Server, built, cmd, eventually, run, spawn};
 use tempfile::TempDir;
 
 use crate::job::{Job, command, on};
@@ -16,7 +14,7 @@ use crate::sample::{self, names};
 
 #[test]
 fn three_masters_come_back_from_s3_as_five() {
-    let (s3, source) = (S3::start(), Cluster::start(Engine::Node, 3, 1, ""));
+    let (s3, source) = (S3::start(), sample::cluster(Engine::Node, 3, 1, ""));
     let keys = sample::fill(&source.servers[..3]);
     let mut backup = on(&source[0], "backup", LOCATION);
     let result = Job::start(s3.grant(&mut backup)).succeeds();
@@ -37,7 +35,7 @@ fn three_masters_come_back_from_s3_as_five() {
     redis.restart();
     Contents::of(&source[1]).assert_same(&Contents::of(&redis));
 
-    let target = Cluster::start(Engine::Node, 5, 0, "--appendonly yes");
+    let target = sample::cluster(Engine::Node, 5, 0, "--appendonly yes");
     let result = Job::start(s3.grant(&mut on(&target[2], "restore", LOCATION))).succeeds();
     assert_eq!((&result["keys"], &result["masters"]), (&keys.into(), &5.into()));
     Contents::of_all(&source.servers[..3]).assert_same(&Contents::of_all(&target.servers));
@@ -46,7 +44,7 @@ fn three_masters_come_back_from_s3_as_five() {
 
 #[test]
 fn a_redis_cluster_that_syncs_from_disk_and_wants_a_password_comes_back_from_a_folder() {
-    let source = Cluster::start(Engine::Redis, 3, 0, "--repl-diskless-sync no");
+    let source = sample::cluster(Engine::Redis, 3, 0, "--repl-diskless-sync no");
     sample::fill(&source.servers);
     let (contents, folder) = (Contents::of_all(&source.servers), TempDir::new().unwrap());
     for server in &source.servers {
@@ -64,7 +62,7 @@ fn a_redis_cluster_that_syncs_from_disk_and_wants_a_password_comes_back_from_a_f
     assert!(!backup("hunter3").fails("Refused", "does not accept").contains("hunter"));
     let location = backup("hunter2").succeeds()["location"].as_str().unwrap().to_owned();
 
-    let target = Cluster::start(Engine::Redis, 2, 0, "");
+    let target = sample::cluster(Engine::Redis, 2, 0, "");
     Job::start(&mut on(&target[0], "restore", location)).succeeds();
     contents.assert_same(&Contents::of_all(&target.servers));
     sample::assert_functions(&target.servers);
@@ -77,7 +75,7 @@ fn a_file_of_several_parts_goes_to_s3_and_back_under_a_name_that_needs_escaping(
     let value = sample::noise(9 << 20);
     source.client().ok(cmd!["SET", "big", value, "EX", 90_000]);
     Job::start(s3.grant(&mut on(&source, "backup", location))).succeeds();
-    let target = Cluster::start(Engine::Redis, 1, 0, "--proto-max-bulk-len 20mb");
+    let target = sample::cluster(Engine::Redis, 1, 0, "--proto-max-bulk-len 20mb");
     Job::start(s3.grant(&mut on(&target[0], "restore", location))).succeeds();
     assert!(target[0].call("GET big").bytes() == value);
     assert_eq!(target[0].call("PEXPIRETIME big"), source.call("PEXPIRETIME big"));

@@ -4,7 +4,7 @@ use std::io;
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::thread;
 
-use slotwise_e2e::{Cluster, Contents, Engine, Server};
+use slotwise_e2e::{Contents, Engine, Server};
 use tempfile::TempDir;
 
 use crate::job::{Job, command};
@@ -32,7 +32,7 @@ fn balance(servers: &[Server]) -> String {
 
 #[test]
 fn a_cluster_is_backed_up_and_restored_through_a_load_balancer() {
-    let (cluster, folder) = (Cluster::start(Engine::Node, 3, 0, ""), TempDir::new().unwrap());
+    let (cluster, folder) = (sample::cluster(Engine::Node, 3, 0, ""), TempDir::new().unwrap());
     let keys = sample::fill(&cluster.servers);
     let (contents, address) = (Contents::of_all(&cluster.servers), balance(&cluster.servers));
     let result = Job::start(command("backup", folder.path()).args(["--cluster", &address]));

@@ -12,7 +12,7 @@ use crate::sample::{self, hold, names, release, wait_until_asked};
 
 #[test]
 fn a_backup_that_loses_a_node_or_is_stopped_fails_and_the_next_is_good() {
-    let (mut source, folder) = (Cluster::start(Engine::Node, 3, 0, ""), TempDir::new().unwrap());
+    let (mut source, folder) = (sample::cluster(Engine::Node, 3, 0, ""), TempDir::new().unwrap());
     let keys = sample::fill(&source.servers);
     let mut backup = on(&source[0], "backup", folder.path());
     let good = Job::start(backup.args(["--keep", "1"])).succeeds()["name"].clone();
@@ -57,7 +57,7 @@ fn a_backup_that_loses_a_node_or_is_stopped_fails_and_the_next_is_good() {
 
 #[test]
 fn a_master_that_comes_back_empty_before_its_turn_fails_the_backup() {
-    let (mut source, folder) = (Cluster::start(Engine::Node, 2, 0, ""), TempDir::new().unwrap());
+    let (mut source, folder) = (sample::cluster(Engine::Node, 2, 0, ""), TempDir::new().unwrap());
     sample::fill(&source.servers);
     hold(&source[0]);
     let job = Job::start(on(&source[0], "backup", folder.path()).args(["--parallel", "1"]));
@@ -71,7 +71,7 @@ fn a_master_that_comes_back_empty_before_its_turn_fails_the_backup() {
 
 #[test]
 fn a_backup_that_loses_the_store_fails_and_the_next_is_good() {
-    let (mut s3, source) = (S3::start(), Cluster::start(Engine::Node, 2, 0, ""));
+    let (mut s3, source) = (S3::start(), sample::cluster(Engine::Node, 2, 0, ""));
     let keys = sample::fill(&source.servers);
     let start = |s3: &S3| {
         Job::start(s3.grant(&mut on(&source[0], "backup", LOCATION)).args(["--keep", "3"]))
@@ -123,7 +123,7 @@ fn a_store_that_will_never_take_the_backup_is_not_worth_another_try() {
 
 #[test]
 fn a_backup_that_overlaps_a_move_key_by_key_fails() {
-    let (source, folder) = (Cluster::start(Engine::Redis, 2, 0, ""), TempDir::new().unwrap());
+    let (source, folder) = (sample::cluster(Engine::Redis, 2, 0, ""), TempDir::new().unwrap());
     source.client().call("SET b 1");
     let (slot, start) =
         (key_slot("b"), || Job::start(&mut on(&source[1], "backup", folder.path())));
@@ -146,7 +146,7 @@ fn a_backup_that_overlaps_a_move_key_by_key_fails() {
 
 #[test]
 fn a_backup_that_overlaps_a_move_of_whole_slots_fails() {
-    let (source, folder) = (Cluster::start(Engine::Node, 2, 0, ""), TempDir::new().unwrap());
+    let (source, folder) = (sample::cluster(Engine::Node, 2, 0, ""), TempDir::new().unwrap());
     sample::fill(&source.servers);
     let start = || Job::start(&mut on(&source[0], "backup", folder.path()));
     hold(&source[1]);

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use slotwise_e2e::{Cluster, Contents, Engine, Server, cmd, eventually_eq};
+use slotwise_e2e::{Contents, Engine, Server, cmd, eventually_eq};
 use tempfile::TempDir;
 
 use crate::job::{Job, on};
@@ -16,7 +16,7 @@ fn dump(server: &Server) -> PathBuf {
 
 #[test]
 fn a_damaged_or_partial_backup_is_refused_by_name_and_nothing_is_touched() {
-    let (cluster, folder) = (Cluster::start(Engine::Node, 2, 0, ""), TempDir::new().unwrap());
+    let (cluster, folder) = (sample::cluster(Engine::Node, 2, 0, ""), TempDir::new().unwrap());
     sample::fill(&cluster.servers);
     let result = Job::start(&mut on(&cluster[0], "backup", folder.path())).succeeds();
     let backup = PathBuf::from(result["location"].as_str().unwrap());
@@ -54,7 +54,7 @@ fn a_damaged_or_partial_backup_is_refused_by_name_and_nothing_is_touched() {
 
 #[test]
 fn a_restore_that_is_cut_short_is_finished_by_running_it_again() {
-    let (source, target) = ([Server::redis("")], Cluster::start(Engine::Node, 3, 0, ""));
+    let (source, target) = ([Server::redis("")], sample::cluster(Engine::Node, 3, 0, ""));
     sample::fill(&source);
     let (file, marked) = (dump(&source[0]), target.owner(MARKER));
     let (other, start) =
@@ -83,7 +83,7 @@ fn a_restore_that_is_cut_short_is_finished_by_running_it_again() {
 
 #[test]
 fn a_restore_from_a_folder_finishes_the_backup_that_it_began_though_there_is_a_newer_one() {
-    let (source, target) = ([Server::node("")], Cluster::start(Engine::Node, 2, 0, ""));
+    let (source, target) = ([Server::node("")], sample::cluster(Engine::Node, 2, 0, ""));
     sample::fill(&source);
     let (folder, other) = (TempDir::new().unwrap(), &target[1 - target.owner(MARKER)]);
     let backup = || Job::start(&mut on(&source[0], "backup", folder.path())).succeeds();
@@ -102,7 +102,7 @@ fn a_restore_from_a_folder_finishes_the_backup_that_it_began_though_there_is_a_n
 
 #[test]
 fn a_target_that_evicts_what_it_is_given_fails_the_restore() {
-    let (source, target) = (Server::redis(""), Cluster::start(Engine::Redis, 1, 0, ""));
+    let (source, target) = (Server::redis(""), sample::cluster(Engine::Redis, 1, 0, ""));
     source.client().ok("DEBUG POPULATE 2000 key 2000");
     let used: u64 = target[0].client().info("used_memory").parse().unwrap();
     let limit = used + 2_000_000;
@@ -113,7 +113,7 @@ fn a_target_that_evicts_what_it_is_given_fails_the_restore() {
 #[test]
 fn other_databases_and_module_types_are_named_before_anything_is_written() {
     let (source, target) =
-        (Server::redis("--rdbchecksum no"), Cluster::start(Engine::Node, 1, 0, ""));
+        (Server::redis("--rdbchecksum no"), sample::cluster(Engine::Node, 1, 0, ""));
     source.client().pipeline(["SET kept 1", "SELECT 3", "SET lost 1"]);
     let file = dump(&source);
     let mut bytes = fs::read(&file).unwrap();

@@ -25,8 +25,8 @@ fn cut_over_and_compare(mut job: Job, source: &[slotwise_e2e::Server], target: &
 
 #[test]
 fn a_redis_cluster_of_three_is_imported_into_four_under_writes() {
-    let source = Cluster::start(Engine::Redis, 3, 0, "");
-    let (target, folder) = (Cluster::start(Engine::Node, 4, 0, ""), TempDir::new().unwrap());
+    let source = sample::cluster(Engine::Redis, 3, 0, "");
+    let (target, folder) = (sample::cluster(Engine::Node, 4, 0, ""), TempDir::new().unwrap());
     sample::fill(&source.servers);
     for server in &source.servers {
         let rules = "+info +cluster|nodes +replconf +psync";
@@ -57,8 +57,8 @@ fn a_redis_cluster_of_three_is_imported_into_four_under_writes() {
 
 #[test]
 fn a_shard_that_is_flushed_or_must_sync_anew_loses_only_its_own_keys() {
-    let source = Cluster::start(Engine::Redis, 3, 0, "");
-    let target = Cluster::start(Engine::Node, 2, 0, "");
+    let source = sample::cluster(Engine::Redis, 3, 0, "");
+    let target = sample::cluster(Engine::Node, 2, 0, "");
     sample::fill(&source.servers);
     let mut job = Job::start(&mut import(&source[0], &target[0]));
     job.expect_phase("following");
@@ -77,8 +77,8 @@ fn a_shard_that_is_flushed_or_must_sync_anew_loses_only_its_own_keys() {
 
 #[test]
 fn a_failover_in_the_source_is_followed() {
-    let mut source = Cluster::start(Engine::Node, 1, 1, "");
-    let target = Cluster::start(Engine::Node, 2, 0, "");
+    let mut source = sample::cluster(Engine::Node, 1, 1, "");
+    let target = sample::cluster(Engine::Node, 2, 0, "");
     sample::fill(&source.servers[..1]);
     source[1].catch_up_with(&source[0]);
     let mut job = Job::start(&mut import(&source[0], &target[0]));
@@ -93,8 +93,8 @@ fn a_failover_in_the_source_is_followed() {
 
 #[test]
 fn a_slot_move_in_the_source_or_a_lost_target_starts_the_import_over() {
-    let source = Cluster::start(Engine::Redis, 2, 0, "");
-    let mut target = Cluster::start(Engine::Node, 2, 0, "");
+    let source = sample::cluster(Engine::Redis, 2, 0, "");
+    let mut target = sample::cluster(Engine::Node, 2, 0, "");
     sample::fill(&source.servers);
     let mut job = Job::start(&mut import(&source[0], &target[0]));
     job.expect_phase("following");
@@ -111,8 +111,8 @@ fn a_slot_move_in_the_source_or_a_lost_target_starts_the_import_over() {
 
 #[test]
 fn an_import_takes_over_its_own_leftovers_and_no_other_data() {
-    let source = Cluster::start(Engine::Redis, 1, 0, "");
-    let target = Cluster::start(Engine::Node, 1, 0, "");
+    let source = sample::cluster(Engine::Redis, 1, 0, "");
+    let target = sample::cluster(Engine::Node, 1, 0, "");
     source[0].client().pipeline(["SET gone 1", "SET kept 1"]);
     Job::start(import(&source[0], &source[0]).arg("--replace")).fails("Usage", "the same cluster");
     target[0].client().ok("SET mine 1");

@@ -3,11 +3,16 @@
 use std::fs;
 use std::path::Path;
 
-use slotwise_e2e::{ClusterClient, Command, Server, cmd, eventually_eq};
+use slotwise_e2e::{Cluster, ClusterClient, Command, Engine, Server, cmd, eventually_eq};
 
 pub const MARKER: &str = "slotwise:unfinished";
 pub const LIBRARY: &str = "#!lua name=kept\nredis.register_function{function_name='seven', \
                            callback=function() return 7 end, flags={'no-writes'}}";
+
+/// No test here waits for a failure to be detected, so none should suffer a false one.
+pub fn cluster(engine: Engine, masters: usize, replicas_each: usize, flags: &str) -> Cluster {
+    Cluster::start(engine, masters, replicas_each, &format!("--cluster-node-timeout 15000 {flags}"))
+}
 
 /// Fills a standalone server, or the masters of a cluster. Returns how many keys that made.
 pub fn fill(masters: &[Server]) -> usize {

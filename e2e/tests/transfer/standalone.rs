@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use slotwise_e2e::{Cluster, Contents, Engine, Server, cmd, eventually_eq};
+use slotwise_e2e::{Contents, Engine, Server, cmd, eventually_eq};
 
 use crate::job::{Job, import};
 use crate::sample::{self, count};
@@ -55,7 +55,7 @@ const ACROSS_SLOTS: &str = "\
     PUBLISH news unheard";
 
 fn commands_that_span_slots_leave_the_same_data(engine: Engine) {
-    let (source, target) = ([Server::start(engine, "")], Cluster::start(Engine::Node, 3, 0, ""));
+    let (source, target) = ([Server::start(engine, "")], sample::cluster(Engine::Node, 3, 0, ""));
     let mut job = Job::start(&mut import(&source[0], &target[0]));
     job.expect_phase("following");
     let mut client = source[0].client();
@@ -82,7 +82,7 @@ fn commands_of_the_node_that_span_slots_leave_the_same_data() {
 
 #[test]
 fn the_target_expires_nothing_before_the_source_does_or_the_import_ends() {
-    let (source, target) = (Server::redis(""), Cluster::start(Engine::Node, 1, 0, ""));
+    let (source, target) = (Server::redis(""), sample::cluster(Engine::Node, 1, 0, ""));
     let mut client = source.client();
     client.ok("DEBUG SET-ACTIVE-EXPIRE 0");
     let mut job = Job::start(&mut import(&source, &target[0]));
@@ -101,7 +101,7 @@ fn the_target_expires_nothing_before_the_source_does_or_the_import_ends() {
 
 #[test]
 fn what_cannot_be_carried_over_is_named_and_stops_the_import_unless_it_may_stay_behind() {
-    let (source, target) = (Server::redis(""), Cluster::start(Engine::Node, 2, 0, ""));
+    let (source, target) = (Server::redis(""), sample::cluster(Engine::Node, 2, 0, ""));
     let start = |flags: &[&str]| Job::start(import(&source, &target[0]).args(flags));
     let (mut client, mut second) = (source.client(), source.client());
     client.pipeline(["RPUSH ids 1 2", "MSET weight:1 9 weight:2 8"]);
@@ -128,7 +128,7 @@ fn what_cannot_be_carried_over_is_named_and_stops_the_import_unless_it_may_stay_
 
 #[test]
 fn an_import_outlasts_the_password_that_it_began_with() {
-    let (source, target) = (Server::redis(""), Cluster::start(Engine::Node, 1, 0, ""));
+    let (source, target) = (Server::redis(""), sample::cluster(Engine::Node, 1, 0, ""));
     let (mut client, file) = (source.client(), source.dir().join("password"));
     client.ok("ACL SETUSER reader on >first +@all");
     fs::write(&file, "first").unwrap();
