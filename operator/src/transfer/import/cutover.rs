@@ -83,8 +83,10 @@ mod tests {
     use super::super::progress::{Standing, State};
     use super::*;
 
+    type Point = (&'static str, u64);
+
     /// Each step is a second, the writes seen, the applied position and the master's.
-    fn play(steps: &[(u64, u64, (&str, u64), (&str, u64))]) -> Vec<bool> {
+    fn play(steps: &[(u64, u64, Point, Point)]) -> Vec<bool> {
         let start = Instant::now();
         let mut drain = Drain::new(start);
         let master = std::net::SocketAddr::from(([127, 0, 0, 1], 1));
