@@ -29,6 +29,8 @@ EXPOSE 6379 16379
 ENTRYPOINT ["slotwise-node"]
 
 FROM base AS operator
+# For S3 over HTTPS.
+COPY --from=source /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /usr/local/bin/slotwise /usr/local/bin/
 ENTRYPOINT ["slotwise"]
 CMD ["operator"]

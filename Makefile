@@ -51,10 +51,10 @@ images: ## Build the images of the operator and the node
 	docker build --target operator --tag slotwise:$(VERSION) .
 	docker build --target node --tag slotwise-node:$(VERSION) .
 
-crds: ## Generate the CRD from the Rust types
+crds: ## Generate the CRDs from the Rust types
 	cargo build --locked -p slotwise
-	target/debug/slotwise crds >crds/redisclusters.yaml
-	cp crds/redisclusters.yaml charts/slotwise/crds/
+	for name in redisclusters redisclusterbackups; do target/debug/slotwise crds $$name >crds/$$name.yaml; done
+	cp crds/*.yaml charts/slotwise/crds/
 
 tools:
 	.ci/install

@@ -40,6 +40,131 @@ spec:
           spec:
             description: The cluster that is wanted.
             properties:
+              backup:
+                description: Where backups go, and when they are taken.
+                properties:
+                  destination:
+                    description: Backups go into NAMESPACE/NAME under this.
+                    properties:
+                      claimName:
+                        description: A PersistentVolumeClaim, in place of s3.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      path:
+                        description: Within the bucket or the volume.
+                        maxLength: 512
+                        type: string
+                      s3:
+                        properties:
+                          bucket:
+                            pattern: ^[-._A-Za-z0-9]+$
+                            type: string
+                          endpoint:
+                            description: The URL of a store other than Amazon's.
+                            pattern: ^https?://[^@\s]+$
+                            type: string
+                          region:
+                            type: string
+                          secretName:
+                            description: A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - bucket
+                        - secretName
+                        type: object
+                        x-kubernetes-validations:
+                        - message: give an endpoint or a region
+                          rule: has(self.endpoint) || has(self.region)
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give one of s3 and claimName
+                      rule: has(self.s3) != has(self.claimName)
+                    - message: path must have no . or .. in it
+                      rule: "!has(self.path) || !self.path.matches('(^|/)[.][.]?(/|$)')"
+                  keep:
+                    description: How many good backups a scheduled one leaves in the destination. 7 unless set.
+                    maximum: 1000
+                    minimum: 1
+                    type: integer
+                  schedule:
+                    description: When to take one, in cron's five fields, in UTC. Without it, only on request.
+                    pattern: ^(@[a-z]+|(\S+ +){4}\S+)$
+                    type: string
+                required:
+                - destination
+                type: object
+              bootstrap:
+                description: Where a new cluster's data comes from. It is not Ready until that is in.
+                properties:
+                  backup:
+                    description: One backup, a folder of which the newest is meant, or an RDB file.
+                    properties:
+                      claimName:
+                        description: A PersistentVolumeClaim, in place of s3.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      path:
+                        description: Within the bucket or the volume.
+                        maxLength: 512
+                        type: string
+                      s3:
+                        properties:
+                          bucket:
+                            pattern: ^[-._A-Za-z0-9]+$
+                            type: string
+                          endpoint:
+                            description: The URL of a store other than Amazon's.
+                            pattern: ^https?://[^@\s]+$
+                            type: string
+                          region:
+                            type: string
+                          secretName:
+                            description: A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - bucket
+                        - secretName
+                        type: object
+                        x-kubernetes-validations:
+                        - message: give an endpoint or a region
+                          rule: has(self.endpoint) || has(self.region)
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give one of s3 and claimName
+                      rule: has(self.s3) != has(self.claimName)
+                    - message: path must have no . or .. in it
+                      rule: "!has(self.path) || !self.path.matches('(^|/)[.][.]?(/|$)')"
+                  leaveBehind:
+                    description: Whether to go on without what cannot be carried over, such as a second database.
+                    type: boolean
+                  source:
+                    description: A running Redis or Valkey, which is followed until cutover.
+                    properties:
+                      address:
+                        description: HOST:PORT of the server, or of any node of the cluster.
+                        pattern: ^[^-@/\s][^@/\s]*:[0-9]+$
+                        type: string
+                      cutover:
+                        description: Set this once the source's writers have stopped.
+                        type: boolean
+                      secretName:
+                        description: A Secret with the source's password, and its username if that is not default.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - address
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: give one of backup and source
+                  rule: has(self.backup) != has(self.source)
               config:
                 description: >-
                   Directives, as in redis.conf. Changes apply to running nodes where the server
@@ -412,8 +537,34 @@ spec:
             x-kubernetes-validations:
             - message: storage cannot be added to or removed from an existing cluster
               rule: has(self.storage) == has(oldSelf.storage)
+            - message: bootstrap cannot be added to an existing cluster
+              rule: "!has(self.bootstrap) || has(oldSelf.bootstrap)"
           status:
             properties:
+              bootstrap:
+                description: How far the restore or import of spec.bootstrap has got.
+                properties:
+                  lagBytes:
+                    description: How much of the source's replication streams has yet to arrive.
+                    minimum: 0
+                    type: integer
+                  leftBehind:
+                    description: What could not be carried over.
+                    items:
+                      type: string
+                    type: array
+                  message:
+                    type: string
+                  state:
+                    enum:
+                    - Waiting
+                    - Copying
+                    - Following
+                    - CuttingOver
+                    - Failed
+                    - Done
+                    type: string
+                type: object
               conditions:
                 items:
                   properties:
@@ -438,6 +589,7 @@ spec:
                       - Configured
                       - Spread
                       - VolumesSized
+                      - BackedUp
                       type: string
                   required:
                   - type

@@ -1,8 +1,9 @@
 //! All the data of a server, in a form that is the same whichever server holds it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
 
-use crate::{Client, Reply, Server, cmd};
+use crate::{Client, PATIENCE, Reply, Server, cmd, parse_address};
 
 /// Every key of every database, with its type, value and expiry time.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -12,7 +13,11 @@ impl Contents {
     /// Reads a server with ordinary commands. Of a replica in a cluster, too.
     #[track_caller]
     pub fn of(server: &Server) -> Self {
-        let mut client = server.client();
+        Self::through(server.client())
+    }
+
+    #[track_caller]
+    fn through(mut client: Client) -> Self {
         // Outside a cluster this is refused, and not needed.
         client.call("READONLY");
         let keyspace = client.ok("INFO keyspace").text();
@@ -30,6 +35,16 @@ impl Contents {
     /// Reads the masters of a cluster as one.
     pub fn of_all(servers: &[Server]) -> Self {
         Self(servers.iter().flat_map(|server| Self::of(server).0).collect())
+    }
+
+    /// The same, given any of its nodes.
+    #[track_caller]
+    pub fn of_cluster(seed: SocketAddr) -> Self {
+        let connect = |address| Client::try_connect(address, PATIENCE).expect("the node is there");
+        let nodes = connect(seed).ok("CLUSTER NODES").text();
+        let masters = nodes.lines().filter(|line| line.contains("master"));
+        let addresses = masters.filter_map(|line| parse_address(line.split([' ', '@']).nth(1)?));
+        Self(addresses.flat_map(|address| Self::through(connect(address)).0).collect())
     }
 
     pub fn len(&self) -> usize {

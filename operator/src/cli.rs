@@ -25,7 +25,10 @@ enum Command {
     /// Run the Kubernetes controller
     Operator(kubernetes::Options),
     /// Print the CustomResourceDefinitions
-    Crds,
+    Crds {
+        /// Only this one
+        name: Option<kubernetes::Definition>,
+    },
     #[cfg(target_os = "linux")]
     #[command(hide = true)]
     Tether(local::Tether),
@@ -50,7 +53,7 @@ fn execute(command: Command) -> Result<ExitCode, Box<dyn Error>> {
         Command::Up(options) => runtime()?.block_on(local::up(options))?,
         Command::Transfer(command) => return Ok(command.run()?),
         Command::Operator(options) => runtime()?.block_on(kubernetes::run(options))?,
-        Command::Crds => io::stdout().write_all(kubernetes::crds().as_bytes())?,
+        Command::Crds { name } => io::stdout().write_all(kubernetes::crds(name).as_bytes())?,
         #[cfg(target_os = "linux")]
         Command::Tether(tether) => return Err(tether.exec().into()),
     }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::status::{ConditionKind, MemberState, MemberStatus, Phase, Role, Status};
+use crate::status::{ConditionKind, MemberState, MemberStatus, Phase, Role, Status, Truth};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
@@ -40,6 +40,7 @@ pub fn between(before: &Status, after: &Status) -> Vec<Event> {
         }
     }
     events.extend(about_phase(before, after));
+    events.extend(about_backup(before, after));
     events
 }
 
@@ -62,6 +63,13 @@ fn about_member(before: &MemberStatus, after: &MemberStatus) -> Option<Event> {
         }
         _ => None,
     }
+}
+
+fn about_backup(before: &Status, after: &Status) -> Option<Event> {
+    let [was, is] = [before, after].map(|status| status.condition(ConditionKind::BackedUp));
+    let is = is.filter(|is| was.is_none_or(|was| was.message != is.message))?;
+    let event = Event::normal(&is.reason, is.message.clone());
+    Some(Event { is_warning: is.status == Truth::False, ..event })
 }
 
 fn about_phase(before: &Status, after: &Status) -> Option<Event> {

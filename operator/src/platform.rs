@@ -56,6 +56,8 @@ pub struct Inventory {
     pub shards: BTreeMap<u16, u16>,
     /// Those members, and any that are still on their way out.
     pub instances: BTreeMap<MemberId, Instance>,
+    /// Whether data is being copied out or in, by something that a new master or a move would undo.
+    pub is_held: bool,
 }
 
 /// The pod or process of a member.

@@ -36,6 +36,30 @@ pub struct Status {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub server: Option<Server>,
     pub directives: Directives,
+    /// How far the restore or import of spec.bootstrap has got.
+    pub bootstrap: Option<BootstrapStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct BootstrapStatus {
+    pub state: BootstrapState,
+    pub message: String,
+    /// How much of the source's replication streams has yet to arrive.
+    pub lag_bytes: Option<u64>,
+    /// What could not be carried over.
+    pub left_behind: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub enum BootstrapState {
+    #[default]
+    Waiting,
+    Copying,
+    Following,
+    CuttingOver,
+    Failed,
+    Done,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -107,6 +131,8 @@ pub enum ConditionKind {
     Spread,
     /// Whether every volume has the spec's size.
     VolumesSized,
+    /// Whether the last backup that has ended was good.
+    BackedUp,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -213,6 +239,12 @@ impl Status {
 
     pub fn condition(&self, kind: ConditionKind) -> Option<&Condition> {
         self.conditions.iter().find(|condition| condition.kind == kind)
+    }
+}
+
+impl BootstrapStatus {
+    pub fn is_done(&self) -> bool {
+        self.state == BootstrapState::Done
     }
 }
 

@@ -37,10 +37,13 @@ spec:
               {{- include "slotwise.selector" . | nindent 14 }}
       containers:
         - name: operator
-          image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
+          {{- $image := printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) }}
+          image: {{ $image | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           args:
             - operator
+            - --transfer-image
+            - {{ $image | quote }}
             - --node-image
             - {{ printf "%s:%s" .Values.nodeImage.repository (.Values.nodeImage.tag | default .Chart.AppVersion) | quote }}
             {{- range $engine := list "redis" "valkey" }}

@@ -3,7 +3,10 @@
   resources: [redisclusters]
   verbs: [list, watch]
 - apiGroups: [slotwise.dev]
-  resources: [redisclusters/status]
+  resources: [redisclusterbackups]
+  verbs: [list, watch, create, delete]
+- apiGroups: [slotwise.dev]
+  resources: [redisclusters/status, redisclusterbackups/status]
   verbs: [patch]
 # Server-side apply needs create as well as patch. The garbage collector deletes the rest.
 - apiGroups: [""]
@@ -19,6 +22,13 @@
 - apiGroups: [""]
   resources: [pods, persistentvolumeclaims]
   verbs: [list, watch, patch, delete]
+# To run backups, restores and imports, and to read how far they have got.
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [create]
+- apiGroups: [""]
+  resources: [pods/log]
+  verbs: [get]
 # For the readiness gate.
 - apiGroups: [""]
   resources: [pods/status]

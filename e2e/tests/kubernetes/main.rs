@@ -5,6 +5,7 @@
 //! the operator run alone.
 
 mod addresses;
+mod backups;
 mod bad_input;
 mod chaos;
 mod drains;

@@ -2,8 +2,9 @@
 
 use std::fmt::Debug;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures_util::FutureExt;
+use futures_util::{FutureExt, StreamExt};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Service};
@@ -16,6 +17,9 @@ use serde::de::DeserializeOwned;
 use super::hosts;
 use super::objects::{CLUSTER_LABEL, MANAGED_BY};
 use super::resource::RedisCluster;
+use super::transfers::{Backup, TRANSFER_LABEL};
+
+const UNSERVED_PAUSE: Duration = Duration::from_secs(30);
 
 /// A kind that can be cached.
 pub trait Kind:
@@ -49,6 +53,7 @@ pub struct Caches {
     pub services: Store<Service>,
     pub configs: Store<ConfigMap>,
     pub claims: Store<PersistentVolumeClaim>,
+    backups: Store<Backup>,
     pub hosts: hosts::Watched,
 }
 
@@ -63,15 +68,19 @@ impl Caches {
         let controller = Controller::new(scope.api(), watcher::Config::default())
             .reconcile_all_on(hosts::changes(hosts.clone()));
         let ours = &format!("{}={}", MANAGED_BY.0, MANAGED_BY.1);
-        let (sets, controller) = scope.add(ours, controller);
-        let (pods, controller) = scope.add(ours, controller);
-        let (budgets, controller) = scope.add(ours, controller);
-        let (services, controller) = scope.add(ours, controller);
-        let (configs, controller) = scope.add(ours, controller);
+        let (sets, controller) = scope.add(ours, by_label, controller);
+        let (pods, controller) = scope.add(ours, by_label, controller);
+        let (budgets, controller) = scope.add(ours, by_label, controller);
+        let (services, controller) = scope.add(ours, by_label, controller);
+        let (configs, controller) = scope.add(ours, by_label, controller);
         // A claim has only the labels by which its StatefulSet selects.
-        let (claims, controller) = scope.add(CLUSTER_LABEL, controller);
+        let (claims, controller) = scope.add(CLUSTER_LABEL, by_label, controller);
+        let (backups, controller) = scope.add("", |it: Backup| it.cluster(), controller);
         let clusters = controller.store();
-        (Self { clusters, sets, pods, budgets, services, configs, claims, hosts }, controller)
+        (
+            Self { clusters, sets, pods, budgets, services, configs, claims, backups, hosts },
+            controller,
+        )
     }
 
     /// Until then, what is missing from a cache may exist.
@@ -85,6 +94,15 @@ impl Caches {
             && is_filled(&self.claims)
             && self.hosts.borrow().is_some()
     }
+
+    /// Oldest first. Clusters do not wait for this cache, since an upgrade may lack the CRD.
+    pub fn backups_of(&self, cluster: &ObjectRef<RedisCluster>) -> Option<Vec<Arc<Backup>>> {
+        is_filled(&self.backups).then(|| {
+            let mut all = self.backups.state_filter(|it| it.cluster().as_ref() == Some(cluster));
+            all.sort_by_key(|backup| (backup.creation_timestamp(), backup.name_any()));
+            all
+        })
+    }
 }
 
 pub fn of_cluster<K: Kind>(cache: &Store<K>, cluster: &RedisCluster) -> Vec<Arc<K>> {
@@ -96,6 +114,26 @@ pub fn of_cluster<K: Kind>(cache: &Store<K>, cluster: &RedisCluster) -> Vec<Arc<
 
 pub fn named<K: Kind>(cache: &Store<K>, cluster: &RedisCluster, name: &str) -> Option<Arc<K>> {
     cache.get(&ObjectRef::new(name).within(&cluster.namespace()?))
+}
+
+/// The controller answers an error in one watch by pausing them all. A kind whose CRD has yet to be
+/// applied must not hold up the others so.
+async fn unless_unserved<K: Kind>(change: watcher::Result<K>) -> Option<watcher::Result<K>> {
+    match &change {
+        Err(watcher::Error::InitialListFailed(kube::Error::Api(status)))
+            if status.is_not_found() =>
+        {
+            tracing::warn!("cannot watch {}: apply its CRD", K::plural(&()));
+            tokio::time::sleep(UNSERVED_PAUSE).await;
+            None
+        }
+        _ => Some(change),
+    }
+}
+
+fn by_label<K: Kind>(object: K) -> Option<ObjectRef<RedisCluster>> {
+    let name = object.labels().get(CLUSTER_LABEL).or(object.labels().get(TRANSFER_LABEL))?;
+    Some(ObjectRef::new(name).within(&object.namespace()?))
 }
 
 fn is_filled<K: Kind>(cache: &Store<K>) -> bool {
@@ -120,6 +158,7 @@ impl Scope<'_> {
     fn add<K: Kind>(
         self,
         selector: &str,
+        cluster_of: fn(K) -> Option<ObjectRef<RedisCluster>>,
         controller: Controller<RedisCluster>,
     ) -> (Store<K>, Controller<RedisCluster>) {
         let (cache, writer) = store();
@@ -127,10 +166,8 @@ impl Scope<'_> {
             .default_backoff()
             .modify(|object| object.meta_mut().managed_fields = None)
             .reflect(writer)
-            .touched_objects();
-        let cluster_of = |object: K| {
-            Some(ObjectRef::new(object.labels().get(CLUSTER_LABEL)?).within(&object.namespace()?))
-        };
+            .touched_objects()
+            .filter_map(unless_unserved);
         (cache, controller.watches_stream(changes, cluster_of))
     }
 }

@@ -10,7 +10,11 @@ const RESTARTS_BEFORE_STUCK: i32 = 2;
 const LONG_RUN_SECONDS: i64 = 600;
 
 pub fn server(pod: &Pod) -> Option<&ContainerStatus> {
-    all(pod).find(|container| container.name == CONTAINER)
+    named(pod, CONTAINER)
+}
+
+pub fn named<'a>(pod: &'a Pod, name: &str) -> Option<&'a ContainerStatus> {
+    all(pod).find(|container| container.name == name)
 }
 
 /// An init container counts as one, and is ready once it has succeeded.

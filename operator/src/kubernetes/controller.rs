@@ -16,6 +16,7 @@ use super::apply::Writer;
 use super::caches::Caches;
 use super::process::Images;
 use super::resource::RedisCluster;
+use super::transfers::{self, Transfers};
 use super::workloads::Workloads;
 use super::{Error, publish, record};
 use crate::reconcile::Reconciler;
@@ -41,7 +42,7 @@ pub async fn run(
     caches: Caches,
     images: Images,
 ) {
-    let context = Context { client, caches, images, reconcilers: Mutex::default() };
+    let context = Arc::new(Context { client, caches, images, reconcilers: Mutex::default() });
     let reconcile = |cluster: Arc<RedisCluster>, context| {
         let span = tracing::info_span!(
             "cluster",
@@ -50,12 +51,18 @@ pub async fn run(
         );
         reconcile(cluster, context).instrument(span)
     };
-    let passes = controller.run(reconcile, retry, Arc::new(context));
+    let passes = controller.run(reconcile, retry, context.clone());
     passes
-        .for_each(async |outcome| {
-            if let Err(controller::Error::QueueError(error)) = outcome {
-                tracing::warn!("cannot watch: {error}");
+        .for_each_concurrent(None, async |outcome| match outcome {
+            Err(controller::Error::QueueError(error)) => tracing::warn!("cannot watch: {error}"),
+            Err(controller::Error::ObjectNotFound(cluster)) => {
+                let Context { client, caches, .. } = &*context;
+                let cluster = cluster.into_kind_unchecked(());
+                if let Err(error) = transfers::report_missing(client, caches, &cluster).await {
+                    tracing::warn!("cannot report on the backups of {cluster}: {error}");
+                }
             }
+            _ => {}
         })
         .await;
 }
@@ -90,6 +97,8 @@ async fn pass(
         (Err(invalid), None) => return report(writer, "InvalidSpec", &invalid).await,
     };
     let mut workloads = Workloads::new(writer, &spec, &context.caches, &context.images);
+    let transfers = Transfers::new(writer, &spec, &context.caches, &context.images.transfer_image);
+    workloads.is_held = transfers.are_under_way();
     let (observation, plan) = match reconciler.plan(&spec, &mut workloads).await {
         Ok(planned) => planned,
         Err(error) => return report(writer, "Blocked", &error.to_string()).await,
@@ -97,8 +106,16 @@ async fn pass(
 
     if !plan.is_premature() {
         let mut status = plan.status.clone();
+        transfers.report(&mut status).await;
+        workloads.is_closed = status.bootstrap.as_ref().is_some_and(|it| !it.is_done());
         if let Some(invalid) = &invalid {
             status.conclude(Phase::Degraded, "InvalidSpec", invalid);
+        }
+        match transfers.advance(&status, plan.is_steady).await {
+            Err(error) if !error.is_stale() => {
+                status.conclude(Phase::Degraded, "Blocked", &error.to_string());
+            }
+            _ => {}
         }
         publish::status(writer, status).await?;
     }
@@ -117,6 +134,7 @@ async fn pass(
     Ok(Action::requeue(match plan.status.phase {
         _ if reconciler.should_hurry(&plan) => Duration::ZERO,
         Phase::Ready => IDLE_INTERVAL.max(started.elapsed() * REST_PER_WORK),
+        _ if workloads.is_held && plan.is_steady => IDLE_INTERVAL,
         Phase::Degraded | Phase::Paused => IDLE_INTERVAL,
         _ => BUSY_INTERVAL,
     }))

@@ -19,11 +19,12 @@ mod process;
 mod publish;
 mod record;
 mod resource;
+mod transfers;
 mod workloads;
 
 use std::io;
 
-pub use crd::crds;
+pub use crd::{Definition, crds};
 pub use process::{Options, run};
 
 #[derive(Debug, thiserror::Error)]

@@ -43,6 +43,9 @@ pub struct Images {
     /// The same, for `engine: valkey`
     #[arg(long, value_name = "IMAGE", default_value = "valkey/valkey:8.1")]
     valkey_image: String,
+    /// The image of this program, for the pods that back up, restore and import
+    #[arg(long, value_name = "IMAGE", default_value = concat!("slotwise:", env!("CARGO_PKG_VERSION")))]
+    pub transfer_image: String,
 }
 
 impl Images {

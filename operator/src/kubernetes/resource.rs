@@ -34,6 +34,10 @@ impl RedisCluster {
         self.spec["paused"] == true
     }
 
+    pub fn is_bootstrapping(&self) -> bool {
+        self.spec["bootstrap"].is_object() && self.status["bootstrap"]["state"] != "Done"
+    }
+
     /// Of a status that another version wrote, at least `formed` is kept.
     pub fn status(&self) -> Status {
         Status::deserialize(&self.status).unwrap_or_else(|_| Status {

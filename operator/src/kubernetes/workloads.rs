@@ -30,6 +30,9 @@ pub struct Workloads<'a> {
     sets: BTreeMap<u16, Arc<StatefulSet>>,
     pub pods: BTreeMap<MemberId, Arc<Pod>>,
     claims: BTreeMap<MemberId, Arc<PersistentVolumeClaim>>,
+    pub is_held: bool,
+    /// Clients are to find no cluster, rather than one with part of its data.
+    pub is_closed: bool,
 }
 
 impl<'a> Workloads<'a> {
@@ -47,7 +50,19 @@ impl<'a> Workloads<'a> {
             .or_else(|| server_of(sets.values().next()?, spec, offered_image))
             .unwrap_or_else(|| Server::new(spec, offered_image));
         let blueprint = Blueprint { cluster, spec, server, stamp: None };
-        Self { blueprint, offered_image, writer, caches, claims: claims.collect(), sets, pods }
+        let is_closed = cluster.is_bootstrapping();
+        let claims = claims.collect();
+        Self {
+            blueprint,
+            offered_image,
+            writer,
+            caches,
+            claims,
+            sets,
+            pods,
+            is_held: false,
+            is_closed,
+        }
     }
 
     async fn apply_set(&mut self, shard: u16, members: u16) -> Result<(), Error> {
@@ -127,7 +142,11 @@ impl Platform for Workloads<'_> {
             hosts: hosts.as_ref().ok_or(Error::Stale)?,
         };
         let inventory = objects.read(&self.blueprint, Timestamp::now());
-        Ok(Inventory { offered_image: self.offered_image.to_owned(), ..inventory })
+        Ok(Inventory {
+            offered_image: self.offered_image.to_owned(),
+            is_held: self.is_held,
+            ..inventory
+        })
     }
 
     async fn prepare(&mut self, spec: &Spec, settings: Option<&Settings>) -> Result<(), Error> {
@@ -136,7 +155,8 @@ impl Platform for Workloads<'_> {
         let record = blueprint.record();
         let cached = named(&caches.configs, cluster, &record.name_any());
         writer.apply(record, cached).await?;
-        for service in [blueprint.headless_service(), blueprint.client_service()] {
+        let for_clients = (!self.is_closed).then(|| blueprint.client_service());
+        for service in [blueprint.headless_service()].into_iter().chain(for_clients) {
             let cached = named(&caches.services, cluster, &service.name_any());
             writer.apply(service, cached).await?;
         }

@@ -57,7 +57,10 @@ impl Watch {
         if bytes.len() as u64 > MAX_BYTES {
             return Err(Error::TooLarge(self.path.clone()));
         }
-        Manifest::parse(&bytes).map_err(|error| Error::Manifest(self.path.clone(), error))
+        let refusal = |error| Error::Manifest(self.path.clone(), error);
+        let manifest = Manifest::parse(&bytes).map_err(refusal)?;
+        manifest.spec.check_local().map_err(|invalid| refusal(invalid.into()))?;
+        Ok(manifest)
     }
 }
 

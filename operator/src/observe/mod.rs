@@ -27,6 +27,7 @@ pub struct Observation {
     pub offered_image: String,
     pub shards: BTreeMap<u16, u16>,
     pub members: BTreeMap<MemberId, Member>,
+    pub is_held: bool,
 }
 
 #[derive(Clone, Debug)]

@@ -20,7 +20,7 @@ pub async fn observe(
     wanted: &Settings,
     sessions: &mut Sessions,
 ) -> Observation {
-    let Inventory { last, server, offered_image, shards, instances } = inventory;
+    let Inventory { last, server, offered_image, shards, instances, is_held } = inventory;
     let awaited = last.directives.awaited.iter().map(|it| it.name.as_str());
     let wanted = &BTreeSet::from_iter(wanted.iter().map(|(name, _)| name).chain(awaited));
     let mut kept = std::mem::take(sessions);
@@ -36,7 +36,7 @@ pub async fn observe(
         });
         members.insert(id, Member { instance, node });
     }
-    let mut observation = Observation { last, server, offered_image, shards, members };
+    let mut observation = Observation { last, server, offered_image, shards, members, is_held };
     locate_keys(&mut observation, sessions).await;
     observation
 }

@@ -112,6 +112,8 @@ pub fn work(
             "SlotsUnclaimed",
             format!("no master claims slots {}", cluster.claimed.complement()),
         )
+    } else if cluster.observation.is_held && (slots_left > 0 || cluster.is_update_due()) {
+        finding("Held", "waiting for a backup, restore or import to end")
     } else if slots_left > 0 || !cluster.open.is_empty() || cluster.exports().next().is_some() {
         let setback = progress::setback(cluster).map(|why| format!("; the last try failed: {why}"));
         finding("MovingSlots", format!("moving slots{}", setback.unwrap_or_default()))

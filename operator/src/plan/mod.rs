@@ -49,23 +49,20 @@ pub struct Plan {
     /// What a node that starts now should start with. `None` to keep what it was.
     pub settings: Option<Settings>,
     pub status: Status,
+    /// Whether every slot has a master, and no plan is afoot to give it another.
+    pub is_steady: bool,
 }
 
 type Concern = fn(&Cluster) -> Vec<Action>;
 
 /// Slots change hands one way at a time, and only among nodes whose roles are not changing. So of
 /// these only the first that has something to do gets to do it.
-const IN_TURN: [Concern; 9] = [
-    heal::adopt,
-    lost::start_empty,
-    resume::open_slots,
-    handover::evacuate,
-    retire::hand_over,
-    balance::form,
-    roll::restart,
-    balance::rebalance,
-    spread::masters,
-];
+const IN_TURN: [Concern; 5] =
+    [heal::adopt, lost::start_empty, resume::open_slots, handover::evacuate, balance::form];
+
+/// These have their turns next, and can wait for a backup, a restore or an import.
+const AT_LEISURE: [Concern; 4] =
+    [retire::hand_over, roll::restart, balance::rebalance, spread::masters];
 
 const AT_ANY_TIME: [Concern; 8] = [
     balance::call_off,
@@ -80,21 +77,24 @@ const AT_ANY_TIME: [Concern; 8] = [
 
 pub fn plan(spec: &Spec, observation: &Observation) -> Plan {
     let cluster = &Cluster::new(spec, observation);
+    let is_at_rest = cluster.is_covered() && cluster.is_still() && cluster.is_agreed_on_slots();
     if spec.paused {
         let mut status = report::status(cluster, &[]);
         status.server = Some(observation.server.clone());
         status.pause();
-        return Plan { actions: Vec::new(), settings: None, status };
+        return Plan { actions: Vec::new(), settings: None, status, is_steady: is_at_rest };
     }
     let mut actions =
         [mesh::meet(cluster), heal::promote(cluster), replicas::attach(cluster)].concat();
-    for concern in IN_TURN {
+    for concern in IN_TURN.iter().chain(AT_LEISURE.iter().filter(|_| !observation.is_held)) {
         if actions.is_empty() {
             actions = concern(cluster);
         }
     }
+    let is_steady = is_at_rest && actions.is_empty();
     actions.extend(AT_ANY_TIME.iter().flat_map(|concern| concern(cluster)));
-    Plan { status: report::status(cluster, &actions), settings: cluster.settings.clone(), actions }
+    let status = report::status(cluster, &actions);
+    Plan { status, settings: cluster.settings.clone(), actions, is_steady }
 }
 
 impl Plan {

@@ -9,6 +9,7 @@ mod policies;
 mod quantity;
 pub mod rules;
 mod settings;
+mod transfers;
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -23,6 +24,7 @@ pub use policies::{LostSlots, Placement, Spread};
 use policies::{Recovery, Storage};
 pub use quantity::Quantity;
 pub use settings::{Settings, Stamp};
+pub use transfers::{Backups, Bootstrap, Location, Source};
 
 use crate::topology::MemberId;
 
@@ -72,6 +74,12 @@ pub struct Spec {
     /// What may be done about a lost host, or a shard that is lost whole.
     #[serde(default)]
     pub recovery: Recovery,
+    /// Where backups go, and when they are taken.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<Backups>,
+    /// Where a new cluster's data comes from. It is not Ready until that is in.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bootstrap: Option<Bootstrap>,
     /// Whether the operator only reports, and changes nothing. The nodes still elect.
     #[serde(default)]
     pub paused: bool,
@@ -136,6 +144,18 @@ impl Spec {
         self.storage.as_ref()?.size.bytes()
     }
 
+    /// Refuses what takes Kubernetes, where passing over it would leave data unsaved or missing.
+    pub fn check_local(&self) -> Result<(), Invalid> {
+        let refusal = |field, commands| {
+            Err(Invalid::new(field, format!("works only on Kubernetes; here, run {commands}")))
+        };
+        match (&self.backup, &self.bootstrap) {
+            (Some(_), _) => refusal("spec.backup", "`slotwise backup`"),
+            (_, Some(_)) => refusal("spec.bootstrap", "`slotwise restore` or `slotwise import`"),
+            (None, None) => Ok(()),
+        }
+    }
+
     /// Checks what the types do not.
     fn validate(&self) -> Result<(), Invalid> {
         if self.image.as_ref().is_some_and(|i| i.is_empty() || i.contains(char::is_whitespace)) {
@@ -148,6 +168,7 @@ impl Spec {
             storage.size.positive("spec.storage.size")?;
         }
         self.pod_template.validate()?;
+        self.backup.iter().try_for_each(Backups::validate)?;
         self.config.iter().try_for_each(|(name, value)| settings::validate(name, value))
     }
 }

@@ -23,7 +23,28 @@ pub(super) fn spec() -> Value {
     json!([{
         "rule": "has(self.storage) == has(oldSelf.storage)",
         "message": "storage cannot be added to or removed from an existing cluster",
+    }, {
+        "rule": "!has(self.bootstrap) || has(oldSelf.bootstrap)",
+        "message": "bootstrap cannot be added to an existing cluster",
     }])
+}
+
+pub(super) fn location() -> Value {
+    json!([
+        {"rule": "has(self.s3) != has(self.claimName)", "message": "give one of s3 and claimName"},
+        {
+            "rule": "!has(self.path) || !self.path.matches('(^|/)[.][.]?(/|$)')",
+            "message": "path must have no . or .. in it",
+        },
+    ])
+}
+
+pub(super) fn bucket() -> Value {
+    json!([{"rule": "has(self.endpoint) || has(self.region)", "message": "give an endpoint or a region"}])
+}
+
+pub(super) fn bootstrap() -> Value {
+    json!([{"rule": "has(self.backup) != has(self.source)", "message": "give one of backup and source"}])
 }
 
 pub(super) fn storage() -> Value {

@@ -40,6 +40,7 @@ use std::io;
 use std::process::ExitCode;
 
 use error::{Error, Result};
+pub use omissions::Omission;
 
 /// What the names start with of the variables that hold the cluster's login.
 const CLUSTER_LOGIN: &str = "SLOTWISE";

@@ -6,6 +6,8 @@
 //! ```text
 //! load N            set N keys
 //! check N           read those back
+//! sample            set keys of every type
+//! same HOST:PORT    check that another cluster has the same keys, values and expiries
 //! write             start writing, and wait until some more writes are acknowledged everywhere
 //! stop              stop writing, read every acknowledged write back, and say what was found
 //! healthy M R       wait until the nodes themselves show M masters and R replicas in good order
@@ -18,7 +20,9 @@ mod writers;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
-use slotwise_e2e::{Client, ClusterClient, PATIENCE, cmd, eventually_eq, eventually_some};
+use slotwise_e2e::{
+    Client, ClusterClient, Contents, PATIENCE, cmd, eventually_eq, eventually_some, every_type,
+};
 use writers::Writers;
 
 fn main() {
@@ -40,6 +44,15 @@ fn main() {
                 for (n, reply) in client().call_all(gets).into_iter().enumerate() {
                     assert_eq!(reply, value(n), "key:{n}");
                 }
+            }
+            ["sample"] => {
+                let mut client = client();
+                every_type().for_each(|command| assert_eq!(client.call(command).as_error(), None));
+            }
+            ["same", other] => {
+                let [ours, theirs] = [&service, other].map(|it| Contents::of_cluster(resolve(it)));
+                assert!(!ours.is_empty());
+                ours.assert_same(&theirs);
             }
             ["write"] => {
                 writers.get_or_insert_with(|| Writers::start(resolve(&service))).wait_for_more();

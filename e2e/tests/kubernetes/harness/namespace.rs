@@ -33,7 +33,7 @@ fn install_operator() {
     create("slotwise-system");
     verb("run helm lint --strict charts/slotwise --kube-version 1.33.0");
     helm("");
-    kubectl("wait --for=condition=Established crd/redisclusters.slotwise.dev");
+    kubectl("wait --for=condition=Established crds --all");
 }
 
 impl Namespace {
@@ -109,7 +109,7 @@ impl Drop for Namespace {
         println!("{} ends after {:.0?}", self.name, self.created.elapsed());
         if std::thread::panicking() {
             for words in [
-                "get rcl -o yaml",
+                "get rcl,rclb -o yaml",
                 "get pods,statefulsets,pvc,pdb -o wide",
                 "events --for rcl/demo",
                 "logs -l slotwise.dev/cluster -c node --prefix --tail=40 --ignore-errors --request-timeout=5s",

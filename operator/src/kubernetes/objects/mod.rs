@@ -16,6 +16,7 @@ use crate::digest::digest;
 pub use crate::spec::pod_template::CONTAINER;
 use crate::spec::{Engine, Placement, Settings, Spec, Stamp};
 use crate::status::Server;
+pub use pod::{confined_container, confined_pod};
 
 pub const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "slotwise");
 pub const CLUSTER_LABEL: &str = "slotwise.dev/cluster";
@@ -177,6 +178,6 @@ pub fn stamp_of(config: &ConfigMap) -> Option<Stamp> {
     config.data.as_ref()?.get(STAMP_KEY)?.parse().ok()
 }
 
-fn short(value: &Value) -> String {
+pub fn short(value: &Value) -> String {
     format!("{:016x}", digest(&value.to_string()))
 }

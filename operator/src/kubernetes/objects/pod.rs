@@ -43,13 +43,7 @@ impl Blueprint<'_> {
             "terminationGracePeriodSeconds": GRACE_SECONDS,
             "automountServiceAccountToken": false,
             "enableServiceLinks": false,
-            "securityContext": {
-                "runAsNonRoot": true,
-                "runAsUser": USER,
-                "runAsGroup": USER,
-                "fsGroup": USER,
-                "seccompProfile": {"type": "RuntimeDefault"},
-            },
+            "securityContext": confined_pod(),
             "topologySpreadConstraints": self.spread(shard),
             // A preference is one score among many. This outweighs that for the emptiest host.
             "affinity": {"podAntiAffinity": {
@@ -109,11 +103,7 @@ impl Blueprint<'_> {
             "startupProbe": listens(1, 2 * MAX_HOLD_SECONDS),
             "livenessProbe": listens(10, 6),
             "terminationMessagePolicy": "FallbackToLogsOnError",
-            "securityContext": {
-                "allowPrivilegeEscalation": false,
-                "readOnlyRootFilesystem": true,
-                "capabilities": {"drop": ["ALL"]},
-            },
+            "securityContext": confined_container(),
         });
         self.launch(&mut container);
         container
@@ -136,6 +126,25 @@ impl Blueprint<'_> {
         }
         container["args"] = args.into();
     }
+}
+
+/// With [`confined_container`], what the `restricted` Pod Security level asks for.
+pub fn confined_pod() -> Value {
+    json!({
+        "runAsNonRoot": true,
+        "runAsUser": USER,
+        "runAsGroup": USER,
+        "fsGroup": USER,
+        "seccompProfile": {"type": "RuntimeDefault"},
+    })
+}
+
+pub fn confined_container() -> Value {
+    json!({
+        "allowPrivilegeEscalation": false,
+        "readOnlyRootFilesystem": true,
+        "capabilities": {"drop": ["ALL"]},
+    })
 }
 
 fn amounts(Amounts { cpu, memory }: &Amounts) -> Value {

@@ -9,7 +9,7 @@ use super::pods::BAD;
 use super::world::{MOVE_STEPS, World};
 use super::{member, spec};
 use crate::event;
-use crate::observe::{Attempt, Directive, Link, Outcome};
+use crate::observe::{Attempt, Directive, Link, Observation, Outcome};
 use crate::plan::{Action, Method, Move, Order, Promotion};
 use crate::platform::{Change, State};
 use crate::spec::Spec;
@@ -254,4 +254,16 @@ fn a_directive_is_set_once_and_kept_from_new_nodes_if_refused() {
         assert_eq!(plan.status.condition(ConditionKind::Configured).unwrap().reason, reason);
         assert_eq!(plan.settings.unwrap().get("timeout"), Some(new_nodes_get));
     }
+}
+
+#[test]
+fn no_slot_moves_during_a_backup_and_none_starts_while_slots_are_to_move() {
+    let (mut world, small) = ready(2, 1);
+    assert!(world.plan(&small).is_steady);
+    let large = spec(3, 1);
+    first_move(&mut world, &large);
+    assert!(!world.plan(&large).is_steady);
+    let held = crate::plan::plan(&large, &Observation { is_held: true, ..world.observe(&large) });
+    assert_eq!(held.actions, []);
+    assert_eq!(held.status.message, "waiting for a backup, restore or import to end");
 }

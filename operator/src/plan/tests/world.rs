@@ -93,6 +93,7 @@ impl World {
             offered_image: self.offered_image.into(),
             shards: self.pods.keys().map(|member| (member.shard, member.ordinal + 1)).collect(),
             members: members.collect(),
+            is_held: false,
             server,
         };
         let in_doubt = observation.slots_in_doubt();
