@@ -40,6 +40,33 @@ spec:
           spec:
             description: The cluster that is wanted.
             properties:
+              auth:
+                description: Makes clients log in. Without it, whoever reaches a node may do everything.
+                properties:
+                  defaultUser:
+                    description: Whether the default user can log in. Enabled unless set.
+                    enum:
+                    - Enabled
+                    - Disabled
+                    type: string
+                  overlapSeconds:
+                    description: >-
+                      How long a password, of any user, works after it has been replaced. 600 unless
+                      set.
+                    maximum: 4294967295
+                    minimum: 0
+                    type: integer
+                  secretKey:
+                    description: The key in that Secret. password unless set.
+                    pattern: ^[-._a-zA-Z0-9]{1,253}$
+                    type: string
+                  secretName:
+                    description: >-
+                      The Secret with the default user's password. Unless set, one is generated in
+                      NAME-password.
+                    pattern: ^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$
+                    type: string
+                type: object
               backup:
                 description: Where backups go, and when they are taken.
                 properties:
@@ -390,6 +417,9 @@ spec:
                 maximum: 500
                 minimum: 1
                 type: integer
+              networkPolicy:
+                description: Whether a NetworkPolicy keeps the cluster bus to the cluster's own pods.
+                type: boolean
               paused:
                 description: Whether the operator only reports, and changes nothing. The nodes still elect.
                 type: boolean
@@ -531,12 +561,58 @@ spec:
                     (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
                 - message: size cannot shrink
                   rule: "(type(oldSelf.size) == int ? quantity('0').add(int(oldSelf.size)) : quantity(oldSelf.size)).compareTo((type(self.size) == int ? quantity('0').add(int(self.size)) : quantity(self.size))) <= 0"
+              tls:
+                description: Encrypts all connections. It cannot be added or removed later.
+                properties:
+                  secretName:
+                    description: A Secret with tls.crt, tls.key and ca.crt. Unless set, the operator is the CA.
+                    pattern: ^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: secretName can be changed, but not added or removed
+                  rule: has(self.secretName) == has(oldSelf.secretName)
+              users:
+                description: ACL users, beside the default one.
+                items:
+                  properties:
+                    name:
+                      maxLength: 64
+                      pattern: ^[-._@:a-zA-Z0-9]+$
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must not be default, which auth is for, or start with slotwise-
+                        rule: self != 'default' && !self.startsWith('slotwise-')
+                    rules:
+                      description: The keys, channels and commands that the user may use, as in ACL SETUSER.
+                      pattern: ^\s*(\(?([-+~%&]\S+|all(keys|channels|commands)\)?)(\s+|$))+$
+                      type: string
+                    secretKey:
+                      description: The key in that Secret. password unless set.
+                      pattern: ^[-._a-zA-Z0-9]{1,253}$
+                      type: string
+                    secretName:
+                      description: The Secret with the user's password.
+                      pattern: ^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$
+                      type: string
+                  required:
+                  - name
+                  - secretName
+                  - rules
+                  type: object
+                maxItems: 64
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
             required:
             - masters
             type: object
             x-kubernetes-validations:
             - message: storage cannot be added to or removed from an existing cluster
               rule: has(self.storage) == has(oldSelf.storage)
+            - message: tls cannot be added to or removed from an existing cluster
+              rule: has(self.tls) == has(oldSelf.tls)
             - message: bootstrap cannot be added to an existing cluster
               rule: "!has(self.bootstrap) || has(oldSelf.bootstrap)"
           status:

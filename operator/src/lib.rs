@@ -14,6 +14,7 @@
 //!
 //! Apart from all that, `transfer` has the commands that back up, restore and import data.
 
+mod access;
 mod act;
 mod cli;
 mod digest;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use crate::access::{Access, Keyring};
 use crate::spec::{Settings, Spec, Stamp};
 use crate::status::{Server, Status};
 use crate::topology::MemberId;
@@ -21,6 +22,12 @@ pub trait Platform {
     ) -> Result<(), Self::Error>;
 
     async fn change(&mut self, spec: &Spec, change: Change) -> Result<(), Self::Error>;
+
+    /// Keeps the keyring, for later inventories and for nodes to start from. It is asked only of a
+    /// platform whose inventory has passwords.
+    async fn store(&mut self, _: &Keyring) -> Result<(), Self::Error> {
+        Ok(())
+    }
 
     /// Whether the error says only that the inventory was out of date.
     fn is_stale(_: &Self::Error) -> bool {
@@ -58,6 +65,7 @@ pub struct Inventory {
     pub instances: BTreeMap<MemberId, Instance>,
     /// Whether data is being copied out or in, by something that a new master or a move would undo.
     pub is_held: bool,
+    pub access: Access,
 }
 
 /// The pod or process of a member.

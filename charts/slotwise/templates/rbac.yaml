@@ -18,6 +18,13 @@
 - apiGroups: [policy]
   resources: [poddisruptionbudgets]
   verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [networking.k8s.io]
+  resources: [networkpolicies]
+  verbs: [get, list, watch, create, patch, delete]
+# Each by its name: those that a spec names, and the operator's own. It cannot list them.
+- apiGroups: [""]
+  resources: [secrets]
+  verbs: [get, create, update]
 # To label and restart pods, to grow claims, and to replace both when their host is lost.
 - apiGroups: [""]
   resources: [pods, persistentvolumeclaims]

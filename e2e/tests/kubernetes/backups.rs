@@ -1,6 +1,6 @@
 //! Backups, and new clusters that start from one or from a running Redis.
 
-use crate::harness::{Demo, Namespace, until, until_eq};
+use crate::harness::{Application, Demo, Namespace, until, until_eq};
 
 const STORE: &str = "
 {apiVersion: v1, kind: Secret, metadata: {name: s3},
@@ -139,6 +139,29 @@ fn a_schedule_keeps_the_newest_backups_on_a_volume() {
         || demo.get("rclb/orphan", ".status.message"),
         "there is no RedisCluster named absent",
     );
+}
+
+#[test]
+fn clusters_with_passwords_and_tls_are_backed_up_and_restored() {
+    let spec = "masters: 2, replicasPerMaster: 0, auth: {}, tls: {}";
+    let destination = "backup: {destination: {claimName: safe}}";
+    let demo = Demo::create(Namespace::shared(), &format!("{spec}, {destination}"));
+    demo.apply(CLAIM).success();
+    demo.wait_until_ready();
+    let mut app = Application::start(&demo, "default", &demo.secret("demo-password", "password"));
+    request(&demo, "secured");
+    let saved = expect_end(&demo, "secured", "Complete");
+    app.assert_undisturbed();
+
+    let path = demo.get("rclb/secured", ".status.path");
+    create_copy(
+        &demo,
+        &format!("{spec}, bootstrap: {{backup: {{claimName: safe, path: '{path}'}}}}"),
+    );
+    until_eq(|| demo.get("rcl/copy", ".status.phase"), "Ready");
+    let restored = demo.get("rcl/copy", ".status.bootstrap.message");
+    assert_ne!(saved, "saved 0 keys");
+    assert_eq!(restored, saved.replace("saved", "brought in"));
 }
 
 #[test]

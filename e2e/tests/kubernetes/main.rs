@@ -4,6 +4,7 @@
 //! bad input, runs under writers that record what was acknowledged. Scenarios that disturb hosts or
 //! the operator run alone.
 
+mod access;
 mod addresses;
 mod backups;
 mod bad_input;
@@ -19,4 +20,5 @@ mod placement;
 mod readiness;
 mod scaling;
 mod storage;
+mod tls;
 mod updates;

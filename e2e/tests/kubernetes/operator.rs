@@ -18,8 +18,12 @@ fn an_idle_cluster_costs_no_write() {
     let namespace = Namespace::alone();
     let meter = Meter::install(&namespace);
     let demo = Demo::start(namespace, "masters: 2, storage: {size: 100Mi}, config: {hz: 20}");
-    demo.kubectl("wait --for=condition=Ready pods --all");
-    until("no other cluster is left", || demo.names("rcl -A").len() == 1);
+    let secured = Demo::create(demo.beside(), "masters: 1, auth: {}, tls: {}, networkPolicy: true");
+    secured.wait_until_ready();
+    for each in [&demo, &secured] {
+        each.kubectl("wait --for=condition=Ready pods --all");
+    }
+    until("no other cluster is left", || demo.names("rcl -A").len() == 2);
     let [leases, _, writes] = meter.read();
     assert!(writes > 0, "the meter counts");
     // That is ten seconds or more, and so several passes.

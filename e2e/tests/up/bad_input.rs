@@ -53,6 +53,7 @@ fn a_bad_edit_leaves_the_cluster_as_it_is() {
         (String::new(), "no document has `kind: RedisCluster`"),
         ("spec: [".to_owned(), "not valid YAML"),
         (format!("{SAMPLE}    dir: /tmp\n"), "spec.config.dir: is managed by the operator"),
+        (format!("{SAMPLE}  auth: {{}}\n"), "spec.auth: keeps passwords in Secrets"),
         (SAMPLE.replace("name: demo", "name: other"), "holds the cluster demo"),
         (manifest(3, 0), &format!("port {} is in use", taken.local_addr().unwrap().port())),
     ] {

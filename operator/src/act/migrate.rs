@@ -114,6 +114,9 @@ async fn send_keys(
                 // A key on both sides is left from a try that timed out. Clients have used the
                 // source's copy since, so that one replaces the other.
                 commands.arg("").arg(0).arg(pace.timeout.as_millis() as u64).arg("REPLACE");
+                if let Some(login) = target.login() {
+                    commands.arg("AUTH2").arg(login.user).arg(login.password.reveal());
+                }
                 commands.arg("KEYS").arg(keys);
             }
             source.slow_pipeline::<()>(&commands, pace.timeout * group.len() as u32).await?;

@@ -71,6 +71,7 @@ async fn perform<P: Platform>(
     let mut ask = async |change| platform.change(spec, change).await.map_err(Fault::Platform);
     match action {
         Action::Platform(change) => ask(*change).await,
+        Action::Store(keyring) => platform.store(keyring).await.map_err(Fault::Platform),
         Action::Restart(member) => ask(Change::Replace(*member)).await,
         Action::Remove(member) => ask(Change::without(*member)).await,
         Action::Tell(member, order) => {
@@ -91,6 +92,7 @@ async fn perform<P: Platform>(
 async fn tell(session: &mut Session, order: &Order) -> Result<(), NodeError> {
     match order {
         Order::Configure { name, value } => session.configure(name, value).await,
+        Order::Secure(measure) => session.take(measure).await,
         Order::Meet(peer) => {
             session.query(cluster("MEET").arg(peer.ip().to_string()).arg(peer.port())).await
         }

@@ -8,6 +8,7 @@ use futures_util::{FutureExt, StreamExt};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Service};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::runtime::reflector::{ObjectRef, Store, store};
 use kube::runtime::{Controller, WatchStreamExt, watcher};
@@ -53,6 +54,7 @@ pub struct Caches {
     pub services: Store<Service>,
     pub configs: Store<ConfigMap>,
     pub claims: Store<PersistentVolumeClaim>,
+    pub policies: Store<NetworkPolicy>,
     backups: Store<Backup>,
     pub hosts: hosts::Watched,
 }
@@ -73,12 +75,24 @@ impl Caches {
         let (budgets, controller) = scope.add(ours, by_label, controller);
         let (services, controller) = scope.add(ours, by_label, controller);
         let (configs, controller) = scope.add(ours, by_label, controller);
+        let (policies, controller) = scope.add(ours, by_label, controller);
         // A claim has only the labels by which its StatefulSet selects.
         let (claims, controller) = scope.add(CLUSTER_LABEL, by_label, controller);
         let (backups, controller) = scope.add("", |it: Backup| it.cluster(), controller);
         let clusters = controller.store();
         (
-            Self { clusters, sets, pods, budgets, services, configs, claims, backups, hosts },
+            Self {
+                clusters,
+                sets,
+                pods,
+                budgets,
+                services,
+                configs,
+                claims,
+                policies,
+                backups,
+                hosts,
+            },
             controller,
         )
     }
@@ -92,6 +106,7 @@ impl Caches {
             && is_filled(&self.services)
             && is_filled(&self.configs)
             && is_filled(&self.claims)
+            && is_filled(&self.policies)
             && self.hosts.borrow().is_some()
     }
 

@@ -16,6 +16,7 @@ use super::apply::Writer;
 use super::caches::Caches;
 use super::process::Images;
 use super::resource::RedisCluster;
+use super::secrets::Secrets;
 use super::transfers::{self, Transfers};
 use super::workloads::Workloads;
 use super::{Error, publish, record};
@@ -33,7 +34,7 @@ struct Context {
     caches: Caches,
     images: Images,
     /// By the resource's UID. The controller runs one pass at a time for each.
-    reconcilers: Mutex<HashMap<Option<String>, Reconciler>>,
+    reconcilers: Mutex<HashMap<Option<String>, (Reconciler, Secrets)>>,
 }
 
 pub async fn run(
@@ -86,7 +87,7 @@ async fn reconcile(cluster: Arc<RedisCluster>, context: Arc<Context>) -> Result<
 async fn pass(
     cluster: &RedisCluster,
     context: &Context,
-    reconciler: &mut Reconciler,
+    (reconciler, secrets): &mut (Reconciler, Secrets),
 ) -> Result<Action, Error> {
     let (started, writer) = (Instant::now(), Writer { client: &context.client, cluster });
     let last_good = record::last_good_spec(cluster, &context.caches);
@@ -96,11 +97,13 @@ async fn pass(
         (Err(invalid), Some(spec)) => (spec, Some(invalid)),
         (Err(invalid), None) => return report(writer, "InvalidSpec", &invalid).await,
     };
-    let mut workloads = Workloads::new(writer, &spec, &context.caches, &context.images);
+    let mut workloads = Workloads::new(writer, &spec, &context.caches, &context.images, secrets);
     let transfers = Transfers::new(writer, &spec, &context.caches, &context.images.transfer_image);
     workloads.is_held = transfers.are_under_way();
     let (observation, plan) = match reconciler.plan(&spec, &mut workloads).await {
         Ok(planned) => planned,
+        Err(error) if error.is_stale() => return Err(error),
+        Err(Error::Secret(fault)) => return report(writer, "SecretInvalid", &fault).await,
         Err(error) => return report(writer, "Blocked", &error.to_string()).await,
     };
 
@@ -157,7 +160,7 @@ fn retry(cluster: Arc<RedisCluster>, error: &Error, _: Arc<Context>) -> Action {
 }
 
 impl Context {
-    fn reconcilers(&self) -> MutexGuard<'_, HashMap<Option<String>, Reconciler>> {
+    fn reconcilers(&self) -> MutexGuard<'_, HashMap<Option<String>, (Reconciler, Secrets)>> {
         self.reconcilers.lock().expect("nothing panics while it holds the lock")
     }
 

@@ -142,8 +142,13 @@ mod tests {
     fn instance(change: impl FnOnce(&mut Value)) -> Instance {
         let cluster = &sample(json!({"masters": 1, "resources": {"limits": {"memory": "1Ki"}}}));
         let spec = &cluster.spec().unwrap();
-        let blueprint =
-            Blueprint { cluster, spec, server: Server::new(spec, "node:1"), stamp: None };
+        let blueprint = Blueprint {
+            cluster,
+            spec,
+            server: Server::new(spec, "node:1"),
+            stamp: None,
+            has_accounts: false,
+        };
         let mut set = blueprint.stateful_set(0, 2, None);
         set.metadata.uid = Some("set".into());
         let mut pod = json!(set.spec.as_ref().unwrap().template);

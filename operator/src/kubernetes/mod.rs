@@ -10,6 +10,7 @@ mod claims;
 mod containers;
 mod controller;
 mod crd;
+mod custody;
 mod election;
 mod hosts;
 mod inventory;
@@ -19,6 +20,7 @@ mod process;
 mod publish;
 mod record;
 mod resource;
+mod secrets;
 mod transfers;
 mod workloads;
 
@@ -33,6 +35,8 @@ pub enum Error {
     Api(#[from] kube::Error),
     #[error("{kind} {name} exists and does not belong to this cluster")]
     NotOurs { kind: String, name: String },
+    #[error("{0}")]
+    Secret(String),
     #[error("the cache is behind the API server")]
     Stale,
     #[error("cannot listen for probes: {0}")]

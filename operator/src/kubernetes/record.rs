@@ -40,8 +40,14 @@ pub async fn checked_spec(
         return Ok(Ok(spec));
     }
     let server = Server::new(&spec, "trial");
-    let trial =
-        Blueprint { cluster, spec: &spec, server, stamp: None }.stateful_set(TRIAL_SHARD, 0, None);
+    let trial = Blueprint {
+        cluster,
+        spec: &spec,
+        server,
+        stamp: None,
+        has_accounts: spec.asks_for_accounts(),
+    }
+    .stateful_set(TRIAL_SHARD, 0, None);
     let dry_run = PostParams { dry_run: true, ..PostParams::default() };
     match writer.api::<StatefulSet>().create(&dry_run, &trial).await {
         Err(kube::Error::Api(status)) if status.is_invalid() => {

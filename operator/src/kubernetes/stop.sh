@@ -2,18 +2,28 @@
 # Has a replica take over, with every write, before a Redis or Valkey master is told to stop.
 # A Slotwise node does that by itself. The argument names the engine's client program.
 set -u
-cli=$1
+
+# The password goes by a variable, since arguments can be seen from outside.
+if [ -n "${SLOTWISE_PASSWORD_FILE-}" ]; then
+  REDISCLI_AUTH=$(cat "$SLOTWISE_PASSWORD_FILE")
+  export REDISCLI_AUTH VALKEYCLI_AUTH="$REDISCLI_AUTH"
+  set -- "$@" --user "$SLOTWISE_USERNAME"
+fi
+if [ -n "${SLOTWISE_TLS_CA_FILE-}" ]; then
+  set -- "$@" --tls --cacert "$SLOTWISE_TLS_CA_FILE" \
+    --cert "$SLOTWISE_TLS_CERT_FILE" --key "$SLOTWISE_TLS_KEY_FILE"
+fi
 
 is_master() {
-  case $("$cli" INFO replication) in *role:master*) ;; *) return 1 ;; esac
+  case $("$@" INFO replication) in *role:master*) ;; *) return 1 ;; esac
 }
 
 # Each replica has a line: slave0:ip=10.0.0.1,port=6379,state=online,offset=1,lag=0
-"$cli" INFO replication | while IFS='=,' read -r _ ip _ port _ state _; do
-  if [ "$state" = online ] && timeout 2 "$cli" -e -h "$ip" -p "$port" CLUSTER FAILOVER; then
+"$@" INFO replication | while IFS='=,' read -r _ ip _ port _ state _; do
+  if [ "$state" = online ] && timeout 2 "$@" -e -h "$ip" -p "$port" CLUSTER FAILOVER; then
     # The servers give up after five seconds.
     tenths=50
-    while [ "$tenths" -gt 0 ] && is_master; do
+    while [ "$tenths" -gt 0 ] && is_master "$@"; do
       tenths=$((tenths - 1))
       sleep 0.1
     done

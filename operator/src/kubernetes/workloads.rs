@@ -12,10 +12,13 @@ use serde_json::json;
 
 use super::apply::Writer;
 use super::caches::{Caches, named, of_cluster};
+use super::custody::Custody;
 use super::inventory::{self, member_of, shard_of, size};
 use super::objects::{self, Blueprint, CONTAINER};
 use super::process::Images;
+use super::secrets::Secrets;
 use super::{Error, claims};
+use crate::access::Keyring;
 use crate::platform::{Change, Inventory, Platform};
 use crate::spec::{Engine, Settings, Spec};
 use crate::status::Server;
@@ -26,6 +29,7 @@ pub struct Workloads<'a> {
     offered_image: &'a str,
     writer: Writer<'a>,
     caches: &'a Caches,
+    secrets: &'a mut Secrets,
     /// As they were when the pass began, or as it has written them since.
     sets: BTreeMap<u16, Arc<StatefulSet>>,
     pub pods: BTreeMap<MemberId, Arc<Pod>>,
@@ -36,7 +40,13 @@ pub struct Workloads<'a> {
 }
 
 impl<'a> Workloads<'a> {
-    pub fn new(writer: Writer<'a>, spec: &'a Spec, caches: &'a Caches, images: &'a Images) -> Self {
+    pub fn new(
+        writer: Writer<'a>,
+        spec: &'a Spec,
+        caches: &'a Caches,
+        images: &'a Images,
+        secrets: &'a mut Secrets,
+    ) -> Self {
         let (cluster, offered_image) = (writer.cluster, images.of(spec.engine));
         let sets = of_cluster(&caches.sets, cluster).into_iter();
         let sets: BTreeMap<_, _> = sets.filter_map(|set| Some((shard_of(&*set)?, set))).collect();
@@ -49,20 +59,26 @@ impl<'a> Workloads<'a> {
         let server = (cluster.status().server)
             .or_else(|| server_of(sets.values().next()?, spec, offered_image))
             .unwrap_or_else(|| Server::new(spec, offered_image));
-        let blueprint = Blueprint { cluster, spec, server, stamp: None };
-        let is_closed = cluster.is_bootstrapping();
-        let claims = claims.collect();
+        // The pods of a cluster that runs are given a keyring only once there is one to mount.
+        let has_accounts = sets.values().any(|set| objects::access::mounts_accounts(set))
+            || (sets.is_empty() && spec.asks_for_accounts());
+        let blueprint = Blueprint { cluster, spec, server, stamp: None, has_accounts };
         Self {
             blueprint,
             offered_image,
             writer,
             caches,
-            claims,
+            secrets,
+            claims: claims.collect(),
             sets,
             pods,
             is_held: false,
-            is_closed,
+            is_closed: cluster.is_bootstrapping(),
         }
+    }
+
+    fn custody(&mut self) -> Custody<'_> {
+        Custody { writer: self.writer, blueprint: &self.blueprint, secrets: self.secrets }
     }
 
     async fn apply_set(&mut self, shard: u16, members: u16) -> Result<(), Error> {
@@ -134,6 +150,9 @@ impl Platform for Workloads<'_> {
 
     async fn inventory(&mut self, _: &Spec) -> Result<Inventory, Error> {
         self.sets.values().try_for_each(|set| self.writer.check_owner(&**set))?;
+        let is_new = self.sets.is_empty();
+        let access = self.custody().gather(is_new).await?;
+        self.blueprint.has_accounts |= access.keyring.is_some();
         let hosts = self.caches.hosts.borrow();
         let objects = inventory::Objects {
             sets: &self.sets,
@@ -144,6 +163,7 @@ impl Platform for Workloads<'_> {
         let inventory = objects.read(&self.blueprint, Timestamp::now());
         Ok(Inventory {
             offered_image: self.offered_image.to_owned(),
+            access,
             is_held: self.is_held,
             ..inventory
         })
@@ -171,7 +191,12 @@ impl Platform for Workloads<'_> {
         for (shard, set) in self.sets.clone() {
             self.maintain_shard(shard, &set).await?;
         }
-        Ok(())
+        let pods = Vec::from_iter(self.pods.values().cloned());
+        self.custody().prepare(caches, &pods).await
+    }
+
+    async fn store(&mut self, keyring: &Keyring) -> Result<(), Error> {
+        self.custody().store(keyring).await
     }
 
     async fn change(&mut self, _: &Spec, change: Change) -> Result<(), Error> {

@@ -57,9 +57,9 @@ impl Watch {
         if bytes.len() as u64 > MAX_BYTES {
             return Err(Error::TooLarge(self.path.clone()));
         }
-        let refusal = |error| Error::Manifest(self.path.clone(), error);
-        let manifest = Manifest::parse(&bytes).map_err(refusal)?;
-        manifest.spec.check_local().map_err(|invalid| refusal(invalid.into()))?;
+        let wrong = |error| Error::Manifest(self.path.clone(), error);
+        let manifest = Manifest::parse(&bytes).map_err(wrong)?;
+        manifest.spec.check_needs_no_kubernetes().map_err(|invalid| wrong(invalid.into()))?;
         Ok(manifest)
     }
 }

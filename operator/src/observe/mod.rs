@@ -2,18 +2,22 @@
 //!
 //! No node's view is taken for the truth. They are all collected, and the planner compares them.
 
+mod accounts;
 mod exports;
 mod probe;
 mod session;
+mod tunnel;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+pub use accounts::Accounts;
 pub use exports::{Export, ExportState};
 pub use probe::observe;
 pub use session::{NodeError, Session, Sessions};
 
+use crate::access::Access;
 use crate::platform::Instance;
 use crate::spec::{Engine, Release};
 use crate::status::{Server, Status};
@@ -28,6 +32,7 @@ pub struct Observation {
     pub shards: BTreeMap<u16, u16>,
     pub members: BTreeMap<MemberId, Member>,
     pub is_held: bool,
+    pub access: Access,
 }
 
 #[derive(Clone, Debug)]
@@ -41,6 +46,10 @@ pub enum Silence {
     /// It does not run, cannot be reached, or is not the server that was meant.
     Absent,
     Loading,
+    /// It wants a password that the operator does not have.
+    Locked,
+    /// The TLS handshake fails.
+    Untrusted,
 }
 
 #[derive(Clone, Debug)]
@@ -67,6 +76,9 @@ pub struct Node {
     pub replication: Option<Replication>,
     /// The directives that the operator sets.
     pub directives: BTreeMap<String, Directive>,
+    pub accounts: Accounts,
+    /// Whether it has yet to show the certificate that it should.
+    pub has_old_certificate: bool,
 }
 
 #[derive(Clone, Copy, Debug)]

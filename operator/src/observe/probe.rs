@@ -10,6 +10,7 @@ use super::session::Info;
 use super::{
     Directive, Link, Member, Node, NodeError, Observation, Replication, Session, Sessions, Silence,
 };
+use crate::access::Access;
 use crate::platform::{HostState, Instance, Inventory, State};
 use crate::spec::{Engine, Settings};
 use crate::topology::{Slot, SlotSet, View};
@@ -20,13 +21,13 @@ pub async fn observe(
     wanted: &Settings,
     sessions: &mut Sessions,
 ) -> Observation {
-    let Inventory { last, server, offered_image, shards, instances, is_held } = inventory;
+    let Inventory { last, server, offered_image, shards, instances, is_held, access } = inventory;
     let awaited = last.directives.awaited.iter().map(|it| it.name.as_str());
     let wanted = &BTreeSet::from_iter(wanted.iter().map(|(name, _)| name).chain(awaited));
     let mut kept = std::mem::take(sessions);
     let probes = instances.into_iter().map(|(id, instance)| {
-        let session = kept.remove(&id);
-        async move { (id, probe(&instance, session, wanted).await, instance) }
+        let (session, access) = (kept.remove(&id), &access);
+        async move { (id, probe(&instance, session, wanted, access).await, instance) }
     });
     let mut members = BTreeMap::new();
     for (id, answer, instance) in join_all(probes).await {
@@ -36,7 +37,8 @@ pub async fn observe(
         });
         members.insert(id, Member { instance, node });
     }
-    let mut observation = Observation { last, server, offered_image, shards, members, is_held };
+    let mut observation =
+        Observation { last, server, offered_image, shards, members, is_held, access };
     locate_keys(&mut observation, sessions).await;
     observation
 }
@@ -45,6 +47,7 @@ async fn probe(
     instance: &Instance,
     kept: Option<Session>,
     wanted: &BTreeSet<&str>,
+    access: &Access,
 ) -> Result<(Node, Session), Silence> {
     let may_serve = match instance.state {
         State::Running => true,
@@ -57,13 +60,15 @@ async fn probe(
     let address = instance.address.filter(|_| may_serve).ok_or(Silence::Absent)?;
     let answer = async {
         let mut session = match kept.filter(|session| session.address == address) {
-            Some(session) => session,
-            None => Session::open(address).await?,
+            Some(mut session) => session.log_in(access).await.map(|()| session)?,
+            None => Session::open(address, &instance.name, access).await?,
         };
-        Ok((read_node(&mut session, instance, wanted).await?, session))
+        Ok((read_node(&mut session, instance, wanted, access).await?, session))
     };
     answer.await.map_err(|error| match error {
         NodeError::Refused(why) if why.starts_with("LOADING") => Silence::Loading,
+        NodeError::Refused(why) if why.starts_with("NOAUTH") => Silence::Locked,
+        NodeError::Untrusted(_) => Silence::Untrusted,
         _ => Silence::Absent,
     })
 }
@@ -72,6 +77,7 @@ async fn read_node(
     session: &mut Session,
     instance: &Instance,
     wanted: &BTreeSet<&str>,
+    access: &Access,
 ) -> Result<Node, NodeError> {
     session.directives.retain(|name, _| wanted.contains(name.as_str()));
     for &name in wanted {
@@ -116,6 +122,11 @@ async fn read_node(
         has_keys_in: SlotSet::default(),
         replication: (!view.myself.is_master).then(|| parse_replication(&info)),
         directives: session.directives.clone(),
+        accounts: session.accounts(access).await?,
+        has_old_certificate: match session.tunnel.as_mut().zip(access.tls.as_ref()) {
+            Some((tunnel, tls)) => tunnel.is_behind(tls).await,
+            None => false,
+        },
         view,
     })
 }

@@ -10,11 +10,14 @@ use std::time::Duration;
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, IntoConnectionInfo, Pipeline, RedisError};
 
+use super::accounts::Notes;
+use super::tunnel::Tunnel;
 use super::{Attempt, Directive, Outcome};
+use crate::access::Access;
 use crate::spec::{Engine, Release};
 use crate::topology::MemberId;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub type Sessions = BTreeMap<MemberId, Session>;
@@ -26,6 +29,8 @@ pub struct Session {
     /// As it was last observed.
     pub(super) standing: Standing,
     pub(super) directives: BTreeMap<String, Directive>,
+    pub(super) notes: Notes,
+    pub(super) tunnel: Option<Tunnel>,
 }
 
 /// Whether a node is a master, and if not, whether it hears from its own.
@@ -44,6 +49,8 @@ pub enum NodeError {
     Connection(RedisError),
     #[error("{0}")]
     Unexpected(String),
+    #[error("{0}")]
+    Untrusted(std::io::Error),
 }
 
 impl From<RedisError> for NodeError {
@@ -59,17 +66,31 @@ impl From<RedisError> for NodeError {
 }
 
 impl Session {
-    pub(super) async fn open(address: SocketAddr) -> Result<Self, NodeError> {
+    pub(super) async fn open(
+        address: SocketAddr,
+        name: &str,
+        access: &Access,
+    ) -> Result<Self, NodeError> {
         let target = (address.ip().to_string(), address.port()).into_connection_info()?;
         let quiet = target.redis_settings().clone().set_skip_set_lib_name();
         let timeouts = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(CONNECT_TIMEOUT))
             .set_response_timeout(Some(REPLY_TIMEOUT));
-        let connection = redis::Client::open(target.set_redis_settings(quiet))?
-            .get_multiplexed_async_connection_with_config(&timeouts)
-            .await?;
-        let (release, standing, directives) = Default::default();
-        let session = Self { address, connection, release, standing, directives };
+        let (connection, tunnel) = match &access.tls {
+            Some(tls) => {
+                let (connection, tunnel) =
+                    Tunnel::open(address, name, tls, &quiet, timeouts).await?;
+                (connection, Some(tunnel))
+            }
+            None => {
+                let client = redis::Client::open(target.set_redis_settings(quiet))?;
+                (client.get_multiplexed_async_connection_with_config(&timeouts).await?, None)
+            }
+        };
+        let (release, standing, directives, notes) = Default::default();
+        let mut session =
+            Self { address, connection, release, standing, directives, notes, tunnel };
+        session.log_in(access).await?;
         let release = session.info(redis::cmd("INFO").arg("server")).await?.release();
         let unknown = || NodeError::Unexpected("INFO has no version".into());
         Ok(Self { release: release.ok_or_else(unknown)?, ..session })

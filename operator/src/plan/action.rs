@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use crate::access::{Keyring, Measure};
 use crate::platform::Change;
 use crate::topology::{MemberId, NodeId, SlotSet};
 
@@ -15,11 +16,17 @@ pub enum Action {
     Restart(MemberId),
     /// Takes the last member off its shard, under the same condition.
     Remove(MemberId),
+    Store(Keyring),
 }
 
 impl Action {
     pub fn is_configuration(&self) -> bool {
-        matches!(self, Self::Tell(_, Order::Configure { .. }))
+        matches!(self, Self::Tell(_, Order::Configure { .. } | Order::Secure(_)) | Self::Store(_))
+    }
+
+    /// Whether it is repeated in vain until the platform has delivered a file.
+    pub fn is_patient(&self) -> bool {
+        matches!(self, Self::Tell(_, Order::Secure(Measure::ReloadCertificate)))
     }
 
     pub fn changes_topology(&self) -> bool {
@@ -32,6 +39,7 @@ impl Action {
             Self::Platform(change) => change.member(),
             Self::Tell(member, _) | Self::Restart(member) | Self::Remove(member) => Some(*member),
             Self::Move(transfer) => Some(transfer.source),
+            Self::Store(_) => None,
         }
     }
 
@@ -66,8 +74,10 @@ impl Action {
             Self::Platform(Change::DiscardVolume(_)) => "get a new volume",
             Self::Platform(Change::GrowVolume(_)) => "get a larger volume",
             Self::Move(_) => "move slots",
+            Self::Store(_) => "store the accounts",
             Self::Tell(_, order) => match order {
                 Order::Configure { .. } => "be configured",
+                Order::Secure(measure) => measure.purpose(),
                 Order::Meet(_) => "meet a node",
                 Order::Forget(_) => "forget a node",
                 Order::Replicate(_) => "become a replica",
@@ -87,6 +97,7 @@ pub enum Order {
         name: String,
         value: String,
     },
+    Secure(Measure),
     Meet(SocketAddr),
     Forget(NodeId),
     /// Follow this master, at the cost of any data the node has.

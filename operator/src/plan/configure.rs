@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::cluster::{Cluster, Live};
-use super::{Action, Order};
+use super::{Action, Order, access};
 use crate::observe::{Member, Outcome};
 use crate::spec::{Settings, Stamp};
 use crate::status::{Awaited, Condition, ConditionKind, Directives, Phase, count};
@@ -103,6 +103,8 @@ pub fn condition(cluster: &Cluster, actions: &[Action]) -> Condition {
         |reason, message: &str| Condition::new(ConditionKind::Configured, false, reason, message);
     if let Some(message) = refusal(cluster) {
         unmet("ConfigRefused", &message)
+    } else if let Some(trouble) = access::trouble(cluster) {
+        unmet(trouble.reason, &trouble.message)
     } else if let Err(message) = &cluster.server {
         unmet("IncompatibleFormat", message)
     } else if !cluster.outdated.is_empty() {
@@ -111,7 +113,7 @@ pub fn condition(cluster: &Cluster, actions: &[Action]) -> Condition {
     } else if !cluster.is_template_final() || actions.iter().any(Action::is_configuration) {
         unmet("Applying", "applying the configuration")
     } else {
-        Condition::new(ConditionKind::Configured, true, "Applied", "")
+        Condition::new(ConditionKind::Configured, true, "Applied", &access::overlaps(cluster))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Why a cluster is not ready.
 
 use super::cluster::{Cluster, Live};
-use super::{Action, Order, Promotion, configure, heal, progress, room, server};
+use super::{Action, Order, Promotion, access, configure, heal, progress, room, server};
 use crate::platform::{HostState, Sidecars, State};
 use crate::spec::LostSlots;
 use crate::status::{MemberState, ShardStatus, count};
@@ -25,6 +25,7 @@ pub fn trouble(cluster: &Cluster) -> Option<Finding> {
     stuck_member(cluster)
         .or_else(|| stuck_sidecar(cluster))
         .or_else(|| stray_keys(cluster))
+        .or_else(|| access::trouble(cluster))
         .or_else(|| finding("ConfigRefused", configure::refusal(cluster)?))
         .or_else(|| finding("IncompatibleFormat", cluster.server.as_ref().err()?))
         .or_else(|| finding("IncompatibleFormat", server::mismatch(cluster)?))

@@ -11,6 +11,7 @@
 //! 4. An address is not an identity: a node is met only if it is ours and in no other cluster.
 //! 5. A corrected spec is always applied, however unhealthy the cluster is.
 
+mod access;
 mod action;
 mod balance;
 mod cluster;
@@ -18,6 +19,7 @@ mod configure;
 mod findings;
 mod handover;
 mod heal;
+mod keyring;
 mod lost;
 mod mesh;
 mod progress;
@@ -64,7 +66,8 @@ const IN_TURN: [Concern; 5] =
 const AT_LEISURE: [Concern; 4] =
     [retire::hand_over, roll::restart, balance::rebalance, spread::masters];
 
-const AT_ANY_TIME: [Concern; 8] = [
+const AT_ANY_TIME: [Concern; 10] = [
+    access::store,
     balance::call_off,
     mesh::forget,
     retire::shrink,
@@ -73,6 +76,7 @@ const AT_ANY_TIME: [Concern; 8] = [
     provision::relocate,
     volumes::grow,
     configure::apply,
+    access::apply,
 ];
 
 pub fn plan(spec: &Spec, observation: &Observation) -> Plan {
@@ -101,7 +105,7 @@ impl Plan {
     /// Whether the status says Ready although a directive is untried, and may yet be refused. Such
     /// a status is not to be shown; the next pass has the answer.
     pub fn is_premature(&self) -> bool {
-        self.status.phase == Phase::Ready && !self.actions.is_empty()
+        self.status.phase == Phase::Ready && !self.actions.iter().all(Action::is_patient)
     }
 
     /// Whether the next pass is worth starting at once.

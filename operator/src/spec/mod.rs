@@ -2,6 +2,7 @@
 //!
 //! The comments on these types are the descriptions in the CRD.
 
+mod access;
 mod engine;
 pub mod manifest;
 pub mod pod_template;
@@ -18,12 +19,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
 
+pub use access::{Auth, DEFAULT_USER, DefaultUser, User};
 pub use engine::{Engine, Release};
 use pod_template::PodTemplate;
 pub use policies::{LostSlots, Placement, Spread};
 use policies::{Recovery, Storage};
 pub use quantity::Quantity;
-pub use settings::{Settings, Stamp};
+pub use settings::{Settings, Stamp, quoted};
 pub use transfers::{Backups, Bootstrap, Location, Source};
 
 use crate::topology::MemberId;
@@ -71,6 +73,20 @@ pub struct Spec {
     /// Merged over the operator's own pod template: tolerations, sidecars, annotations.
     #[serde(default)]
     pub pod_template: PodTemplate,
+    /// Makes clients log in. Without it, whoever reaches a node may do everything.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub auth: Option<Auth>,
+    /// ACL users, beside the default one.
+    #[schemars(length(max = access::MAX_USERS))]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub users: Vec<User>,
+    /// Encrypts all connections. It cannot be added or removed later.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<access::Tls>,
+    /// Whether a NetworkPolicy keeps the cluster bus to the cluster's own pods.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub network_policy: bool,
     /// What may be done about a lost host, or a shard that is lost whole.
     #[serde(default)]
     pub recovery: Recovery,
@@ -144,16 +160,20 @@ impl Spec {
         self.storage.as_ref()?.size.bytes()
     }
 
-    /// Refuses what takes Kubernetes, where passing over it would leave data unsaved or missing.
-    pub fn check_local(&self) -> Result<(), Invalid> {
-        let refusal = |field, commands| {
-            Err(Invalid::new(field, format!("works only on Kubernetes; here, run {commands}")))
+    /// Passing over one of these would leave a cluster open, unsaved or empty against its file.
+    pub fn check_needs_no_kubernetes(&self) -> Result<(), Invalid> {
+        let fields = [
+            ("auth", self.auth.is_some(), "keeps passwords in Secrets"),
+            ("users", !self.users.is_empty(), "keeps passwords in Secrets"),
+            ("tls", self.tls.is_some(), "keeps certificates in Secrets"),
+            ("networkPolicy", self.network_policy, "selects pods"),
+            ("backup", self.backup.is_some(), "runs `slotwise backup` in a pod"),
+            ("bootstrap", self.bootstrap.is_some(), "runs `slotwise restore` or `import` in a pod"),
+        ];
+        let Some((field, _, why)) = fields.into_iter().find(|&(_, is_set, _)| is_set) else {
+            return Ok(());
         };
-        match (&self.backup, &self.bootstrap) {
-            (Some(_), _) => refusal("spec.backup", "`slotwise backup`"),
-            (_, Some(_)) => refusal("spec.bootstrap", "`slotwise restore` or `slotwise import`"),
-            (None, None) => Ok(()),
-        }
+        Err(Invalid::new(format!("spec.{field}"), format!("{why}, so it works only on Kubernetes")))
     }
 
     /// Checks what the types do not.
@@ -169,6 +189,7 @@ impl Spec {
         }
         self.pod_template.validate()?;
         self.backup.iter().try_for_each(Backups::validate)?;
+        self.validate_access()?;
         self.config.iter().try_for_each(|(name, value)| settings::validate(name, value))
     }
 }

@@ -6,6 +6,7 @@
 use schemars::{Schema, SchemaGenerator, json_schema};
 use serde_json::{Map, Value, json};
 
+use super::access::{DEFAULT_USER, OWN_NAME_REASON, OWN_PREFIX};
 use super::settings::{RESERVED, RESERVED_REASON};
 use super::{MAX_NAME_LENGTH, name_reason};
 
@@ -18,11 +19,14 @@ pub fn name() -> Value {
     json!([{"rule": rule, "message": format!("metadata.name {}", name_reason())}])
 }
 
-/// A StatefulSet's claim templates cannot be changed.
+/// A StatefulSet's claim templates cannot be changed, and a node with TLS cannot talk to one without.
 pub(super) fn spec() -> Value {
     json!([{
         "rule": "has(self.storage) == has(oldSelf.storage)",
         "message": "storage cannot be added to or removed from an existing cluster",
+    }, {
+        "rule": "has(self.tls) == has(oldSelf.tls)",
+        "message": "tls cannot be added to or removed from an existing cluster",
     }, {
         "rule": "!has(self.bootstrap) || has(oldSelf.bootstrap)",
         "message": "bootstrap cannot be added to an existing cluster",
@@ -45,6 +49,19 @@ pub(super) fn bucket() -> Value {
 
 pub(super) fn bootstrap() -> Value {
     json!([{"rule": "has(self.backup) != has(self.source)", "message": "give one of backup and source"}])
+}
+
+/// That would change the CA in one step.
+pub(super) fn tls() -> Value {
+    json!([{
+        "rule": "has(self.secretName) == has(oldSelf.secretName)",
+        "message": "secretName can be changed, but not added or removed",
+    }])
+}
+
+pub(super) fn user_name() -> Value {
+    let rule = format!("self != '{DEFAULT_USER}' && !self.startsWith('{OWN_PREFIX}')");
+    json!([{"rule": rule, "message": OWN_NAME_REASON}])
 }
 
 pub(super) fn storage() -> Value {

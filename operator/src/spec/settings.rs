@@ -97,7 +97,9 @@ impl Settings {
             ("maxmemory".into(), (limit / 100 * MAXMEMORY_PERCENT_OF_LIMIT).to_string())
         });
         let own = spec.config.iter().filter_map(|(name, value)| Some((name.clone(), text(value)?)));
-        defaults.chain(maxmemory).chain(own).collect()
+        // A certificate that the nodes trust is also a key to the bus, so clients need none.
+        let tls = spec.tls.as_ref().map(|_| ("tls-auth-clients".into(), "no".into()));
+        defaults.chain(maxmemory).chain(tls).chain(own).collect()
     }
 
     /// With the defaults that only `slotwise-node` knows, and that would stop Redis from starting.
@@ -135,15 +137,7 @@ impl Settings {
     pub fn render(&self, platform: &[(&str, &str)]) -> String {
         let mut file = String::new();
         for (name, value) in self.iter().chain(FIXED).chain(platform.iter().copied()) {
-            file.push_str(name);
-            file.push_str(" \"");
-            for byte in value.bytes() {
-                match byte {
-                    b' '..=b'~' if byte != b'"' && byte != b'\\' => file.push(byte.into()),
-                    _ => write!(file, "\\x{byte:02x}").expect("writing to a String succeeds"),
-                }
-            }
-            file.push_str("\"\n");
+            file += &format!("{name} {}\n", quoted(value));
         }
         file
     }
@@ -172,6 +166,18 @@ impl FromStr for Stamp {
         let digest = u64::from_str_radix(digest, 16).map_err(drop)?;
         Ok(Self { removals: removals.parse().map_err(drop)?, digest })
     }
+}
+
+/// One word of a configuration file, whatever is in it.
+pub fn quoted(value: &str) -> String {
+    let mut word = String::from('"');
+    for byte in value.bytes() {
+        match byte {
+            b' '..=b'~' if byte != b'"' && byte != b'\\' => word.push(byte.into()),
+            _ => write!(word, "\\x{byte:02x}").expect("writing to a String succeeds"),
+        }
+    }
+    word + "\""
 }
 
 pub(super) fn validate(name: &str, value: &Value) -> Result<(), Invalid> {

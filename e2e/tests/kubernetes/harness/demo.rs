@@ -201,7 +201,7 @@ impl Demo {
     }
 
     #[track_caller]
-    fn wait_until_ready(&self) {
+    pub fn wait_until_ready(&self) {
         // This may take longer than the harness lets a program run, so it has its own limit.
         let mut wait = self.command("wait --for=condition=Ready --timeout=5m rcl/demo");
         assert!(wait.output().unwrap().status.success(), "the cluster did not become ready");

@@ -1,5 +1,6 @@
 //! What the scenarios are written with.
 
+mod application;
 mod demo;
 mod host;
 mod meter;
@@ -8,6 +9,7 @@ mod tools;
 mod turn;
 mod workload;
 
+pub use application::Application;
 pub use demo::{Demo, SAMPLE};
 pub use host::Host;
 pub use meter::Meter;

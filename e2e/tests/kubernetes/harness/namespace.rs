@@ -5,6 +5,7 @@ use std::process::Command;
 use std::sync::Once;
 use std::time::Instant;
 
+use serde_json::{Value, json};
 use slotwise_e2e::{Output, run};
 
 use super::tools::{OPERATOR, helm, kubectl, script, verb};
@@ -96,6 +97,18 @@ impl Namespace {
         run(self.command(&format!("exec {pod} -c node -- sh -c")).arg(script))
             .text
             .contains("FOUND")
+    }
+
+    #[track_caller]
+    pub fn put_secret(&self, name: &str, values: Value) {
+        let secret = json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": values});
+        self.apply(&secret.to_string()).success();
+    }
+
+    #[track_caller]
+    pub fn secret(&self, name: &str, key: &str) -> String {
+        let template = format!(r#"go-template={{{{index .data "{key}" | base64decode}}}}"#);
+        run(self.command(&format!("get secret/{name} -o")).arg(template)).success().trim().into()
     }
 
     /// A merge patch, in YAML.

@@ -1,7 +1,7 @@
 //! The `workload` client, in a pod.
 
 use std::io::{self, BufRead, BufReader, PipeReader, Read, Write};
-use std::process::{Child, Stdio};
+use std::process::{Child, Command, Stdio};
 
 use slotwise_e2e::spawn;
 
@@ -47,8 +47,12 @@ impl Workload {
         });
         namespace.apply(POD).success();
         namespace.kubectl("wait --for=condition=Ready --timeout=80s pod/client");
+        Self::run(namespace.command("exec -i client -- workload demo:6379"))
+    }
+
+    /// Any program that takes orders as `workload` does.
+    pub fn run(mut command: Command) -> Self {
         let (answers, output) = io::pipe().unwrap();
-        let mut command = namespace.command("exec -i client -- workload demo:6379");
         command.stdin(Stdio::piped()).stdout(output.try_clone().unwrap()).stderr(output);
         Self { exec: spawn(&mut command), answers: BufReader::new(answers) }
     }

@@ -1,5 +1,6 @@
 //! The objects that make up a cluster, as pure functions of the resource.
 
+pub mod access;
 mod pod;
 mod shard;
 #[cfg(test)]
@@ -50,6 +51,8 @@ pub struct Blueprint<'a> {
     pub server: Server,
     /// Of the ConfigMap that pods will mount.
     pub stamp: Option<Stamp>,
+    /// Whether pods start from a keyring. Once they have, they always do.
+    pub has_accounts: bool,
 }
 
 impl Blueprint<'_> {
@@ -78,7 +81,9 @@ impl Blueprint<'_> {
     pub fn config_map(&self, settings: &Settings) -> ConfigMap {
         let hold =
             (settings.election_allowance().as_secs() + HOLD_MARGIN_SECONDS).min(MAX_HOLD_SECONDS);
-        let platform = [("port", &*PORT.to_string()), ("dir", DATA_DIR), ("protected-mode", "no")];
+        let listening = self.listening();
+        let mut platform = Vec::from_iter(listening.iter().map(|(name, value)| (*name, &**value)));
+        platform.extend([("dir", DATA_DIR), ("protected-mode", "no")]);
         let data = json!({
             "node.conf": settings.for_slotwise_node().render(&platform),
             "redis.conf": settings.render(&platform),
@@ -105,6 +110,7 @@ impl Blueprint<'_> {
             (self.server.engine != Engine::default()).then(|| json!(self.server.engine)),
             (spread(placement) != spread(&Placement::default())).then(|| json!(spread(placement))),
             (*pod_template != Default::default()).then(|| json!(pod_template)),
+            self.has_accounts.then(|| json!("accounts")),
         ];
         let always = [json!(self.server.image), json!(resources)];
         short(&always.into_iter().chain(chosen.into_iter().flatten()).collect())

@@ -24,6 +24,7 @@ impl Blueprint<'_> {
             },
             "spec": self.pod(shard),
         });
+        self.secure(&mut template["spec"]);
         self.spec.pod_template.lay_over(&mut template);
         template
     }

@@ -19,7 +19,13 @@ struct Objects {
 fn objects(spec: Value) -> Objects {
     let cluster = &sample(spec);
     let spec = &cluster.spec().unwrap();
-    let blueprint = Blueprint { cluster, spec, server: Server::new(spec, "node:1"), stamp: None };
+    let blueprint = Blueprint {
+        cluster,
+        spec,
+        server: Server::new(spec, "node:1"),
+        stamp: None,
+        has_accounts: false,
+    };
     Objects {
         set: json!(blueprint.stateful_set(2, spec.members_per_shard(), None)),
         budget: json!(blueprint.disruption_budget(2)),

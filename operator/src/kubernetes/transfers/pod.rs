@@ -5,6 +5,7 @@ use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 
 use super::resource::Backup;
+use crate::kubernetes::objects::access::{credentials, names};
 use crate::kubernetes::objects::{
     APPLIED_ANNOTATION, MANAGED_BY, PORT, confined_container, confined_pod, short,
 };
@@ -69,7 +70,11 @@ impl Pods<'_> {
         job: Job,
         status: &Status,
     ) -> Pod {
-        let Job { mut args, env, volumes, mounts } = job;
+        let Job { mut args, mut env, mut volumes, mut mounts } = job;
+        let own = credentials(self.cluster, self.spec.asks_for_accounts(), self.spec.tls.is_some());
+        env.extend(own.env);
+        volumes.extend(own.volumes);
+        mounts.extend(own.mounts);
         args.push(format!("--cluster={}", self.seed(status).unwrap_or_default()));
         args.extend(["--json", "--result-file=/dev/termination-log"].map(String::from));
         let container = json!({
@@ -109,8 +114,7 @@ impl Pods<'_> {
     fn seed(self, status: &Status) -> Option<String> {
         let mut ready = status.members().filter(|member| member.state == MemberState::Ready);
         let pod = &ready.find(|member| member.role == Some(Role::Master))?.name;
-        let (cluster, namespace) = (self.cluster.name_any(), self.cluster.namespace()?);
-        Some(format!("{pod}.{cluster}-nodes.{namespace}.svc:{PORT}"))
+        Some(format!("{pod}.{}:{PORT}", names(self.cluster).domain))
     }
 }
 

@@ -1,5 +1,6 @@
 //! The planner against a model of a cluster: in chosen situations, and in random histories.
 
+mod access;
 mod exports;
 mod histories;
 mod losses;

@@ -81,6 +81,8 @@ impl Server {
                 offset: keys,
             }),
             directives: self.directives.clone(),
+            accounts: Default::default(),
+            has_old_certificate: false,
         }
     }
 

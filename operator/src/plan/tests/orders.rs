@@ -50,6 +50,7 @@ impl World {
         let (has_data, written_off) = (self.has_data, self.written_off.clone());
         let server = self.server(member);
         match order {
+            Order::Secure(_) => unreachable!("the model has no passwords"),
             Order::Configure { name, value } => {
                 let directive = server.directives.entry(name.clone()).or_default();
                 let is_live = name != RESTART_ONLY;

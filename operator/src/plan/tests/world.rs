@@ -94,6 +94,7 @@ impl World {
             shards: self.pods.keys().map(|member| (member.shard, member.ordinal + 1)).collect(),
             members: members.collect(),
             is_held: false,
+            access: Default::default(),
             server,
         };
         let in_doubt = observation.slots_in_doubt();
@@ -163,6 +164,7 @@ impl World {
             Action::Platform(change) => self.change(*change),
             Action::Restart(member) => self.change(Change::Replace(*member)),
             Action::Remove(member) => self.change(Change::without(*member)),
+            Action::Store(_) => unreachable!("the model has no passwords"),
             Action::Tell(member, order) => self.tell(*member, order),
             Action::Move(transfer) if transfer.method == Method::Whole => {
                 self.begin_export(transfer)

@@ -1,0 +1,89 @@
+//! The Secrets of one cluster, each read by its name.
+//!
+//! Watching them would take the right to list every Secret. So they are read again every few
+//! seconds instead, and at once after an edit of the spec.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use k8s_openapi::ByteString;
+use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
+use kube::api::PostParams;
+
+use super::Error;
+use super::apply::Writer;
+use super::objects::Blueprint;
+
+const MAX_AGE: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct Secrets {
+    /// `None` for one that does not exist.
+    seen: BTreeMap<String, Option<Secret>>,
+    /// When the first was read, and under which generation of the spec.
+    since: Option<(Instant, Option<i64>)>,
+}
+
+impl Secrets {
+    /// For the start of a pass, so that all of it sees the same.
+    pub fn expire(&mut self, generation: Option<i64>) {
+        if self.since.is_none_or(|(time, was)| was != generation || time.elapsed() >= MAX_AGE) {
+            *self = Self { seen: BTreeMap::new(), since: Some((Instant::now(), generation)) };
+        }
+    }
+
+    pub async fn read(&mut self, writer: Writer<'_>, name: &str) -> Result<Option<&Secret>, Error> {
+        if !self.seen.contains_key(name) {
+            self.seen.insert(name.to_owned(), writer.api().get_opt(name).await?);
+        }
+        Ok(self.known(name))
+    }
+
+    /// One that the operator keeps.
+    pub async fn read_own(
+        &mut self,
+        writer: Writer<'_>,
+        name: &str,
+    ) -> Result<Option<&Secret>, Error> {
+        let secret = self.read(writer, name).await?;
+        secret.map(|secret| writer.check_owner(secret)).transpose()?;
+        Ok(secret)
+    }
+
+    /// One that has been read.
+    pub fn known(&self, name: &str) -> Option<&Secret> {
+        self.seen.get(name)?.as_ref()
+    }
+
+    /// Replaces the contents of a Secret, only if it is still as it was read.
+    pub async fn write(
+        &mut self,
+        writer: Writer<'_>,
+        blueprint: &Blueprint<'_>,
+        name: &str,
+        contents: Vec<(&str, Vec<u8>)>,
+    ) -> Result<(), Error> {
+        let entry = |(key, value): (&str, _)| (key.to_owned(), ByteString(value));
+        let data = Some(contents.into_iter().map(entry).collect());
+        let (api, params) = (writer.api::<Secret>(), PostParams::default());
+        tracing::info!("writing Secret {name}");
+        let outcome = match self.seen.remove(name).flatten() {
+            Some(seen) => api.replace(name, &params, &Secret { data, ..seen }).await,
+            None => api.create(&params, &Secret { data, ..blueprint.secret(name) }).await,
+        };
+        let written = match outcome {
+            Err(kube::Error::Api(status)) if status.is_already_exists() => {
+                return Err(Error::Stale);
+            }
+            outcome => outcome?,
+        };
+        self.seen.insert(written.name_any(), Some(written));
+        Ok(())
+    }
+}
+
+/// Empty if the key is missing.
+pub fn value<'a>(secret: &'a Secret, key: &str) -> &'a [u8] {
+    secret.data.as_ref().and_then(|data| data.get(key)).map_or(&[], |value| &value.0)
+}

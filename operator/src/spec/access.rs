@@ -1,0 +1,209 @@
+//! The parts of the spec that say who may use a cluster. The comments on these types are the
+//! descriptions in the CRD.
+
+use std::collections::BTreeSet;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Invalid, Spec, rules};
+
+pub const DEFAULT_USER: &str = "default";
+/// What the names of the operator's own accounts start with.
+pub(super) const OWN_PREFIX: &str = "slotwise-";
+pub(super) const OWN_NAME_REASON: &str =
+    "must not be default, which auth is for, or start with slotwise-";
+pub(super) const MAX_USERS: usize = 64;
+const MAX_USER_NAME_LENGTH: usize = 64;
+const DEFAULT_OVERLAP_SECONDS: u32 = 600;
+const DEFAULT_SECRET_KEY: &str = "password";
+const SECRET_NAME: &str = r"^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$";
+const SECRET_KEY: &str = r"^[-._a-zA-Z0-9]{1,253}$";
+const RULES: &str = r"^\s*(\(?([-+~%&]\S+|all(keys|channels|commands)\)?)(\s+|$))+$";
+
+/// With TLS these are the operator's, beside those that always are.
+const RESERVED_WITH_TLS: [&str; 8] = [
+    "cluster-announce-tls-port",
+    "tls-ca-cert-dir",
+    "tls-ca-cert-file",
+    "tls-cert-file",
+    "tls-client-cert-file",
+    "tls-client-key-file",
+    "tls-key-file",
+    "tls-replication",
+];
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields, expecting = "a mapping")]
+pub struct Auth {
+    /// The Secret with the default user's password. Unless set, one is generated in NAME-password.
+    #[schemars(pattern(SECRET_NAME))]
+    pub secret_name: Option<String>,
+    /// The key in that Secret. password unless set.
+    #[schemars(pattern(SECRET_KEY))]
+    pub secret_key: Option<String>,
+    /// Whether the default user can log in. Enabled unless set.
+    pub default_user: DefaultUser,
+    /// How long a password, of any user, works after it has been replaced. 600 unless set.
+    #[schemars(range(max = u32::MAX))]
+    pub overlap_seconds: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub enum DefaultUser {
+    #[default]
+    Enabled,
+    Disabled,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[serde(expecting = "a mapping with name, secretName and rules")]
+pub struct User {
+    #[schemars(length(max = MAX_USER_NAME_LENGTH), pattern(r"^[-._@:a-zA-Z0-9]+$"))]
+    #[schemars(extend("x-kubernetes-validations" = rules::user_name()))]
+    pub name: String,
+    /// The Secret with the user's password.
+    #[schemars(pattern(SECRET_NAME))]
+    pub secret_name: String,
+    /// The key in that Secret. password unless set.
+    #[schemars(pattern(SECRET_KEY))]
+    pub secret_key: Option<String>,
+    /// The keys, channels and commands that the user may use, as in ACL SETUSER.
+    #[schemars(pattern(RULES))]
+    pub rules: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields, expecting = "a mapping")]
+#[schemars(extend("x-kubernetes-validations" = rules::tls()))]
+pub struct Tls {
+    /// A Secret with tls.crt, tls.key and ca.crt. Unless set, the operator is the CA.
+    #[schemars(pattern(SECRET_NAME))]
+    pub secret_name: Option<String>,
+}
+
+impl Auth {
+    pub fn key(&self) -> &str {
+        self.secret_key.as_deref().unwrap_or(DEFAULT_SECRET_KEY)
+    }
+}
+
+impl User {
+    pub fn key(&self) -> &str {
+        self.secret_key.as_deref().unwrap_or(DEFAULT_SECRET_KEY)
+    }
+
+    /// What is wrong, and in which field. No reason quotes the rules, which may hold a password.
+    fn flaw(&self) -> Option<(&'static str, &'static str)> {
+        let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-._@:".contains(c);
+        let rules = || self.rules.split_ascii_whitespace();
+        if !(1..=MAX_USER_NAME_LENGTH).contains(&self.name.len())
+            || !self.name.chars().all(is_allowed)
+        {
+            Some(("name", "must be 1 to 64 letters, digits and any of -._@:"))
+        } else if self.name == DEFAULT_USER || self.name.starts_with(OWN_PREFIX) {
+            Some(("name", OWN_NAME_REASON))
+        } else if rules().next().is_none() || !rules().all(is_permission) {
+            Some(("rules", "must name keys, channels and commands, and nothing else"))
+        } else {
+            None
+        }
+    }
+}
+
+/// Any other rule could give the user a second password, or none.
+fn is_permission(rule: &str) -> bool {
+    let rule = rule.strip_prefix('(').unwrap_or(rule);
+    let word = rule.strip_suffix(')').unwrap_or(rule);
+    rule.starts_with(['+', '-', '~', '%', '&'])
+        || ["allkeys", "allchannels", "allcommands"].contains(&word)
+}
+
+impl Spec {
+    pub fn asks_for_accounts(&self) -> bool {
+        self.auth.is_some() || !self.users.is_empty()
+    }
+
+    pub fn overlap_seconds(&self) -> u64 {
+        let own = self.auth.as_ref().and_then(|auth| auth.overlap_seconds);
+        own.unwrap_or(DEFAULT_OVERLAP_SECONDS).into()
+    }
+
+    pub(super) fn validate_access(&self) -> Result<(), Invalid> {
+        let mut names = BTreeSet::new();
+        for (index, user) in self.users.iter().enumerate() {
+            let repeated =
+                (!names.insert(&user.name)).then_some(("name", "is that of another user"));
+            if let Some((field, reason)) = user.flaw().or(repeated) {
+                return Err(Invalid::new(format!("spec.users[{index}].{field}"), reason));
+            }
+        }
+        let is_set = |name: &&str| self.tls.is_some() && self.config.contains_key(*name);
+        RESERVED_WITH_TLS.into_iter().find(is_set).map_or(Ok(()), |name| {
+            Err(Invalid::new(format!("spec.config.{name}"), "cannot be set beside spec.tls"))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn user(name: &str, rules: &str) -> Value {
+        json!({"name": name, "secretName": "s", "rules": rules})
+    }
+
+    fn parse(mut spec: Value) -> Result<Spec, String> {
+        spec["masters"] = 1.into();
+        Spec::from_json(&spec).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_user_cannot_be_given_a_password_or_a_name_of_the_operators() {
+        parse(json!({"users": [user("a@b", "~a:* &*\n+@read (allkeys +set) (+get allkeys)")]}))
+            .unwrap();
+        for (name, rules, field) in [
+            ("a\nuser b", "+get", "name"),
+            ("a\" nopass", "+get", "name"),
+            ("", "+get", "name"),
+            ("default", "+get", "name"),
+            ("slotwise-operator", "+get", "name"),
+            ("first", "+get", "name"),
+            ("a", " ", "rules"),
+            ("a", "+get nopass", "rules"),
+            ("a", "+get >sesame", "rules"),
+            ("a", "+get\nrequirepass sesame", "rules"),
+        ] {
+            let error =
+                parse(json!({"users": [user("first", "+get"), user(name, rules)]})).unwrap_err();
+            assert!(error.starts_with(&format!("spec.users[1].{field}: ")), "{error}");
+            assert!(!error.contains("sesame"), "{error}");
+        }
+    }
+
+    #[test]
+    fn the_files_of_tls_are_the_operators_only_once_it_is_on() {
+        let config = json!({"tls-cert-file": "/mine"});
+        parse(json!({"config": config})).unwrap();
+        let error = parse(json!({"config": config, "tls": {}})).unwrap_err();
+        assert_eq!(error, "spec.config.tls-cert-file: cannot be set beside spec.tls");
+    }
+
+    #[test]
+    fn what_needs_kubernetes_is_refused_elsewhere_by_name() {
+        assert_eq!(parse(json!({})).unwrap().check_needs_no_kubernetes(), Ok(()));
+        for (field, value) in [
+            ("auth", json!({})),
+            ("users", json!([user("a", "+get")])),
+            ("tls", json!({})),
+            ("networkPolicy", json!(true)),
+        ] {
+            let error =
+                parse(json!({field: value})).unwrap().check_needs_no_kubernetes().unwrap_err();
+            assert_eq!(error.field, format!("spec.{field}"));
+        }
+    }
+}
