@@ -347,6 +347,18 @@ spec:
                     x-kubernetes-validations:
                     - message: is managed by the operator and cannot be set
                       rule: "false"
+                  primaryauth:
+                    description: Reserved.
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: is managed by the operator and cannot be set
+                      rule: "false"
+                  primaryuser:
+                    description: Reserved.
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: is managed by the operator and cannot be set
+                      rule: "false"
                   protected-mode:
                     description: Reserved.
                     x-kubernetes-int-or-string: true

@@ -59,6 +59,12 @@ fn a_password_and_a_certificate_are_rotated_with_no_failed_request() {
     }
     let trusts_another = ["--cacert", "/var/run/secrets/kubernetes.io/serviceaccount/ca.crt"];
     assert!(app.cli(&trusts_another, "PING").contains("certificate verify failed"));
+    let stranger = "import socket, ssl; \
+        ssl._create_unverified_context().wrap_socket(socket.create_connection((HOST, 16379), 30)).recv(1)";
+    let stranger = stranger.replace("HOST", &format!("'demo-0-0.demo-nodes.{}.svc'", demo.name));
+    let refusal =
+        run(demo.command("exec application -c python -- python3 -c").arg(stranger)).failure();
+    assert!(refusal.contains("CERTIFICATE_REQUIRED"), "{refusal}");
     let refusal = demo.patch("rcl/demo", "spec: {tls: null}").failure();
     assert!(refusal.contains("tls cannot be added to or removed"), "{refusal}");
 
@@ -76,6 +82,10 @@ fn a_password_and_a_certificate_are_rotated_with_no_failed_request() {
     demo.edit("auth: {overlapSeconds: 1}");
     app.assert_undisturbed();
     assert!(app.cli(&[], &format!("AUTH {old}")).starts_with("WRONGPASS"));
+    let master = format!("{}.demo-nodes.{}.svc", demo.master(0), demo.name);
+    let ask = |words| app.cli(&["-a", "barley", "-h", &master], words);
+    assert_eq!(ask("CLIENT KILL TYPE replica"), "1");
+    until("the replica has logged in again", || ask("INFO replication").contains("state=online"));
     assert_eq!((demo.uids(), demo.of_pods("..restartCount")), (pods, vec!["0".to_owned(); 4]));
     assert_kept_secret(&demo, &[&old, "barley"]);
 }

@@ -15,6 +15,9 @@ use tempfile::TempDir;
 pub const SAMPLE: &str = include_str!("../../../cluster.yaml");
 const PORTS: u16 = 12;
 
+/// A move that reports more often than this is going in circles.
+const MAX_MOVE_REPORTS: usize = 200;
+
 pub struct Project {
     engine: Engine,
     dir: TempDir,
@@ -97,12 +100,21 @@ impl Project {
     /// Waits for `text` to be printed after whatever was last waited for.
     #[track_caller]
     pub fn expect(&mut self, text: &str) {
-        self.read += text.len()
-            + eventually_some(&format!("{text:?} is printed"), || {
+        // Slots that move key by key take as long as the machine is slow, so progress is waited out.
+        let moves = |output: &str| output.matches("moving slots").count().min(MAX_MOVE_REPORTS);
+        let mut seen = moves(&self.output()[self.read..]);
+        loop {
+            let found = eventually_some(&format!("{text:?} is printed"), || {
                 let exit = self.up.as_mut().and_then(|up| up.try_wait().unwrap());
                 assert_eq!(exit, None, "slotwise up has exited");
-                self.output()[self.read..].find(text)
+                let output = &self.output()[self.read..];
+                let has_moved = std::mem::replace(&mut seen, moves(output)) < seen;
+                output.find(text).map(Some).or(has_moved.then_some(None))
             });
+            if let Some(start) = found {
+                return self.read += start + text.len();
+            }
+        }
     }
 
     /// Waits to be told that the cluster is ready, and has redis-cli confirm it.

@@ -110,6 +110,21 @@ impl Bundle {
             .map_err(|error| format!("tls.crt {}", explain(error, names)))
     }
 
+    /// Nodes do not all change files at once, so each side must also trust the other's certificate.
+    /// Files that no longer work are replaced by any that do.
+    pub fn check_after(&self, last: &Self, names: &Names, now_seconds: u64) -> Result<(), String> {
+        let works = |it: &Self| it.check(names, now_seconds).is_ok();
+        let trusts =
+            |a: &Self, b: &Self| works(&Self { authorities: a.authorities.clone(), ..b.clone() });
+        self.check(names, now_seconds)?;
+        if works(last) && !(trusts(last, self) && trusts(self, last)) {
+            return Err("the CA changes in one step; add the new one to ca.crt, then replace \
+                        tls.crt and tls.key, then remove the old one"
+                .into());
+        }
+        Ok(())
+    }
+
     pub fn client(&self, names: &Names) -> Result<Tls, String> {
         let chain = certificates(&self.chain, "tls.crt")?;
         let key = PrivateKeyDer::from_pem_slice(&self.key)
@@ -195,6 +210,22 @@ mod tests {
         let second = Bundle::issue(&key, names, later).unwrap();
         assert!(!second.is_due(names, later));
         assert_eq!(Bundle { authorities: first.authorities, ..second }.check(names, later), Ok(()));
+    }
+
+    #[test]
+    fn a_ca_changes_in_three_steps_and_not_in_one() {
+        let names = &names("demo");
+        let [old, new] = [(); 2].map(|()| Bundle::issue(&new_authority_key(), names, NOW).unwrap());
+        let both = [old.authorities.clone(), new.authorities.clone()].concat();
+        let trusting_both = |it: &Bundle| Bundle { authorities: both.clone(), ..it.clone() };
+        let steps =
+            [Bundle::default(), old.clone(), trusting_both(&old), trusting_both(&new), new.clone()];
+        for step in steps.windows(2) {
+            assert_eq!(step[1].check_after(&step[0], names, NOW), Ok(()));
+        }
+        for last in [&old, &trusting_both(&old)] {
+            assert!(new.check_after(last, names, NOW).unwrap_err().contains("in one step"));
+        }
     }
 
     #[test]

@@ -48,10 +48,10 @@ impl Custody<'_> {
         }
         if let Some(auth) = spec.auth.as_ref().filter(|it| it.default_user == DefaultUser::Enabled)
         {
-            let name = self.default_users_secret(auth).await?;
+            let name = self.default_users_secret(&mut access, auth).await?;
             self.read_password(&mut access, "spec.auth", DEFAULT_USER, &name, auth.key()).await?;
-            if is_new && let Some(fault) = access.faults.pop() {
-                return Err(Error::Secret(fault));
+            if is_new && let Some(fault) = access.faults.first() {
+                return Err(Error::Secret(fault.clone()));
             }
         }
         for (index, user) in spec.users.iter().enumerate() {
@@ -125,13 +125,18 @@ impl Custody<'_> {
         Ok(())
     }
 
-    async fn default_users_secret(&mut self, auth: &Auth) -> Result<String, Error> {
+    async fn default_users_secret(
+        &mut self,
+        access: &mut Access,
+        auth: &Auth,
+    ) -> Result<String, Error> {
         if let Some(name) = &auth.secret_name {
             return Ok(name.clone());
         }
         let name = password_secret(self.writer.cluster);
         if self.secrets.read(self.writer, &name).await?.is_none() {
-            self.write(&name, vec![(auth.key(), Password::random().reveal().into())]).await?;
+            let contents = vec![(auth.key(), Password::random().reveal().into())];
+            access.faults.extend(self.try_write(&name, contents).await?);
         }
         Ok(name)
     }
@@ -170,9 +175,10 @@ impl Custody<'_> {
             Some(name) => {
                 let secret = self.secrets.read(self.writer, name).await?;
                 let offered = secret.map(bundle).ok_or("it does not exist".to_owned());
-                match offered.and_then(|it| it.check(names, now).map(|()| it)) {
+                let check = |it: Bundle| it.check_after(&bundle(&stored), names, now).map(|()| it);
+                match offered.and_then(check) {
                     Ok(offered) if offered == bundle(&stored) => {}
-                    Ok(offered) => self.write(&own, files(offered)).await?,
+                    Ok(offered) => fault = self.try_write(&own, files(offered)).await?,
                     Err(why) => fault = Some(format!("spec.tls: Secret {name}: {why}")),
                 }
             }
@@ -183,8 +189,8 @@ impl Custody<'_> {
                 };
                 match Bundle::issue(&key, names, now) {
                     Ok(new) => {
-                        self.write(&own, [files(new), vec![(AUTHORITY_KEY, key.into())]].concat())
-                            .await?
+                        let contents = [files(new), vec![(AUTHORITY_KEY, key.into())]].concat();
+                        fault = self.try_write(&own, contents).await?;
                     }
                     Err(_) => {
                         fault = Some(format!(
@@ -200,6 +206,20 @@ impl Custody<'_> {
         access.tls = Some(in_force.client(names).map_err(unusable)?);
         access.faults.extend(fault);
         Ok(())
+    }
+
+    /// Returns a refusal as a fault, since the cluster can be healed with what is in force.
+    async fn try_write(
+        &mut self,
+        name: &str,
+        contents: Vec<(&str, Vec<u8>)>,
+    ) -> Result<Option<String>, Error> {
+        match self.write(name, contents).await {
+            Err(error) if !error.is_stale() => {
+                Ok(Some(format!("cannot write Secret {name}: {error}")))
+            }
+            outcome => outcome.map(|()| None),
+        }
     }
 
     async fn write(&mut self, name: &str, contents: Vec<(&str, Vec<u8>)>) -> Result<(), Error> {

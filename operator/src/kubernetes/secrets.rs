@@ -68,12 +68,13 @@ impl Secrets {
         let data = Some(contents.into_iter().map(entry).collect());
         let (api, params) = (writer.api::<Secret>(), PostParams::default());
         tracing::info!("writing Secret {name}");
-        let outcome = match self.seen.remove(name).flatten() {
+        let outcome = match self.known(name).cloned() {
             Some(seen) => api.replace(name, &params, &Secret { data, ..seen }).await,
             None => api.create(&params, &Secret { data, ..blueprint.secret(name) }).await,
         };
         let written = match outcome {
-            Err(kube::Error::Api(status)) if status.is_already_exists() => {
+            Err(kube::Error::Api(status)) if status.is_already_exists() || status.is_conflict() => {
+                self.seen.remove(name);
                 return Err(Error::Stale);
             }
             outcome => outcome?,

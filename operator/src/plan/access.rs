@@ -16,7 +16,8 @@ use crate::spec::User;
 pub fn store(cluster: &Cluster) -> Vec<Action> {
     let access = &cluster.observation.access;
     let is_accepted = |rules: &str| verdict(cluster, rules) == Some(&Ok(()));
-    let revised = keyring::revise(cluster.spec, access, is_accepted);
+    let have_all_caught_up = cluster.silent().next().is_none() && !is_any_behind(cluster);
+    let revised = keyring::revise(cluster.spec, access, is_accepted, have_all_caught_up);
     Vec::from_iter(revised.filter(|it| Some(it) != access.keyring.as_ref()).map(Action::Store))
 }
 
@@ -42,6 +43,16 @@ pub fn apply(cluster: &Cluster) -> Vec<Action> {
     let trials = untried.map(|(_, user)| Measure::TryRules(user.rules.clone()));
     steps.extend(trials.filter_map(|trial| Some((cluster.nodes().next()?, trial))));
     steps.into_iter().map(|(node, measure)| node.tell(Order::Secure(measure))).collect()
+}
+
+/// Whether a node may let in somebody whom the spec does not.
+pub fn is_pending(cluster: &Cluster) -> bool {
+    !store(cluster).is_empty() || is_any_behind(cluster)
+}
+
+fn is_any_behind(cluster: &Cluster) -> bool {
+    let (keyring, users) = (&cluster.observation.access.keyring, &cluster.spec.users);
+    keyring.iter().any(|it| cluster.nodes().any(|node| !differences(node, it, users).is_empty()))
 }
 
 pub fn trouble(cluster: &Cluster) -> Option<Finding> {

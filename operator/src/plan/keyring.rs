@@ -16,7 +16,14 @@ const REPLICATING: &str = "+psync +sync +replconf +ping";
 const OWN_OVERLAP_SECONDS: u64 = 600;
 
 /// `None` if the cluster is to have none, or nothing says what the default user's password is.
-pub fn revise(spec: &Spec, access: &Access, is_accepted: impl Fn(&str) -> bool) -> Option<Keyring> {
+///
+/// The operator's own old passwords stay until every member is known to have the new ones.
+pub fn revise(
+    spec: &Spec,
+    access: &Access,
+    is_accepted: impl Fn(&str) -> bool,
+    have_all_caught_up: bool,
+) -> Option<Keyring> {
     let password = access.passwords.get(OPERATOR)?;
     let was = |name: &str| access.keyring.as_ref()?.accounts.get(name);
     let entry = |name: &str| match access.passwords.get(name) {
@@ -42,10 +49,11 @@ pub fn revise(spec: &Spec, access: &Access, is_accepted: impl Fn(&str) -> bool) 
 
     // Whoever may use CONFIG GET can read this password, so it goes with each change of who may.
     let replication = password.derive(&serde_json::json!(accounts).to_string());
+    let overlap = if have_all_caught_up { OWN_OVERLAP_SECONDS } else { u32::MAX.into() };
     for (name, password, rules) in
         [(OPERATOR, password, EVERYTHING), (REPLICATION, &replication, REPLICATING)]
     {
-        accounts.extend([account(name, Entry::Hash(password.hash()), rules, OWN_OVERLAP_SECONDS)]);
+        accounts.extend([account(name, Entry::Hash(password.hash()), rules, overlap)]);
     }
     let earlier = access.keyring.iter().flat_map(|keyring| &keyring.operator);
     let earlier = earlier.filter(|it| accounts[OPERATOR].retired.contains_key(&it.hash()));

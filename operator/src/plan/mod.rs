@@ -85,6 +85,10 @@ pub fn plan(spec: &Spec, observation: &Observation) -> Plan {
     if spec.paused {
         let mut status = report::status(cluster, &[]);
         status.server = Some(observation.server.clone());
+        if access::is_pending(cluster) && status.phase == Phase::Ready {
+            let message = "the nodes do not have the spec's accounts yet";
+            status.conclude(Phase::Updating, "AccessPending", message);
+        }
         status.pause();
         return Plan { actions: Vec::new(), settings: None, status, is_steady: is_at_rest };
     }

@@ -22,14 +22,17 @@ const SECRET_KEY: &str = r"^[-._a-zA-Z0-9]{1,253}$";
 const RULES: &str = r"^\s*(\(?([-+~%&]\S+|all(keys|channels|commands)\)?)(\s+|$))+$";
 
 /// With TLS these are the operator's, beside those that always are.
-const RESERVED_WITH_TLS: [&str; 8] = [
+const RESERVED_WITH_TLS: [&str; 11] = [
     "cluster-announce-tls-port",
     "tls-ca-cert-dir",
     "tls-ca-cert-file",
     "tls-cert-file",
+    "tls-ciphers",
+    "tls-ciphersuites",
     "tls-client-cert-file",
     "tls-client-key-file",
     "tls-key-file",
+    "tls-protocols",
     "tls-replication",
 ];
 
@@ -138,6 +141,13 @@ impl Spec {
             if let Some((field, reason)) = user.flaw().or(repeated) {
                 return Err(Invalid::new(format!("spec.users[{index}].{field}"), reason));
             }
+        }
+        // It would add a rule to each user, and one that a later rule for channels conflicts with.
+        if !self.users.is_empty() && self.config.contains_key("acl-pubsub-default") {
+            return Err(Invalid::new(
+                "spec.config.acl-pubsub-default",
+                "cannot be set beside spec.users",
+            ));
         }
         let is_set = |name: &&str| self.tls.is_some() && self.config.contains_key(*name);
         RESERVED_WITH_TLS.into_iter().find(is_set).map_or(Ok(()), |name| {

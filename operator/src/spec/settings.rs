@@ -12,7 +12,7 @@ use crate::digest::digest;
 
 /// Directives that `spec.config` may not set: they decide where a node is, what it is called, who
 /// may talk to it or whom it follows, and the operator relies on all of those.
-pub(super) const RESERVED: [&str; 33] = [
+pub(super) const RESERVED: [&str; 35] = [
     "aclfile",
     "appenddirname",
     "appendfilename",
@@ -38,6 +38,8 @@ pub(super) const RESERVED: [&str; 33] = [
     "masteruser",
     "pidfile",
     "port",
+    "primaryauth",
+    "primaryuser",
     "protected-mode",
     "rename-command",
     "replicaof",

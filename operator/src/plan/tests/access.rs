@@ -150,6 +150,10 @@ fn the_operator_remembers_its_old_password_for_nodes_that_missed_the_change() {
     bench.settle(&json!({}));
     assert_eq!(bench.keyring().operator, ["next", "own"].map(Password::new));
     bench.0.access.now_seconds = 600;
+    let away = &mut bench.0.members.get_mut(&member(1, 1)).unwrap().node;
+    let node = std::mem::replace(away, Err(Silence::Absent));
+    assert_eq!(plan(&spec(2, 1), &bench.0).actions, []);
+    bench.0.members.get_mut(&member(1, 1)).unwrap().node = node;
     bench.settle(&json!({}));
     assert_eq!(bench.keyring().operator, [Password::new("next")]);
 }
@@ -238,4 +242,13 @@ fn a_member_that_shuts_the_operator_out_is_named_and_not_restarted() {
     (locked.node, locked.instance.outdated) = (Err(Silence::Locked), true);
     let plan = bench.settle(&json!({}));
     assert_eq!(plan.status.message, "demo-1-1 takes no password that the operator has");
+}
+
+#[test]
+fn a_paused_cluster_that_is_still_open_is_not_ready() {
+    let (mut bench, paused) = (Bench::new(), &json!({"auth": {}, "paused": true}));
+    bench.give("default", "sesame");
+    assert_eq!(reason(&bench.settle(paused)), "AccessPending");
+    bench.settle(&json!({"auth": {}}));
+    assert_eq!(reason(&bench.settle(paused)), "Ready");
 }
