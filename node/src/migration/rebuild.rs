@@ -73,8 +73,9 @@ fn in_parts(key: &[u8], value: ValueRef, size: usize, sink: &mut impl Sink) -> i
     let series = |name: &[u8]| Series::new(&[name, key], share);
     match value {
         ValueRef::String(string) => {
-            for part in string.chunks(COMMAND_BYTES) {
-                send(&[b"APPEND", key, part], sink)?;
+            // From the end, so that it is given its exact size at once.
+            for (index, part) in string.chunks(COMMAND_BYTES).enumerate().rev() {
+                send(&[b"SETRANGE", key, &text(index * COMMAND_BYTES), part], sink)?;
                 sink.account(part.len());
             }
             return Ok(string.len());

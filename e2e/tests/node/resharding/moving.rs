@@ -180,3 +180,15 @@ fn slots_move_in_several_directions_at_once_and_straight_back() {
     acknowledged.verify(&mut cluster.client());
     eventually_eq(|| cluster.servers.iter().map(stored).sum::<i64>(), acknowledged.count as i64);
 }
+
+#[test]
+fn a_long_string_takes_no_more_memory_for_having_moved() {
+    let (cluster, key) = (Cluster::start(Engine::Node, 2, 0, ""), format!("{TAG}long"));
+    let from = cluster.owner(&key);
+    let memory = |index: usize| cluster[index].call(cmd!["MEMORY", "USAGE", key]).int();
+    cluster[from].client().ok(cmd!["SET", key, vec![b'x'; 70_000]]);
+    let before = memory(from);
+    start(&cluster, tagged_slot(), from, 1 - from);
+    assert_eq!(ending(&cluster[from]), "success");
+    assert_eq!(memory(1 - from), before);
+}

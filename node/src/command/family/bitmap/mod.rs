@@ -3,6 +3,7 @@
 pub mod bits;
 pub mod fields;
 
+use super::string::part::grow;
 use crate::command::ClientKind;
 use crate::command::prelude::*;
 use crate::number::parse_i64;
@@ -19,24 +20,4 @@ fn bit_offset(cx: &Context, arg: &[u8], width: u32) -> Result<u64> {
         .and_then(|steps| u64::try_from(steps.checked_mul(width.into())?).ok())
         .filter(|offset| offset / 8 < max_len as u64)
         .ok_or_else(|| err!("bit offset is not an integer or out of range"))
-}
-
-/// Pads a string with zeros to at least `len` bytes, and says whether it grew.
-fn grow(string: &mut Vec<u8>, len: usize) -> bool {
-    /// Doubling would leave up to half of a big bitmap's memory unused.
-    const MAX_SPARE: usize = 1 << 20;
-    if len <= string.len() {
-        return false;
-    }
-    if len / 2 > string.capacity() {
-        // Memory that comes zeroed from the system is not touched until it is used.
-        let old = std::mem::replace(string, vec![0; len]);
-        string[..old.len()].copy_from_slice(&old);
-        return true;
-    }
-    if len > string.capacity() {
-        string.reserve_exact(len - string.len() + len.min(MAX_SPARE));
-    }
-    string.resize(len, 0);
-    true
 }

@@ -48,7 +48,11 @@ fn append(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     let new_len = old_len.unwrap_or(0) + tail.len();
     check_length(cx, new_len)?;
     match old_len {
-        Some(_) => cx.write_string(key)?.extend_from_slice(tail),
+        Some(old_len) => {
+            let string = cx.write_string(key)?;
+            grow(string, new_len);
+            string[old_len..].copy_from_slice(tail);
+        }
         None => cx.set_string(key, tail, Expiry::Never),
     }
     cx.changed(key, Event::STRING, "append");
@@ -65,12 +69,32 @@ fn setrange(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
         check_length(cx, end)?;
         len = len.max(end);
         let string = cx.write_string(key)?;
-        string.resize(len, 0);
+        grow(string, len);
         string[start..end].copy_from_slice(part);
         cx.changed(key, Event::STRING, "setrange");
     }
     out.int(len);
     Ok(())
+}
+
+/// Pads a string with zeros to at least `len` bytes, and says whether it grew.
+pub fn grow(string: &mut Vec<u8>, len: usize) -> bool {
+    /// Doubling would leave up to half of a big string's memory unused.
+    const MAX_SPARE: usize = 1 << 20;
+    if len <= string.len() {
+        return false;
+    }
+    if len / 2 > string.capacity() {
+        // Memory that comes zeroed from the system is not touched until it is used.
+        let old = std::mem::replace(string, vec![0; len]);
+        string[..old.len()].copy_from_slice(&old);
+        return true;
+    }
+    if len > string.capacity() {
+        string.reserve_exact(len - string.len() + len.min(MAX_SPARE));
+    }
+    string.resize(len, 0);
+    true
 }
 
 fn check_length(cx: &Context, len: usize) -> Result {
