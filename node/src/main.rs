@@ -32,7 +32,10 @@ fn main() -> ExitCode {
 }
 
 fn run() -> Result<(), Box<dyn Error>> {
-    match Config::from_args(std::env::args_os().skip(1))? {
+    // A platform can set the variable for any version, where a directive would stop an older one.
+    let metrics =
+        std::env::var_os("SLOTWISE_METRICS_PORT").map(|port| ["--metrics-port".into(), port]);
+    match Config::from_args(std::env::args_os().skip(1).chain(metrics.into_iter().flatten()))? {
         Invocation::Print(text) => println!("{text}"),
         Invocation::Serve(config) => serve(*config)?,
     }

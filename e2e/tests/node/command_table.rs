@@ -8,11 +8,14 @@ use slotwise_e2e::{Reply, Server};
 const NEW_IN_7_2: [&str; 4] = ["client|no-touch", "client|setinfo", "cluster|myshardid", "waitaof"];
 
 /// Commands that Redis lacks.
-const OUR_OWN: [&str; 4] = [
+const OUR_OWN: [&str; 7] = [
     "cluster|cancelslotmigrations",
     "cluster|getslotmigrations",
     "cluster|importslots",
     "cluster|migrateslots",
+    "cluster|slot-stats",
+    "cluster|slot-weights",
+    "cluster|topkeys",
 ];
 
 /// Where 7.2 describes a command otherwise than 7.0: the command, the part, and the part in 7.2.

@@ -191,7 +191,7 @@ impl Cluster {
     }
 
     /// The member whose slots and epoch `member` speaks for: its master, or else itself.
-    pub(super) fn head_of<'a>(&'a self, member: &'a Member) -> &'a Member {
+    pub fn head_of<'a>(&'a self, member: &'a Member) -> &'a Member {
         self.master_of(member).unwrap_or(member)
     }
 

@@ -231,6 +231,9 @@ impl Context<'_> {
             out.error(error.text());
             self.node.note_failure(self.client, error);
         }
+        if self.node.usage.is_enabled() {
+            self.count_usage(args, elapsed_us, out.bytes_since(start));
+        }
         result.is_ok()
     }
 }

@@ -36,6 +36,7 @@ mod scripting;
 mod stats;
 pub mod table;
 mod tracking;
+mod usage;
 mod vitals;
 mod watch;
 

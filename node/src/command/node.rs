@@ -14,6 +14,7 @@ use super::replication::Links;
 use super::scripting::Scripts;
 use super::stats::Stats;
 use super::tracking::Tracking;
+use super::usage::Usage;
 use super::vitals::Vitals;
 use super::watch::Watches;
 use super::{Client, ClientId, Clients, Membership};
@@ -43,6 +44,7 @@ pub struct Node {
     /// Ends the event loop's wait, for threads that work for the node.
     pub waker: Waker,
     pub stats: Stats,
+    pub usage: Usage,
     pub scripts: Scripts,
     pub rng: fastrand::Rng,
     /// Set by DEBUG, to leave expired keys until they are asked for.
@@ -77,6 +79,10 @@ impl Node {
             persistence: Persistence::new(&clock),
             waker: Waker::default(),
             stats: Stats::default(),
+            usage: Usage::new(
+                config.cluster_enabled && config.cluster_slot_stats_enabled,
+                clock.monotonic_ms(),
+            ),
             scripts: Scripts::default(),
             rng: fastrand::Rng::new(),
             active_expiry_disabled: false,

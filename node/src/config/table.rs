@@ -34,6 +34,8 @@ directives! {
         port: u16 = "6379", PORT, [];
         unixsocket: Option<PathBuf> = "", Text, [FIXED];
         unixsocketperm: u32 = "0", Octal, [FIXED];
+        /// Zero is off.
+        metrics_port: u16 = "0", PORT, [FIXED];
         tcp_backlog: i32 = "511", Integer(0, INT), [FIXED];
         /// Zero is off.
         tcp_keepalive: Duration = "300", Seconds(0, INT), [];
@@ -181,6 +183,8 @@ directives! {
         /// Bytes a second, for each migration; zero is no limit.
         cluster_slot_migration_rate_limit: usize = "0", ANY_SIZE, [];
         cluster_slot_migration_log_max_len: usize = "1000", Integer(0, INT), [];
+        cluster_slot_stats_enabled: bool = "yes", Flag, [];
+        cluster_slot_load_window: Duration = "60", Seconds(1, 86_400), [];
 
         // Scripts, events and diagnostics
         busy_reply_threshold: Duration = "5000", Millis(0, LONG), [], "lua-time-limit";

@@ -211,6 +211,11 @@ impl Reply {
         &self.bytes[mark.0..]
     }
 
+    #[inline]
+    pub fn bytes_since(&self, mark: Mark) -> usize {
+        self.bytes.len().saturating_sub(mark.0)
+    }
+
     /// Takes back all that was written since `mark`.
     pub fn truncate(&mut self, mark: Mark) {
         self.bytes.truncate(mark.0);

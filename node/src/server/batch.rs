@@ -96,8 +96,9 @@ impl Batch {
         for window in self.requests.chunks(PREFETCH_WINDOW) {
             // Clients of other databases lose only the benefit.
             let db = node.clients.get(window[0].client).map_or(0, |client| client.db);
-            node.keyspace[db]
-                .prefetch(window.iter().filter_map(|request| request.prepared.address));
+            let addresses = window.iter().filter_map(|request| request.prepared.address);
+            node.keyspace[db].prefetch(addresses.clone());
+            node.usage.prefetch(addresses);
             for run in window.chunk_by(|a, b| a.client == b.client) {
                 self.execute_run(run, network, node);
             }

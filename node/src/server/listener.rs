@@ -93,6 +93,12 @@ impl Listener {
         Ok(Listener { socket, path: Some(path.into()), is_tls: false })
     }
 
+    /// For a thread that waits on it.
+    pub fn to_blocking(&self) -> io::Result<std::net::TcpListener> {
+        self.socket.set_nonblocking(false)?;
+        Ok(self.socket.try_clone()?.into())
+    }
+
     pub fn ip(&self) -> Option<IpAddr> {
         Some(self.socket.local_addr().ok()?.as_socket()?.ip())
     }

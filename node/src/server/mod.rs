@@ -15,6 +15,7 @@ mod exports;
 mod input;
 mod links;
 mod listener;
+mod metrics;
 mod network;
 mod outbound;
 mod source;
@@ -32,6 +33,7 @@ use signal_hook_mio::v1_0::Signals;
 use self::bus::{Bus, NodesFileFailure};
 use self::links::MasterLink;
 use self::listener::Listener;
+use self::metrics::Metrics;
 use self::network::Network;
 use self::source::{Ready, Source};
 use self::threads::Threads;
@@ -66,6 +68,7 @@ pub struct Server {
     node: Node,
     network: Network,
     master_link: MasterLink,
+    metrics: Metrics,
     signals: Signals,
     next_tick_ms: i64,
     /// Expired keys are being found fast enough to go on before the next tick.
@@ -94,6 +97,7 @@ impl Server {
             network.bus = Some(Bus::open(&mut node, network.registry(), &network.tls.contexts)?);
         }
         Ok(Server {
+            metrics: Metrics::start(&node)?,
             node,
             network,
             master_link: MasterLink::default(),
@@ -143,6 +147,7 @@ impl Server {
         }
         self.replicate_and_save();
         self.has_work |= self.node.finish_tracking();
+        self.metrics.answer(&mut self.node);
         self.network.flush(&mut self.node, None);
         Ok(())
     }
@@ -228,6 +233,7 @@ impl Server {
         self.expiring = true;
         self.node.review_pauses();
         self.node.sample_vitals();
+        self.node.review_usage();
         self.node.evict_clients();
         self.network.tick(&mut self.node);
         if let Some(bus) = &mut self.network.bus {

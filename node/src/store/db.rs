@@ -9,12 +9,14 @@ mod provisional;
 mod scan;
 mod slot_capture;
 mod snapshot;
+mod weight;
 
 use self::directory::Directory;
 use self::expiry::Sweep;
 use self::provisional::is_marker;
 use self::slot_capture::SlotCapture;
 use self::snapshot::Capture;
+use self::weight::Weights;
 use super::census::Census;
 use super::key::Address;
 use super::prefetch::prefetch;
@@ -40,6 +42,7 @@ pub struct Db {
     /// The sum of all expiries, for their mean.
     expiry_sum_ms: i128,
     sweep: Sweep,
+    weights: Weights,
     capture: Capture,
     slot_captures: Vec<SlotCapture>,
     /// Never empty.
@@ -113,21 +116,27 @@ impl Db {
 
     #[inline]
     pub fn value_mut(&mut self, position: Position) -> &mut Value {
+        self.open_value(position);
         self.entry_mut(position).value_mut()
     }
 
     /// Replaces the value, of whatever type, and the expiry.
     #[inline]
     pub fn set_string(&mut self, position: Position, string: &[u8], expires_at_ms: Option<i64>) {
+        self.close_value();
         let entry = self.entry_mut(position);
-        let old_expiry = entry.expires_at_ms();
+        let (old_expiry, old_bytes) = (entry.expires_at_ms(), entry.memory_usage());
         if let Some(old) = entry.set_string(string, expires_at_ms) {
             reclaim::release(old);
+        }
+        if entry.memory_usage() != old_bytes {
+            self.reweigh(position, old_bytes);
         }
         self.count_expiry(position.slot, old_expiry, expires_at_ms);
     }
 
     pub fn set_expiry(&mut self, position: Position, expires_at_ms: Option<i64>) {
+        self.open_value(position);
         let entry = self.entry_mut(position);
         let old_expiry = entry.expires_at_ms();
         entry.set_expiry(expires_at_ms);
@@ -148,7 +157,10 @@ impl Db {
     /// Adds an entry whose key is absent, and has this address.
     #[inline]
     pub fn insert_new(&mut self, mut entry: Entry, address: Address) -> Position {
-        let slot = address.slot;
+        let (slot, bytes) = (address.slot, entry.memory_usage());
+        self.close_value();
+        self.weights.reindex(slot, &entry, 0, bytes);
+        self.slots[slot.index()].bytes += bytes;
         self.capture.exclude(&mut entry);
         self.note_presence(slot, &entry, true);
         self.keys.add(slot);
@@ -158,7 +170,12 @@ impl Db {
 
     /// Deletes an entry. A big one is freed on another thread.
     pub fn remove(&mut self, position: Position) {
-        let mut entry = self.slots[position.slot.index()].table.remove(position.at);
+        self.close_value();
+        let keys = &mut self.slots[position.slot.index()];
+        let mut entry = keys.table.remove(position.at);
+        let bytes = entry.memory_usage();
+        keys.bytes -= bytes;
+        self.weights.reindex(position.slot, &entry, bytes, 0);
         self.capture.preserve(&mut entry);
         self.note_presence(position.slot, &entry, false);
         self.keys.remove(position.slot);

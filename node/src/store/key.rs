@@ -14,7 +14,7 @@ static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::default);
 #[derive(Clone, Copy, Debug)]
 pub struct Address {
     pub slot: Slot,
-    pub(super) hash: u64,
+    pub hash: u64,
 }
 
 impl Address {

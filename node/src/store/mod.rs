@@ -36,6 +36,7 @@ pub use hash::Hash;
 pub use key::Address;
 pub use keyspace::{Keyspace, SnapshotBatch};
 pub use list::{End, List};
+pub use prefetch::prefetch;
 pub use set::Set;
 pub use sorted_set::SortedSet;
 pub use stream::Stream;

@@ -155,6 +155,7 @@ impl<'a> ValueRef<'a> {
 
 impl Entry {
     /// The bytes that the key and its value take.
+    #[inline]
     pub fn memory_usage(&self) -> usize {
         self.size() + self.object().map_or(0, Value::memory_usage)
     }

@@ -101,6 +101,12 @@ impl Node {
         if let Some(membership) = &mut self.cluster {
             membership.protocol.handle_settings(settings(&self.config, membership.bus_port));
         }
+        self.review_usage();
+    }
+
+    /// The text of CLUSTER INFO.
+    pub fn cluster_info(&self) -> Option<String> {
+        self.cluster.as_ref().map(|membership| views::info_text(&membership.protocol))
     }
 
     pub(super) fn cluster_links(&self) -> impl Iterator<Item = LinkInfo> {

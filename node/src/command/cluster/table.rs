@@ -4,8 +4,10 @@ use super::{migrate, orders, routing, views};
 use crate::command::migration;
 use crate::command::prelude::*;
 use crate::command::table::{Begin, Find, Handler};
+use crate::command::usage::views as usage;
 
 const VARIES: &[&str] = &["nondeterministic_output"];
+const OF_EACH_SHARD: &[&str] = &["nondeterministic_output", "request_policy:all_shards"];
 
 pub const COMMANDS: &[Command] = &[
     Command::container("cluster", "Look at the cluster, or change it.", SUBCOMMANDS),
@@ -84,7 +86,14 @@ const SUBCOMMANDS: &[Command] = &[
     view("slaves", 3, views::replicas, "The older name of REPLICAS.")
         .flags(flags!(ADMIN | LOADING | STALE))
         .tips(VARIES),
+    view("slot-stats", -4, usage::slot_stats, "Show the keys, bytes and traffic of slots.")
+        .tips(OF_EACH_SHARD),
+    view("slot-weights", 2, usage::slot_weights, "Get every slot's size and load, packed.")
+        .tips(OF_EACH_SHARD),
     view("slots", 2, views::slots, "List the ranges of slots, with their nodes.").tips(VARIES),
+    view("topkeys", -3, usage::top_keys, "List the biggest or the hottest keys.")
+        .flags(flags!(ADMIN | STALE))
+        .tips(OF_EACH_SHARD),
     Command::HELP,
 ];
 

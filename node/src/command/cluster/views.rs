@@ -8,7 +8,11 @@ use crate::config::EndpointType;
 use crate::slot::Slot;
 
 pub(super) fn info(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
-    let cluster = cx.cluster()?;
+    out.text(info_text(cx.cluster()?));
+    Ok(())
+}
+
+pub(super) fn info_text(cluster: &Cluster) -> String {
     let (summary, traffic) = (cluster.summary(), cluster.traffic());
     let mut text = String::new();
     let mut line =
@@ -32,8 +36,7 @@ pub(super) fn info(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
         line(&format!("cluster_stats_messages_{direction}"), &counts.iter().sum::<u64>());
     }
     line("total_cluster_links_buffer_limit_exceeded", &traffic.overflows);
-    out.text(text);
-    Ok(())
+    text
 }
 
 pub(super) fn nodes(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {

@@ -1,6 +1,6 @@
 //! The handlers, by family. Each file lists its rows of the command table first.
 
-mod admin;
+pub(super) mod admin;
 mod bitmap;
 mod collection;
 mod connection;

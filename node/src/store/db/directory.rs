@@ -13,12 +13,14 @@ const PAGE_SLOTS: usize = 128;
 pub(super) struct SlotKeys {
     pub table: Table<Entry>,
     pub volatile: usize,
+    pub bytes: usize,
     /// No key here expires before this.
     pub earliest_expiry_ms: i64,
 }
 
 impl SlotKeys {
-    pub const NONE: Self = Self { table: Table::new(), volatile: 0, earliest_expiry_ms: 0 };
+    pub const NONE: Self =
+        Self { table: Table::new(), volatile: 0, bytes: 0, earliest_expiry_ms: 0 };
 }
 
 type Page = [SlotKeys; PAGE_SLOTS];

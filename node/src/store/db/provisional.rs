@@ -71,10 +71,12 @@ impl Db {
         if self.slot_len(slot) == 0 {
             return true;
         }
+        self.close_value();
         let SlotKeys { table, volatile, .. } =
             std::mem::replace(&mut self.slots[slot.index()], SlotKeys::NONE);
         for entry in table.iter() {
             self.expiry_sum_ms -= i128::from(entry.expires_at_ms().unwrap_or(0));
+            self.weights.reindex(slot, entry, entry.memory_usage(), 0);
             visit(entry);
         }
         self.keys.remove_many(slot, table.len());

@@ -48,11 +48,14 @@ impl Stream {
     }
 
     pub fn memory_usage(&self) -> usize {
+        /// Every write asks, so the other groups count as the average of these.
+        const GROUPS_WEIGHED: usize = 16;
         let groups = self.groups().map(|(name, group)| name.len() + group.memory_usage());
+        let (weighed, all) = (groups.take(GROUPS_WEIGHED).sum::<usize>(), self.0.groups.len());
         size_of::<Parts>()
             + self.0.log.memory_usage()
             + self.0.groups.memory_usage()
-            + groups.sum::<usize>()
+            + if all > GROUPS_WEIGHED { weighed / GROUPS_WEIGHED * all } else { weighed }
     }
 
     pub fn log(&self) -> &Log {

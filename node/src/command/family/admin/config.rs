@@ -133,6 +133,7 @@ impl Node {
 fn reset_stats(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
     cx.node.stats.reset();
     cx.node.vitals.reset();
+    cx.node.reset_usage();
     cx.node.access.log.reset_totals();
     reclaim::reset_freed();
     out.ok();

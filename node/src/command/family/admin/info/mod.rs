@@ -8,8 +8,8 @@ mod server;
 use std::fmt::{Display, Write};
 
 use super::{ANY_TIME, REPORT_OF_EACH_SHARD};
-use crate::command::Node;
 use crate::command::prelude::*;
+use crate::command::{Node, usage};
 
 pub const COMMANDS: &[Command] =
     &[Command::new("info", -1, info, "Get the node's state and counters, by section.")
@@ -32,11 +32,12 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Errorstats", activity::errors),
     ("Latencystats", activity::latencies),
     ("Cluster", |node, fields| fields.flag("cluster_enabled", node.config.cluster_enabled)),
+    ("Slots", usage::views::summary),
     ("Keyspace", server::keyspace),
 ];
 
 /// Too long to be given unless they are asked for.
-const LONG_SECTIONS: [&str; 2] = ["Commandstats", "Latencystats"];
+const LONG_SECTIONS: [&str; 3] = ["Commandstats", "Latencystats", "Slots"];
 
 /// The lines of the reply.
 #[derive(Default)]
@@ -59,14 +60,23 @@ fn info(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
         |name: &str| args[1..].iter().any(|arg| arg.eq_ignore_ascii_case(name.as_bytes()));
     let wants_all = asks_for("all") || asks_for("everything");
     let wants_default = args.len() == 1 || asks_for("default");
-    let mut fields = Fields::default();
-    for (title, section) in SECTIONS {
-        if wants_all || asks_for(title) || (wants_default && !LONG_SECTIONS.contains(title)) {
-            let gap = if fields.0.is_empty() { "" } else { "\r\n" };
-            fields.0 += &format!("{gap}# {title}\r\n");
-            section(cx.node, &mut fields);
-        }
-    }
-    out.text(fields.0);
+    out.text(cx.node.info(|title| {
+        wants_all || asks_for(title) || (wants_default && !LONG_SECTIONS.contains(&title))
+    }));
     Ok(())
+}
+
+impl Node {
+    /// The text of the sections that are wanted.
+    pub fn info(&mut self, is_wanted: impl Fn(&str) -> bool) -> String {
+        let (mut fields, has_slots) = (Fields::default(), self.cluster.is_some());
+        for &(title, section) in SECTIONS {
+            if is_wanted(title) && (has_slots || title != "Slots") {
+                let gap = if fields.0.is_empty() { "" } else { "\r\n" };
+                fields.0 += &format!("{gap}# {title}\r\n");
+                section(self, &mut fields);
+            }
+        }
+        fields.0
+    }
 }

@@ -1,0 +1,73 @@
+//! How many commands each slot has had lately.
+//!
+//! The counters are marked once in every period, and "lately" is since the last mark but one. It
+//! begins anew whenever the node's slots change, so that all of them are measured over the same time.
+
+use std::time::Duration;
+
+use crate::slot::{Slot, SlotSet};
+
+#[derive(Clone, Default)]
+struct Mark {
+    at_ms: i64,
+    /// By the index of the slot. Empty if all were zero.
+    commands: Vec<u64>,
+}
+
+pub struct Window {
+    owned: SlotSet,
+    start: Mark,
+    middle: Mark,
+}
+
+impl Window {
+    pub fn new(now_ms: i64) -> Window {
+        let mark = Mark { at_ms: now_ms, commands: Vec::new() };
+        Window { owned: SlotSet::default(), start: mark.clone(), middle: mark }
+    }
+
+    pub fn advance(
+        &mut self,
+        now_ms: i64,
+        period: Duration,
+        owned: &SlotSet,
+        commands: impl Iterator<Item = u64>,
+    ) {
+        let mark = || Mark { at_ms: now_ms, commands: commands.collect() };
+        if *owned != self.owned {
+            (self.owned, self.start) = (owned.clone(), mark());
+            self.middle = self.start.clone();
+        } else if now_ms - self.middle.at_ms >= period.as_millis() as i64 {
+            self.start = std::mem::replace(&mut self.middle, mark());
+        }
+    }
+
+    pub fn length(&self, now_ms: i64) -> Duration {
+        Duration::from_millis((now_ms - self.start.at_ms) as u64)
+    }
+
+    /// `commands` is the slot's counter now.
+    pub fn count(&self, slot: Slot, commands: u64) -> u64 {
+        commands - self.start.commands.get(slot.index()).unwrap_or(&0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_spans_one_to_two_periods_until_the_slots_change() {
+        let (mut window, slot) = (Window::new(0), Slot::new(0).unwrap());
+        let mut at = |second: i64, owned: &SlotSet| {
+            let (now_ms, commands) = (second * 1000, second as u64 * 5);
+            window.advance(now_ms, Duration::from_secs(10), owned, [commands].into_iter());
+            (window.length(now_ms).as_secs(), window.count(slot, commands))
+        };
+        let mut owned = SlotSet::default();
+        let seen = [5, 10, 19, 20, 21].map(|second| at(second, &owned));
+        assert_eq!(seen, [(5, 25), (10, 50), (19, 95), (10, 50), (11, 55)]);
+        owned.insert(slot);
+        assert_eq!([22, 25].map(|second| at(second, &owned)), [(0, 0), (3, 15)]);
+    }
+}
