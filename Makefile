@@ -1,11 +1,12 @@
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 SCRIPTS := .ci/install .ci/run $(addprefix e2e/cluster/,built kind with) \
-	$(addprefix e2e/clients/,install lint) e2e/tests/transfer/install \
+	$(addprefix e2e/clients/,install lint) $(addprefix e2e/tests/,transfer/install up/install) \
 	$(addprefix operator/src/kubernetes/,start.sh stop.sh)
+DIST := slotwise-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
 SIMULATOR := cargo test --locked -p slotwise-simulator --lib -- --ignored --nocapture
 KUBERNETES := e2e/cluster/with cargo test --locked --workspace --test kubernetes --
 
-.PHONY: up test simulate simulate-scale lint e2e bench bench-operator bench-plan images crds tools
+.PHONY: up test simulate simulate-scale lint e2e bench bench-operator bench-plan dist images crds tools
 
 up: ## Run cluster.yaml as local processes
 	cargo build --release --locked -p slotwise -p slotwise-node
@@ -14,6 +15,7 @@ up: ## Run cluster.yaml as local processes
 test: tools ## Run every test that needs no Kubernetes
 	e2e/clients/install
 	e2e/tests/transfer/install
+	e2e/tests/up/install
 	cargo build --locked --workspace
 	cargo test --locked --workspace --no-fail-fast
 	$(MAKE) simulate
@@ -47,6 +49,15 @@ bench-plan: ## Measure the planner on 500 shards
 	cargo test --locked --workspace --lib --config profile.dev.package.slotwise.opt-level=3 \
 		-- --ignored --nocapture planning_for_500_shards
 
+dist: ## Pack the programs and the manual for this kind of machine, in target/dist
+	cargo build --release --locked -p slotwise -p slotwise-node
+	rm -rf target/dist/$(DIST)
+	mkdir -p target/dist/$(DIST)
+	cp -R target/release/slotwise target/release/slotwise-node cluster.yaml README.md LICENSE charts docs \
+		target/dist/$(DIST)
+	ln -s slotwise target/dist/$(DIST)/kubectl-slotwise
+	tar -czf target/dist/$(DIST).tar.gz -C target/dist $(DIST)
+
 images: ## Build the images of the operator and the node
 	docker build --target operator --tag slotwise:$(VERSION) .
 	docker build --target node --tag slotwise-node:$(VERSION) .
@@ -55,6 +66,7 @@ crds: ## Generate the CRDs from the Rust types
 	cargo build --locked -p slotwise
 	for name in redisclusters redisclusterbackups; do target/debug/slotwise crds $$name >crds/$$name.yaml; done
 	cp crds/*.yaml charts/slotwise/crds/
+	target/debug/slotwise crds --reference >docs/reference.md
 
 tools:
 	.ci/install

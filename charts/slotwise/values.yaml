@@ -18,6 +18,14 @@ valkeyImage:
 # The only namespaces that the operator looks at and has rights in. None means all.
 watchNamespaces: []
 
+# The first two need the Prometheus Operator's CRDs. The dashboard is a ConfigMap for Grafana's sidecar.
+monitoring:
+  podMonitors: false
+  rules: false
+  dashboard: false
+  # On all three: those by which your Prometheus selects them.
+  labels: {}
+
 # The rest is for the operator's own pods. One leads, and the others stand by.
 replicas: 2
 imagePullSecrets: []

@@ -4,9 +4,13 @@ use std::error::Error;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
-use crate::{kubernetes, local, transfer};
+use crate::runtime::block_on;
+use crate::{client, commands, dashboard, kubernetes, local, proxy, transfer};
 
 /// Redis Cluster that runs itself.
 #[derive(Parser)]
@@ -21,6 +25,12 @@ enum Command {
     /// Run a cluster on this machine, and keep it as FILE describes it
     Up(local::Options),
     #[command(flatten)]
+    Cluster(commands::Command),
+    /// Serve a web page that shows a cluster
+    Dashboard(dashboard::Options),
+    /// Let plain Redis clients use a cluster through one address
+    Proxy(proxy::Options),
+    #[command(flatten)]
     Transfer(transfer::Command),
     /// Run the Kubernetes controller
     Operator(kubernetes::Options),
@@ -28,7 +38,12 @@ enum Command {
     Crds {
         /// Only this one
         name: Option<kubernetes::Definition>,
+        /// Print a reference of their fields instead, in Markdown
+        #[arg(long, conflicts_with = "name")]
+        reference: bool,
     },
+    /// Print a script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
     #[cfg(target_os = "linux")]
     #[command(hide = true)]
     Tether(local::Tether),
@@ -36,26 +51,48 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {
-    match execute(Cli::parse().command) {
-        Ok(code) => code,
-        Err(error) => {
+    execute(Cli::parse().command).unwrap_or_else(|error| {
+        let known = error.downcast_ref::<client::Error>();
+        if known != Some(&client::Error::Interrupted) {
             eprintln!("slotwise: {error}");
-            ExitCode::FAILURE
         }
-    }
+        known.map_or(ExitCode::FAILURE, |error| error.class().1.into())
+    })
 }
 
 fn execute(command: Command) -> Result<ExitCode, Box<dyn Error>> {
-    // One thread is plenty for waiting on sockets, and a tethered node lives only as long as the
-    // thread that started it.
-    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build();
+    if matches!(command, Command::Operator(_) | Command::Proxy(_)) {
+        let levels = Targets::new().with_target("slotwise", Level::INFO).with_default(Level::WARN);
+        tracing_subscriber::fmt().with_target(false).finish().with(levels).init();
+    }
     match command {
-        Command::Up(options) => runtime()?.block_on(local::up(options))?,
+        Command::Up(options) => block_on(local::up(options))??,
+        Command::Cluster(command) => return Ok(block_on(command.run())??),
+        Command::Dashboard(options) => block_on(dashboard::run(options))??,
+        Command::Proxy(options) => block_on(proxy::run(options))??,
         Command::Transfer(command) => return Ok(command.run()?),
-        Command::Operator(options) => runtime()?.block_on(kubernetes::run(options))?,
-        Command::Crds { name } => io::stdout().write_all(kubernetes::crds(name).as_bytes())?,
+        Command::Operator(options) => block_on(kubernetes::run(options))??,
+        Command::Crds { reference: true, .. } => {
+            io::stdout().write_all(kubernetes::reference().as_bytes())?
+        }
+        Command::Crds { name, .. } => io::stdout().write_all(kubernetes::crds(name).as_bytes())?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "slotwise", &mut script);
+            io::stdout().write_all(&script)?;
+        }
         #[cfg(target_os = "linux")]
         Command::Tether(tether) => return Err(tether.exec().into()),
     }
     Ok(ExitCode::SUCCESS)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_two_options_of_a_command_clash() {
+        Cli::command().debug_assert();
+    }
 }

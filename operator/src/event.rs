@@ -41,6 +41,7 @@ pub fn between(before: &Status, after: &Status) -> Vec<Event> {
     }
     events.extend(about_phase(before, after));
     events.extend(about_backup(before, after));
+    events.extend(about_balance(before, after));
     events
 }
 
@@ -70,6 +71,14 @@ fn about_backup(before: &Status, after: &Status) -> Option<Event> {
     let is = is.filter(|is| was.is_none_or(|was| was.message != is.message))?;
     let event = Event::normal(&is.reason, is.message.clone());
     Some(Event { is_warning: is.status == Truth::False, ..event })
+}
+
+fn about_balance(before: &Status, after: &Status) -> Option<Event> {
+    let [was, is] = [before, after].map(|status| status.condition(ConditionKind::Balanced));
+    let is = is.filter(|is| {
+        is.reason == "SlotTooBig" && was.is_none_or(|was| was.message != is.message)
+    })?;
+    Some(Event::warning(&is.reason, is.message.clone()))
 }
 
 fn about_phase(before: &Status, after: &Status) -> Option<Event> {

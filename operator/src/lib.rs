@@ -12,23 +12,35 @@
 //! Each action is safe to repeat and no pass depends on the one before, so the operator can be
 //! killed at any point.
 //!
-//! Apart from all that, `transfer` has the commands that back up, restore and import data.
+//! The rest works on any Redis Cluster, as a `client`. `transfer` backs up, restores and imports data,
+//! `proxy` stands in front of a cluster, and `inspect` looks at one for the `commands` and the
+//! `dashboard`.
 
 mod access;
 mod act;
+mod balance;
 mod cli;
+mod client;
+mod commands;
+mod dashboard;
 mod digest;
 mod event;
+mod inspect;
 mod kubernetes;
 mod local;
+mod metrics;
 mod observe;
 mod plan;
 mod platform;
+mod proxy;
 mod reconcile;
+mod record;
+mod runtime;
 mod setbacks;
 mod spec;
 mod status;
 mod topology;
 mod transfer;
+mod units;
 
 pub use cli::run;

@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use crate::act::{self, task};
-use crate::observe::{Observation, Sessions, observe};
+use crate::metrics;
+use crate::observe::{Observation, Sessions, observe, weigh};
 use crate::plan::{Action, Plan, plan};
 use crate::platform::Platform;
 use crate::setbacks::{Failure, Setbacks, Task};
-use crate::spec::{Settings, Spec};
+use crate::spec::{Basis, Settings, Spec};
 use crate::status::Phase;
 
 const PREPARATION: Task = Task { member: None, purpose: "prepare" };
@@ -30,9 +31,15 @@ impl Reconciler {
         spec: &Spec,
         platform: &mut P,
     ) -> Result<(Observation, Plan), P::Error> {
+        let started = Instant::now();
         let inventory = platform.inventory(spec).await?;
-        let observation = observe(inventory, &Settings::new(spec, None), &mut self.sessions).await;
+        let mut observation =
+            observe(inventory, &Settings::new(spec, None), &mut self.sessions).await;
+        if spec.balance.by != Basis::Slots {
+            weigh(&mut observation, spec.balance, spec.masters, &self.sessions).await;
+        }
         let mut plan = plan(spec, &observation);
+        metrics::count_observation(started.elapsed());
 
         // An edit may be the cure, so it is tried at once.
         let is_edited = self.spec.replace(spec.clone()).as_ref() != Some(spec);
@@ -73,6 +80,7 @@ impl Reconciler {
         let sessions = &mut self.sessions;
         failures.extend(act::carry_out(&actions, spec, observation, platform, sessions).await);
         let messages = failures.iter().map(|failure| failure.message.clone()).collect();
+        metrics::count_failures(failures.len());
         self.setbacks.record(failures, started, Instant::now());
         messages
     }

@@ -133,6 +133,8 @@ pub enum ConditionKind {
     VolumesSized,
     /// Whether the last backup that has ended was good.
     BackedUp,
+    /// Whether memory or load is within the tolerance, if the spec balances by one of them.
+    Balanced,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

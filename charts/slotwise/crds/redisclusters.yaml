@@ -123,6 +123,26 @@ spec:
                 required:
                 - destination
                 type: object
+              balance:
+                description: What decides which shard has which slots.
+                properties:
+                  by:
+                    description: >-
+                      What shards are to have equal shares of. slots unless set; the others need
+                      engine slotwise.
+                    enum:
+                    - slots
+                    - memory
+                    - load
+                    type: string
+                  tolerancePercent:
+                    description: >-
+                      How far from the mean a shard's memory or load may be before slots move. 10
+                      unless set.
+                    maximum: 50
+                    minimum: 2
+                    type: integer
+                type: object
               bootstrap:
                 description: Where a new cluster's data comes from. It is not Ready until that is in.
                 properties:
@@ -335,6 +355,12 @@ spec:
                     x-kubernetes-validations:
                     - message: is managed by the operator and cannot be set
                       rule: "false"
+                  metrics-port:
+                    description: Reserved.
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: is managed by the operator and cannot be set
+                      rule: "false"
                   pidfile:
                     description: Reserved.
                     x-kubernetes-int-or-string: true
@@ -478,6 +504,80 @@ spec:
                     description: Part of a pod's spec. The server's container is named node.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
+                type: object
+              proxy:
+                description: One address for clients that cannot follow redirects, or are outside Kubernetes.
+                properties:
+                  replicas:
+                    description: The number of its pods, each of which can use one core. 2 unless set.
+                    maximum: 100
+                    minimum: 1
+                    type: integer
+                  resources:
+                    description: For each of its pods.
+                    properties:
+                      limits:
+                        properties:
+                          cpu:
+                            pattern: ^[0-9.]+(m||k|M|G|T|P|Ki|Mi|Gi|Ti|Pi)$
+                            x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: must be an amount above zero, such as 2, 500m, 256Mi or 1Gi
+                              rule: "type(self) == int ? self > 0 : isQuantity(self) && quantity(self).compareTo(quantity('0')) > 0"
+                          memory:
+                            pattern: ^[0-9.]+(m||k|M|G|T|P|Ki|Mi|Gi|Ti|Pi)$
+                            x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: must be an amount above zero, such as 2, 500m, 256Mi or 1Gi
+                              rule: "type(self) == int ? self > 0 : isQuantity(self) && quantity(self).compareTo(quantity('0')) > 0"
+                        type: object
+                      requests:
+                        properties:
+                          cpu:
+                            pattern: ^[0-9.]+(m||k|M|G|T|P|Ki|Mi|Gi|Ti|Pi)$
+                            x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: must be an amount above zero, such as 2, 500m, 256Mi or 1Gi
+                              rule: "type(self) == int ? self > 0 : isQuantity(self) && quantity(self).compareTo(quantity('0')) > 0"
+                          memory:
+                            pattern: ^[0-9.]+(m||k|M|G|T|P|Ki|Mi|Gi|Ti|Pi)$
+                            x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: must be an amount above zero, such as 2, 500m, 256Mi or 1Gi
+                              rule: "type(self) == int ? self > 0 : isQuantity(self) && quantity(self).compareTo(quantity('0')) > 0"
+                        type: object
+                    type: object
+                    x-kubernetes-validations:
+                    - message: requests.cpu must not be more than the limit
+                      rule: "!has(self.requests) || !has(self.limits) || !has(self.requests.cpu) || !has(self.limits.cpu) || (type(self.requests.cpu) == int ? quantity('0').add(int(self.requests.cpu)) : quantity(self.requests.cpu)).compareTo((type(self.limits.cpu) == int ? quantity('0').add(int(self.limits.cpu)) : quantity(self.limits.cpu))) <= 0"
+                    - message: requests.memory must not be more than the limit
+                      rule: "!has(self.requests) || !has(self.limits) || !has(self.requests.memory) || !has(self.limits.memory) || (type(self.requests.memory) == int ? quantity('0').add(int(self.requests.memory)) : quantity(self.requests.memory)).compareTo((type(self.limits.memory) == int ? quantity('0').add(int(self.limits.memory)) : quantity(self.limits.memory))) <= 0"
+                  service:
+                    description: The Service that leads to it, named after the cluster with -proxy.
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: For the load balancer.
+                        type: object
+                      loadBalancerSourceRanges:
+                        description: The only networks that a LoadBalancer lets in.
+                        items:
+                          type: string
+                        type: array
+                      type:
+                        description: ClusterIP unless set. The others are the way in from outside Kubernetes.
+                        enum:
+                        - ClusterIP
+                        - NodePort
+                        - LoadBalancer
+                        type: string
+                    type: object
+                  tlsSecretName:
+                    description: |-
+                      A Secret with the tls.crt and tls.key that clients are shown. Without it they are shown the
+                      nodes' certificate if the cluster has tls, and otherwise speak in plain text.
+                    type: string
                 type: object
               recovery:
                 description: What may be done about a lost host, or a shard that is lost whole.
@@ -627,6 +727,8 @@ spec:
               rule: has(self.tls) == has(oldSelf.tls)
             - message: bootstrap cannot be added to an existing cluster
               rule: "!has(self.bootstrap) || has(oldSelf.bootstrap)"
+            - message: balance.by memory or load needs engine slotwise
+              rule: "!has(self.balance) || !has(self.balance.by) || self.balance.by == 'slots' || !has(self.engine) || self.engine == 'slotwise'"
           status:
             properties:
               bootstrap:
@@ -678,6 +780,7 @@ spec:
                       - Spread
                       - VolumesSized
                       - BackedUp
+                      - Balanced
                       type: string
                   required:
                   - type

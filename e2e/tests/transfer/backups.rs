@@ -126,7 +126,7 @@ fn the_local_cluster_is_found_by_its_directory() {
         .unwrap();
     let mut up = Command::new(built("slotwise"));
     up.current_dir(&project).args(["up", "cluster.yaml", "--port", &port.number().to_string()]);
-    let up = Up(spawn(up.stdout(Stdio::null())));
+    let up = Up(spawn(up.args(["--dashboard-port", "0"]).stdout(Stdio::null())));
     eventually("the cluster takes a write", || {
         let client =
             Client::try_connect(([127, 0, 0, 1], port.number()).into(), slotwise_e2e::PATIENCE);

@@ -1,4 +1,4 @@
-//! `slotwise up`, as its user sees it.
+//! `slotwise up`, and the commands and the page that go with it, as their user sees them.
 
 /// Runs each scenario, a function of the engine, once on each server.
 macro_rules! on_both_servers {
@@ -13,8 +13,15 @@ macro_rules! on_both_servers {
 }
 
 mod bad_input;
+mod balance;
+mod browser;
+mod by_address;
+mod commands;
 mod config;
+mod dashboard;
 mod healing;
 mod lifecycle;
+mod metrics;
 mod project;
+mod proxy;
 mod scaling;

@@ -6,14 +6,18 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
 use slotwise_e2e::{
-    Client, ClusterClient, Engine, Member, Port, built, cmd, eventually, eventually_some,
-    redis_cli, spawn,
+    Client, ClusterClient, Engine, Member, Output, Port, built, cmd, eventually, eventually_some,
+    redis_cli, run, spawn,
 };
 use tempfile::TempDir;
 
 pub const SAMPLE: &str = include_str!("../../../cluster.yaml");
-const PORTS: u16 = 12;
+const PORTS: u16 = 14;
+/// The last two are not for nodes.
+pub const PROXY: u16 = PORTS - 2;
+pub const DASHBOARD: u16 = PORTS - 1;
 
 /// A move that reports more often than this is going in circles.
 const MAX_MOVE_REPORTS: usize = 200;
@@ -30,6 +34,22 @@ pub struct Project {
 pub fn manifest(masters: usize, replicas: usize) -> String {
     let masters = SAMPLE.replace("masters: 3", &format!("masters: {masters}"));
     masters.replace("replicasPerMaster: 1", &format!("replicasPerMaster: {replicas}"))
+}
+
+pub fn slotwise(words: &str) -> Command {
+    let mut command = Command::new(built("slotwise"));
+    command.args(words.split(' '));
+    command
+}
+
+/// One field of each shard, from `slotwise status`.
+pub fn of_shards(status: &Value, field: &str) -> Vec<u64> {
+    status["shards"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|shard| shard[field].as_u64().unwrap())
+        .collect()
 }
 
 impl Project {
@@ -60,11 +80,24 @@ impl Project {
         command
             .current_dir(&self.dir)
             .args(["up", "cluster.yaml", "--port"])
-            .arg(self.port(0).to_string());
+            .arg(self.port(0).to_string())
+            .arg(format!("--proxy-port={}", self.port(PROXY)))
+            .arg(format!("--dashboard-port={}", self.port(DASHBOARD)));
         if self.engine == Engine::Redis {
             command.args(["--server", "redis-server"]);
         }
         command
+    }
+
+    /// Runs another command in the folder.
+    #[track_caller]
+    pub fn slotwise(&self, words: &str) -> Output {
+        run(slotwise(words).current_dir(&self.dir))
+    }
+
+    #[track_caller]
+    pub fn json(&self, words: &str) -> Value {
+        serde_json::from_str(&self.slotwise(&format!("{words} -o json")).success()).unwrap()
     }
 
     pub fn start(&mut self) {

@@ -183,7 +183,7 @@ fn explain(error: rustls::Error, names: &Names) -> String {
 }
 
 #[expect(deprecated, reason = "ring is the one crypto provider of the whole tree")]
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 

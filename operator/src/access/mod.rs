@@ -10,7 +10,7 @@ mod keyring;
 
 use std::collections::BTreeMap;
 
-pub use certificate::{Bundle, Names, Tls, new_authority_key};
+pub use certificate::{Bundle, Names, Tls, new_authority_key, provider};
 pub use keyring::{Account, Entry, Keyring, OPERATOR, Password, REPLICATION};
 
 use crate::spec::DEFAULT_USER;
@@ -34,7 +34,7 @@ pub struct Access {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Login {
-    pub user: &'static str,
+    pub user: String,
     pub password: Password,
 }
 
@@ -60,7 +60,8 @@ impl Access {
     pub fn logins(&self) -> Vec<Login> {
         let own = self.keyring.iter().flat_map(|it| &it.operator).map(|it| (OPERATOR, it));
         let all = own.chain(self.passwords.get(DEFAULT_USER).map(|it| (DEFAULT_USER, it)));
-        all.map(|(user, password)| Login { user, password: password.clone() }).collect()
+        all.map(|(user, password)| Login { user: user.into(), password: password.clone() })
+            .collect()
     }
 }
 

@@ -6,15 +6,15 @@ use tokio::time::{Instant, sleep};
 
 use super::{POLL_INTERVAL, cluster};
 use crate::observe::{ExportState, NodeError, Session};
-use crate::plan::Move;
+use crate::topology::{NodeId, SlotSet};
 
 /// Long enough to hear of a refusal, or to see a small move through. Later passes follow the rest.
 const WATCH_TIME: Duration = Duration::from_millis(500);
 
-pub async fn run(transfer: &Move, source: &Session) -> Result<(), NodeError> {
-    let ranges: Vec<_> = transfer.slots.ranges().map(|(a, b)| (a.number(), b.number())).collect();
+pub async fn run(slots: &SlotSet, source: &Session, target: NodeId) -> Result<(), NodeError> {
+    let ranges: Vec<_> = slots.ranges().map(|(a, b)| (a.number(), b.number())).collect();
     let mut order = cluster("MIGRATESLOTS");
-    order.arg("SLOTSRANGE").arg(ranges).arg("NODE").arg(transfer.target_id.as_str());
+    order.arg("SLOTSRANGE").arg(ranges).arg("NODE").arg(target.as_str());
     source.query::<()>(&order).await?;
     let deadline = Instant::now() + WATCH_TIME;
     loop {

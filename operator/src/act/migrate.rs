@@ -16,10 +16,10 @@ use std::time::Duration;
 use redis::Pipeline;
 use tokio::time::{Instant, sleep};
 
-use super::{POLL_INTERVAL, cluster};
+use super::{End, POLL_INTERVAL, cluster};
 use crate::observe::{NodeError, Session};
-use crate::plan::{Method, Move};
-use crate::topology::{Epoch, Slot};
+use crate::plan::Method;
+use crate::topology::{Epoch, Slot, SlotSet};
 
 /// A batch ends at whichever limit comes first. Multi-key commands may get TRYAGAIN while their
 /// slot is open, so a batch should take milliseconds.
@@ -41,11 +41,16 @@ const BRISK: Pace = Pace { depth: 8, timeout: Duration::from_secs(1) };
 /// For a second try, since the first may have met a key too big to restore in time.
 const PATIENT: Pace = Pace { depth: 1, timeout: Duration::from_secs(30) };
 
-pub async fn run(transfer: &Move, source: &Session, target: &Session) -> Result<(), NodeError> {
+pub async fn run(
+    slots: &SlotSet,
+    method: Method,
+    (source, source_id): End<'_>,
+    (target, target_id): End<'_>,
+) -> Result<(), NodeError> {
     let deadline = Instant::now() + TIME_PER_PASS;
-    let pace = if transfer.method == Method::Resumed { PATIENT } else { BRISK };
-    let (source_id, target_id) = (transfer.source_id.as_str(), transfer.target_id.as_str());
-    let mut left = transfer.slots.clone();
+    let pace = if method == Method::Resumed { PATIENT } else { BRISK };
+    let (source_id, target_id) = (source_id.as_str(), target_id.as_str());
+    let mut left = slots.clone();
     while !left.is_empty() {
         let size = batch_size(source, left.iter().take(BATCH_SLOTS)).await?;
         let batch = left.take(size);
@@ -115,7 +120,7 @@ async fn send_keys(
                 // source's copy since, so that one replaces the other.
                 commands.arg("").arg(0).arg(pace.timeout.as_millis() as u64).arg("REPLACE");
                 if let Some(login) = target.login() {
-                    commands.arg("AUTH2").arg(login.user).arg(login.password.reveal());
+                    commands.arg("AUTH2").arg(&login.user).arg(login.password.reveal());
                 }
                 commands.arg("KEYS").arg(keys);
             }

@@ -8,14 +8,18 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use crate::observe::{NodeError, Observation, Session, Sessions};
-use crate::plan::{Action, Method, Order, Promotion};
+use crate::plan::{Action, Method, Move, Order, Promotion};
 use crate::platform::{Change, Platform};
 use crate::setbacks::{Failure, Task};
 use crate::spec::Spec;
+use crate::topology::{NodeId, SlotSet};
 
 /// How long a node works on a manual failover before it gives up.
 const FAILOVER_TIMEOUT: Duration = Duration::from_secs(5);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+/// The source or the target of a move.
+type End<'a> = (&'a Session, NodeId);
 
 enum Fault<E> {
     Platform(E),
@@ -80,12 +84,24 @@ async fn perform<P: Platform>(
         }
         Action::Move(transfer) => {
             let (source, target) = (&sessions[&transfer.source], &sessions[&transfer.target]);
-            let outcome = match transfer.method {
-                Method::Whole => export::run(transfer, source).await,
-                _ => migrate::run(transfer, source, target).await,
-            };
-            outcome.map_err(Fault::Node)
+            let Move { source_id, target_id, slots, method, .. } = transfer;
+            move_slots(slots, *method, (source, *source_id), (target, *target_id))
+                .await
+                .map_err(Fault::Node)
         }
+    }
+}
+
+/// It may return before all have moved.
+pub async fn move_slots(
+    slots: &SlotSet,
+    method: Method,
+    source: End<'_>,
+    target: End<'_>,
+) -> Result<(), NodeError> {
+    match method {
+        Method::Whole => export::run(slots, source.0, target.1).await,
+        _ => migrate::run(slots, method, source, target).await,
     }
 }
 
@@ -117,7 +133,7 @@ async fn tell(session: &mut Session, order: &Order) -> Result<(), NodeError> {
 }
 
 /// Waits for the outcome, because asking again would restart a failover that is under way.
-async fn promote(session: &Session, how: Promotion) -> Result<(), NodeError> {
+pub async fn promote(session: &Session, how: Promotion) -> Result<(), NodeError> {
     let option = match how {
         Promotion::Handover => None,
         Promotion::Force => Some("FORCE"),

@@ -54,6 +54,21 @@ impl Writer<'_> {
         Ok(Arc::new(self.api().patch(&name, &params, &Patch::Apply(wanted)).await?))
     }
 
+    /// Applies an object that is wanted, and deletes one of ours that is not.
+    pub async fn keep<K: Kind + Serialize>(
+        self,
+        wanted: Option<K>,
+        cached: Option<Arc<K>>,
+    ) -> Result<(), Error> {
+        match (wanted, cached) {
+            (Some(wanted), cached) => self.apply(wanted, cached).await.map(drop),
+            (None, Some(unwanted)) if owns(self.cluster, &*unwanted) => {
+                self.delete(&*unwanted, None).await
+            }
+            (None, _) => Ok(()),
+        }
+    }
+
     /// Deletes the object only if it is still as it was seen.
     pub async fn delete<K: Kind>(
         self,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::{FutureExt, StreamExt};
 use k8s_openapi::NamespaceResourceScope;
-use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::apps::v1::{Deployment, StatefulSet};
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Service};
 use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
@@ -55,6 +55,7 @@ pub struct Caches {
     pub configs: Store<ConfigMap>,
     pub claims: Store<PersistentVolumeClaim>,
     pub policies: Store<NetworkPolicy>,
+    pub proxies: Store<Deployment>,
     backups: Store<Backup>,
     pub hosts: hosts::Watched,
 }
@@ -76,6 +77,7 @@ impl Caches {
         let (services, controller) = scope.add(ours, by_label, controller);
         let (configs, controller) = scope.add(ours, by_label, controller);
         let (policies, controller) = scope.add(ours, by_label, controller);
+        let (proxies, controller) = scope.add(ours, by_label, controller);
         // A claim has only the labels by which its StatefulSet selects.
         let (claims, controller) = scope.add(CLUSTER_LABEL, by_label, controller);
         let (backups, controller) = scope.add("", |it: Backup| it.cluster(), controller);
@@ -90,6 +92,7 @@ impl Caches {
                 configs,
                 claims,
                 policies,
+                proxies,
                 backups,
                 hosts,
             },
@@ -107,6 +110,7 @@ impl Caches {
             && is_filled(&self.configs)
             && is_filled(&self.claims)
             && is_filled(&self.policies)
+            && is_filled(&self.proxies)
             && self.hosts.borrow().is_some()
     }
 

@@ -12,7 +12,7 @@ use serde_json::json;
 use super::Error;
 use super::apply::{Writer, ignore_missing};
 use super::caches::{Caches, named};
-use super::inventory::{gate, owns};
+use super::inventory::gate;
 use super::objects::Blueprint;
 use super::objects::access::{
     AUTHORITIES, CERTIFICATE, KEY, OPERATOR_PASSWORD, accounts_file, accounts_secret, names,
@@ -86,13 +86,8 @@ impl Custody<'_> {
             writer.apply(map, cached).await?;
         }
         let policy = self.blueprint.network_policy();
-        match named(&caches.policies, cluster, &policy.name_any()) {
-            cached if self.blueprint.spec.network_policy => {
-                drop(writer.apply(policy, cached).await?)
-            }
-            Some(unwanted) if owns(cluster, &*unwanted) => writer.delete(&*unwanted, None).await?,
-            _ => {}
-        }
+        let cached = named(&caches.policies, cluster, &policy.name_any());
+        writer.keep(self.blueprint.spec.network_policy.then_some(policy), cached).await?;
 
         // A kubelet updates a mounted Secret about once a minute, and whenever its pod changes.
         let mounted = [self.secrets.known(&accounts_secret(cluster)), tls].into_iter().flatten();

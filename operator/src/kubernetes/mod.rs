@@ -19,6 +19,8 @@ mod probes;
 mod process;
 mod publish;
 mod record;
+mod reference;
+pub mod remote;
 mod resource;
 mod secrets;
 mod transfers;
@@ -28,6 +30,7 @@ use std::io;
 
 pub use crd::{Definition, crds};
 pub use process::{Options, run};
+pub use reference::reference;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

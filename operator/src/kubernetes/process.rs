@@ -8,13 +8,11 @@ use futures_util::future::join_all;
 use kube::Client;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
-use tracing::Level;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 use super::caches::Caches;
 use super::election::Election;
 use super::{Error, controller, hosts, probes};
+use crate::metrics;
 use crate::spec::Engine;
 
 #[derive(clap::Args)]
@@ -27,7 +25,7 @@ pub struct Options {
     /// Act only while holding this Lease, in the operator's own namespace
     #[arg(long, value_name = "NAME")]
     lease: Option<String>,
-    /// Answer /healthz and /readyz on port 8081 of this address
+    /// Answer /healthz, /readyz and /metrics on port 8081 of this address
     #[arg(long, value_name = "IP")]
     probes: Option<IpAddr>,
 }
@@ -43,7 +41,7 @@ pub struct Images {
     /// The same, for `engine: valkey`
     #[arg(long, value_name = "IMAGE", default_value = "valkey/valkey:8.1")]
     valkey_image: String,
-    /// The image of this program, for the pods that back up, restore and import
+    /// The image of this program, for the pods that back up, restore, import and proxy
     #[arg(long, value_name = "IMAGE", default_value = concat!("slotwise:", env!("CARGO_PKG_VERSION")))]
     pub transfer_image: String,
 }
@@ -62,16 +60,14 @@ impl Images {
 type Watches = Arc<OnceLock<Vec<Caches>>>;
 
 pub async fn run(options: Options) -> Result<(), Error> {
-    let levels = Targets::new().with_target("slotwise", Level::INFO).with_default(Level::WARN);
-    tracing_subscriber::fmt().with_target(false).finish().with(levels).init();
     let mut terminate = signal(SignalKind::terminate()).map_err(Error::Signals)?;
     let mut interrupt = signal(SignalKind::interrupt()).map_err(Error::Signals)?;
     let (client, watches) = (Client::try_default().await?, Watches::default());
     if let Some(ip) = options.probes {
-        let (listener, watches) =
-            (probes::listen(ip).await.map_err(Error::Probes)?, watches.clone());
-        let is_ready = move || watches.get().is_none_or(|all| all.iter().all(Caches::are_filled));
-        tokio::spawn(probes::serve(listener, is_ready));
+        let (listener, [watched, counted]) =
+            (probes::listen(ip).await.map_err(Error::Probes)?, [&watches; 2].map(Arc::clone));
+        let is_ready = move || watched.get().is_none_or(|all| all.iter().all(Caches::are_filled));
+        tokio::spawn(probes::serve(listener, is_ready, move || metrics_page(&counted)));
     }
 
     let mut election = options.lease.clone().map(|name| Election::new(client.clone(), name));
@@ -96,6 +92,14 @@ pub async fn run(options: Options) -> Result<(), Error> {
         election.resign().await;
     }
     Ok(())
+}
+
+fn metrics_page(watches: &Watches) -> String {
+    let records = watches.get().map(|all| {
+        let clusters = all.iter().flat_map(|caches| caches.clusters.state());
+        Vec::from_iter(clusters.filter_map(|cluster| cluster.record().ok()))
+    });
+    metrics::page(records.as_deref())
 }
 
 async fn control(options: &Options, client: &Client, watches: &Watches) -> Result<(), Error> {

@@ -8,6 +8,7 @@ use kube::api::ObjectMeta;
 use serde::Deserialize;
 use serde_json::Value;
 
+use crate::record::Record;
 use crate::spec::{self, Invalid, Spec};
 use crate::status::Status;
 
@@ -27,6 +28,12 @@ pub struct RedisCluster {
 impl RedisCluster {
     pub fn spec(&self) -> Result<Spec, Invalid> {
         Spec::from_json(&self.spec)
+    }
+
+    pub fn record(&self) -> Result<Record, Invalid> {
+        let ObjectMeta { name, namespace, generation, .. } = self.metadata.clone();
+        let (spec, status) = (self.spec()?, self.status());
+        Ok(Record { name: name.unwrap_or_default(), namespace, spec, status, generation })
     }
 
     /// This is heeded however wrong the rest of the spec is.

@@ -27,6 +27,7 @@ use crate::topology::MemberId;
 pub struct Workloads<'a> {
     blueprint: Blueprint<'a>,
     offered_image: &'a str,
+    proxy_image: &'a str,
     writer: Writer<'a>,
     caches: &'a Caches,
     secrets: &'a mut Secrets,
@@ -66,6 +67,7 @@ impl<'a> Workloads<'a> {
         Self {
             blueprint,
             offered_image,
+            proxy_image: &images.transfer_image,
             writer,
             caches,
             secrets,
@@ -119,6 +121,16 @@ impl<'a> Workloads<'a> {
         }
         self.writer.apply(self.blueprint.disruption_budget(shard), budget).await?;
         self.apply_set(shard, size(set)).await
+    }
+
+    async fn maintain_proxy(&self) -> Result<(), Error> {
+        let (Self { writer, caches, blueprint, .. }, name) =
+            (self, objects::proxy_name(self.writer.cluster));
+        let proxy = blueprint.spec.proxy.as_ref().filter(|_| !self.is_closed);
+        let deployment = proxy.map(|proxy| blueprint.proxy_deployment(proxy, self.proxy_image));
+        writer.keep(deployment, named(&caches.proxies, writer.cluster, &name)).await?;
+        let service = proxy.map(|proxy| blueprint.proxy_service(proxy));
+        writer.keep(service, named(&caches.services, writer.cluster, &name)).await
     }
 
     async fn grow(&self, claim: &PersistentVolumeClaim) -> Result<(), Error> {
@@ -192,7 +204,8 @@ impl Platform for Workloads<'_> {
             self.maintain_shard(shard, &set).await?;
         }
         let pods = Vec::from_iter(self.pods.values().cloned());
-        self.custody().prepare(caches, &pods).await
+        self.custody().prepare(caches, &pods).await?;
+        self.maintain_proxy().await
     }
 
     async fn store(&mut self, keyring: &Keyring) -> Result<(), Error> {

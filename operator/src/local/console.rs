@@ -4,13 +4,14 @@
 //! it gets a line of its own.
 
 use std::io::{self, IsTerminal, Write};
+use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Instant;
 
 use crate::event;
 use crate::observe::Observation;
-use crate::spec::Spec;
 use crate::spec::manifest::Manifest;
+use crate::spec::{self, Spec};
 use crate::status::{ConditionKind, Migration, Phase, Role, ShardStatus, Status, count};
 
 const BAR_WIDTH: usize = 16;
@@ -31,6 +32,8 @@ pub struct Console {
     status: Status,
     busy_since: Instant,
     progress: String,
+    pub proxy: Option<SocketAddr>,
+    pub dashboard: Option<SocketAddr>,
 }
 
 impl Console {
@@ -44,6 +47,8 @@ impl Console {
             status: Status::default(),
             busy_since: Instant::now(),
             progress: String::new(),
+            proxy: None,
+            dashboard: None,
         }
     }
 
@@ -58,33 +63,7 @@ impl Console {
     }
 
     pub fn edited(&mut self, before: &Spec, after: &Spec) {
-        let number =
-            |field, old: u16, new: u16| (old != new).then(|| format!("{field} {old} → {new}"));
-        let names = before
-            .config
-            .keys()
-            .filter(|name| !after.config.contains_key(*name))
-            .chain(after.config.keys());
-        let others = [
-            ("engine", before.engine != after.engine),
-            ("resources", before.resources != after.resources),
-            ("recovery", before.recovery != after.recovery),
-            ("paused", before.paused != after.paused),
-        ];
-        let changes: Vec<_> = number("masters", before.masters, after.masters)
-            .into_iter()
-            .chain(number(
-                "replicasPerMaster",
-                before.replicas_per_master,
-                after.replicas_per_master,
-            ))
-            .chain(
-                names
-                    .filter(|name| before.config.get(*name) != after.config.get(*name))
-                    .map(|name| format!("config.{name}")),
-            )
-            .chain(others.into_iter().filter(|&(_, differs)| differs).map(|(name, _)| name.into()))
-            .collect();
+        let changes = spec::changes(before, after);
         let changes = if changes.is_empty() { "nothing to do".into() } else { changes.join(", ") };
         self.print(&format!("{} {changes}", self.paint(BOLD, &format!("{} changed:", self.file))));
         if for_kubernetes(before) != for_kubernetes(after) {
@@ -163,8 +142,15 @@ impl Console {
         let address = observation.members.values().find_map(|member| member.instance.address);
         let connect =
             self.paint(BOLD, &format!("redis-cli -c -p {}", address.map_or(0, |a| a.port())));
+        self.print("");
+        if let Some(address) = self.dashboard {
+            self.note(&format!("Watch it at {}", self.paint(BOLD, &format!("http://{address}"))));
+        }
+        if let Some(address) = self.proxy {
+            self.note(&format!("Clients that know nothing of clusters can use {address}"));
+        }
         self.print(&format!(
-            "\n  Connect with {connect}. Edit {} to scale. Ctrl-C stops.\n",
+            "  Connect with {connect}. Edit {} to scale. Ctrl-C stops.\n",
             self.file
         ));
     }

@@ -3,6 +3,7 @@
 //! ```text
 //! lock            held by the `slotwise up` that runs this cluster
 //! cluster.json    the name, whether it has formed, and each member's place among the ports
+//! status.json     and the other files of `notes`
 //! demo-0-0/       node.conf, node.log and the server's own files
 //! ```
 
@@ -59,6 +60,10 @@ impl Directory {
         }
         let (dir, held) = (self.path.clone(), self.record.name.clone());
         Err(Error::OtherCluster { dir, held, wanted: name.to_owned() })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     pub fn name_of(&self, member: MemberId) -> String {

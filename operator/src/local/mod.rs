@@ -2,11 +2,13 @@
 
 mod console;
 mod directory;
+pub mod notes;
 mod process;
 mod processes;
 mod watch;
 
 use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -19,10 +21,14 @@ use directory::Directory;
 pub use process::Tether;
 use processes::Processes;
 use watch::Watch;
+pub use watch::read_manifest;
 
+use crate::inspect::Target;
 use crate::reconcile::Reconciler;
+use crate::record::Record;
 use crate::spec::manifest::{Manifest, ManifestError};
-use crate::status::Phase;
+use crate::status::{Phase, Status};
+use crate::{dashboard, proxy};
 
 const IDLE_INTERVAL: Duration = Duration::from_millis(500);
 const BUSY_INTERVAL: Duration = Duration::from_millis(100);
@@ -40,6 +46,12 @@ pub struct Options {
     /// The server to run, whatever the spec's engine [default: the engine's, beside this program or on PATH]
     #[arg(long, value_name = "PROGRAM")]
     server: Option<PathBuf>,
+    /// The proxy's port on 127.0.0.1, if FILE asks for a proxy
+    #[arg(long, value_name = "PORT", default_value_t = 6379, value_parser = clap::value_parser!(u16).range(1..))]
+    proxy_port: u16,
+    /// The dashboard's port on 127.0.0.1; 0 for any [default: 7379, or any if that is in use]
+    #[arg(long, value_name = "PORT")]
+    dashboard_port: Option<u16>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -58,6 +70,8 @@ pub enum Error {
     OtherCluster { dir: PathBuf, held: String, wanted: String },
     #[error("{0}; free it, or choose another --port")]
     Port(#[from] processes::PortError),
+    #[error("cannot listen on port {1}: {2}; choose another --{0}-port")]
+    Listen(&'static str, u16, io::Error),
     #[error("cannot find the server {0}; build it, or name one with --server")]
     NoServer(PathBuf),
     #[error("cannot listen for signals: {0}")]
@@ -86,8 +100,15 @@ pub async fn up(options: Options) -> Result<(), Error> {
             })
             .await?;
         processes.check_ports(&manifest.spec)?;
+        let listener = dashboard::listen(options.dashboard_port).await.map_err(|error| {
+            Error::Listen("dashboard", options.dashboard_port.unwrap_or(0), error)
+        })?;
+        console.dashboard = listener.local_addr().ok();
         console.greet(&manifest, &options.dir);
-        keep(manifest, watch, &mut processes, &mut console).await
+        tokio::select! {
+            outcome = keep(manifest, watch, &mut processes, &mut console, &options) => outcome,
+            () = dashboard::serve(listener, Target::local(options.dir.clone()), true) => Ok(()),
+        }
     };
     let outcome = tokio::select! {
         outcome = run => outcome,
@@ -112,10 +133,22 @@ async fn keep(
     mut watch: Watch,
     processes: &mut Processes,
     console: &mut Console,
+    options: &Options,
 ) -> Result<(), Error> {
-    let mut reconciler = Reconciler::default();
+    let (mut reconciler, mut publisher) = (Reconciler::default(), notes::Publisher::default());
+    let mut proxy = None;
+    let mut follow = |manifest: Manifest, console: &mut Console| -> Result<_, Error> {
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, options.proxy_port));
+        let start = || proxy::Beside::start(address, options.dir.clone());
+        let wanted = manifest.spec.proxy.as_ref().map(|_| proxy.take().map_or_else(start, Ok));
+        proxy =
+            wanted.transpose().map_err(|error| Error::Listen("proxy", address.port(), error))?;
+        console.proxy = proxy.as_ref().map(|_| address);
+        Ok(manifest)
+    };
+    manifest = follow(manifest, console)?;
     loop {
-        match watch.poll().map(|edit| edit.and_then(|edit| processes.admit(edit))) {
+        match watch.poll().map(|edit| follow(processes.admit(edit?)?, console)) {
             Some(Ok(edited)) => {
                 console.edited(&manifest.spec, &edited.spec);
                 manifest = edited;
@@ -126,6 +159,12 @@ async fn keep(
         let (observation, plan) = reconciler.plan(&manifest.spec, processes).await?;
         processes.record(&plan.status)?;
         if !plan.is_premature() {
+            let generation = Some(processes.restarts);
+            let (Manifest { name, spec }, status) = (manifest.clone(), plan.status.clone());
+            let status = Status { observed_generation: generation, ..status };
+            // Only the other commands read it, and a full disk is no reason to stop the cluster.
+            _ = publisher
+                .publish(&options.dir, Record { name, namespace: None, spec, status, generation });
             console.show(&plan.status, &observation);
         }
         // A failure that lasts is shown through the status.

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use super::directory::Directory;
 use super::process::{self, Process};
-use super::{Error, Options};
+use super::{Error, Options, notes};
 use crate::platform::{Change, Instance, Inventory, Platform, State};
 use crate::spec::manifest::Manifest;
 use crate::spec::{Settings, Spec};
@@ -36,6 +36,9 @@ pub struct Processes {
     running: BTreeMap<MemberId, Process>,
     setbacks: BTreeMap<MemberId, Setback>,
     status: Status,
+    /// How many restarts have been asked for, and how many had been when each member started.
+    pub restarts: i64,
+    started_after: BTreeMap<MemberId, i64>,
 }
 
 /// Why a member did not start.
@@ -58,10 +61,21 @@ pub enum PortError {
 
 impl Processes {
     pub fn new(directory: Directory, server: PathBuf, spec: &Spec, options: &Options) -> Self {
-        let (settings, running, setbacks) = Default::default();
+        let (settings, running, setbacks, restarts, started_after) = Default::default();
         let status = Status { server: Some(Server::new(spec, "")), ..Status::default() };
         let (named, first_port) = (options.server.clone(), options.port);
-        Self { directory, named, server, first_port, settings, running, setbacks, status }
+        Self {
+            directory,
+            named,
+            server,
+            first_port,
+            settings,
+            running,
+            setbacks,
+            status,
+            restarts,
+            started_after,
+        }
     }
 
     pub async fn stop_leftovers(&self, mut waiting_for: impl FnMut(&str)) -> Result<(), Error> {
@@ -171,6 +185,7 @@ impl Processes {
     }
 
     fn start(&mut self, member: MemberId) {
+        self.started_after.insert(member, self.restarts);
         let outcome = self.spawn(member).map(|process| self.running.insert(member, process));
         if let Err(error) = outcome {
             self.setbacks.insert(member, Setback { cause: error.to_string(), at: Instant::now() });
@@ -207,6 +222,7 @@ impl Platform for Processes {
 
     async fn inventory(&mut self, spec: &Spec) -> Result<Inventory, Error> {
         self.reap();
+        self.restarts = notes::restarts(self.directory.path());
         let mut inventory = Inventory {
             last: Status { formed: self.directory.is_formed(), ..self.status.clone() },
             server: self.status.server.clone().unwrap_or_default(),
@@ -226,7 +242,9 @@ impl Platform for Processes {
                 address: self.port(offset).ok().map(|port| SocketAddr::from((HOST, port))),
                 pidfile: self.pidfile(member),
                 memory_limit: spec.memory_limit(),
-                outdated: process.is_some_and(|process| process.server != self.server),
+                outdated: process.is_some_and(|process| {
+                    process.server != self.server || self.started_after[&member] != self.restarts
+                }),
                 stamp: process.map(|process| process.stamp),
                 problem: setback.map(|setback| setback.cause.clone()),
                 ..Instance::default()

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::Error;
+use crate::spec::Invalid;
 use crate::spec::manifest::Manifest;
 
 const MAX_BYTES: u64 = 1 << 20;
@@ -53,15 +54,23 @@ impl Watch {
     }
 
     fn parse(&self, contents: io::Result<Vec<u8>>) -> Result<Manifest, Error> {
-        let bytes = contents.map_err(super::at(&self.path))?;
-        if bytes.len() as u64 > MAX_BYTES {
-            return Err(Error::TooLarge(self.path.clone()));
-        }
-        let wrong = |error| Error::Manifest(self.path.clone(), error);
-        let manifest = Manifest::parse(&bytes).map_err(wrong)?;
-        manifest.spec.check_needs_no_kubernetes().map_err(|invalid| wrong(invalid.into()))?;
+        let manifest = parse(&self.path, contents)?;
+        let wrong = |invalid: Invalid| Error::Manifest(self.path.clone(), invalid.into());
+        manifest.spec.check_needs_no_kubernetes().map_err(wrong)?;
         Ok(manifest)
     }
+}
+
+pub fn read_manifest(path: &Path) -> Result<Manifest, Error> {
+    parse(path, read(path))
+}
+
+fn parse(path: &Path, contents: io::Result<Vec<u8>>) -> Result<Manifest, Error> {
+    let bytes = contents.map_err(super::at(path))?;
+    if bytes.len() as u64 > MAX_BYTES {
+        return Err(Error::TooLarge(path.to_owned()));
+    }
+    Manifest::parse(&bytes).map_err(|error| Error::Manifest(path.to_owned(), error))
 }
 
 fn read(path: &Path) -> io::Result<Vec<u8>> {

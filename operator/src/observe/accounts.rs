@@ -44,16 +44,18 @@ impl Session {
             if self.login() == Some(&login) {
                 break;
             }
-            let mut command = redis::cmd("AUTH");
-            match self.query(command.arg(login.user).arg(login.password.reveal())).await {
-                Ok(()) => {
-                    self.notes.login = Some(login);
-                    break;
-                }
+            match self.log_in_as(login).await {
+                Ok(()) => break,
                 Err(NodeError::Refused(_)) => {}
                 Err(error) => return Err(error),
             }
         }
+        Ok(())
+    }
+
+    pub async fn log_in_as(&mut self, login: Login) -> Result<(), NodeError> {
+        self.query::<()>(redis::cmd("AUTH").arg(&login.user).arg(login.password.reveal())).await?;
+        self.notes.login = Some(login);
         Ok(())
     }
 

@@ -7,6 +7,7 @@ mod exports;
 mod probe;
 mod session;
 mod tunnel;
+mod weights;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -16,6 +17,7 @@ pub use accounts::Accounts;
 pub use exports::{Export, ExportState};
 pub use probe::observe;
 pub use session::{NodeError, Session, Sessions};
+pub use weights::{SlotWeight, TopKey, Weights, weigh};
 
 use crate::access::Access;
 use crate::platform::Instance;
@@ -70,6 +72,8 @@ pub struct Node {
     pub now_ms: u64,
     /// Its latest whole-slot migration to another node.
     pub export: Option<Export>,
+    /// Of a master's slots, if the spec balances by them.
+    pub weights: Option<Weights>,
     /// Of [`Observation::slots_in_doubt`] and [`Node::slots_to_prove`], those in which it has keys.
     pub has_keys_in: SlotSet,
     /// `None` on a master.

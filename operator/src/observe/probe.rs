@@ -12,7 +12,7 @@ use super::{
 };
 use crate::access::Access;
 use crate::platform::{HostState, Instance, Inventory, State};
-use crate::spec::{Engine, Settings};
+use crate::spec::Settings;
 use crate::topology::{Slot, SlotSet, View};
 
 /// Leaves in `sessions` one session for each node that answered, and no others.
@@ -84,8 +84,7 @@ async fn read_node(
         session.directives.entry(name.to_owned()).or_default();
     }
     // Asked first, so that an export that is seen to be over has left its mark on the view.
-    let has_exports = session.release.engine == Engine::Slotwise;
-    let export = if has_exports { session.latest_export().await? } else { None };
+    let export = if session.is_slotwise() { session.latest_export().await? } else { None };
     let mut questions = redis::pipe();
     questions.cmd("CLUSTER").arg("NODES").cmd("CLUSTER").arg("INFO");
     questions.cmd("INFO").arg(&["server", "memory", "replication"]).cmd("DBSIZE");
@@ -119,6 +118,7 @@ async fn read_node(
         bytes: info.get("used_memory_dataset").filter(|_| keys > 0).unwrap_or(0),
         now_ms: info.get::<u64>("server_time_usec").unwrap_or(0) / 1000,
         export,
+        weights: None,
         has_keys_in: SlotSet::default(),
         replication: (!view.myself.is_master).then(|| parse_replication(&info)),
         directives: session.directives.clone(),

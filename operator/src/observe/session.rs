@@ -8,12 +8,16 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, IntoConnectionInfo, Pipeline, RedisError};
+use redis::{
+    AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, IntoConnectionInfo, Pipeline,
+    RedisError,
+};
 
 use super::accounts::Notes;
 use super::tunnel::Tunnel;
 use super::{Attempt, Directive, Outcome};
-use crate::access::Access;
+use crate::access::{Access, Login};
+use crate::client::dial::Stream;
 use crate::spec::{Engine, Release};
 use crate::topology::MemberId;
 
@@ -71,29 +75,56 @@ impl Session {
         name: &str,
         access: &Access,
     ) -> Result<Self, NodeError> {
-        let target = (address.ip().to_string(), address.port()).into_connection_info()?;
-        let quiet = target.redis_settings().clone().set_skip_set_lib_name();
-        let timeouts = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(Some(REPLY_TIMEOUT));
+        let (target, timeouts) = (quiet(address)?, timeouts());
         let (connection, tunnel) = match &access.tls {
             Some(tls) => {
                 let (connection, tunnel) =
-                    Tunnel::open(address, name, tls, &quiet, timeouts).await?;
+                    Tunnel::open(address, name, tls, target.redis_settings(), timeouts).await?;
                 (connection, Some(tunnel))
             }
             None => {
-                let client = redis::Client::open(target.set_redis_settings(quiet))?;
+                let client = redis::Client::open(target)?;
                 (client.get_multiplexed_async_connection_with_config(&timeouts).await?, None)
             }
         };
-        let (release, standing, directives, notes) = Default::default();
-        let mut session =
-            Self { address, connection, release, standing, directives, notes, tunnel };
+        let mut session = Self::new(address, connection, tunnel);
         session.log_in(access).await?;
-        let release = session.info(redis::cmd("INFO").arg("server")).await?.release();
+        session.identified().await
+    }
+
+    /// With any node, over a connection that the caller has made.
+    pub async fn over(
+        stream: Stream,
+        address: SocketAddr,
+        login: Option<Login>,
+    ) -> Result<Self, NodeError> {
+        let (connection, driver) = MultiplexedConnection::new_with_config(
+            quiet(address)?.redis_settings(),
+            stream,
+            timeouts(),
+        )
+        .await?;
+        tokio::spawn(driver);
+        let mut session = Self::new(address, connection, None);
+        if let Some(login) = login {
+            session.log_in_as(login).await?;
+        }
+        session.identified().await
+    }
+
+    fn new(address: SocketAddr, connection: MultiplexedConnection, tunnel: Option<Tunnel>) -> Self {
+        let (release, standing, directives, notes) = Default::default();
+        Self { address, connection, release, standing, directives, notes, tunnel }
+    }
+
+    async fn identified(self) -> Result<Self, NodeError> {
+        let release = self.info(redis::cmd("INFO").arg("server")).await?.release();
         let unknown = || NodeError::Unexpected("INFO has no version".into());
-        Ok(Self { release: release.ok_or_else(unknown)?, ..session })
+        Ok(Self { release: release.ok_or_else(unknown)?, ..self })
+    }
+
+    pub fn is_slotwise(&self) -> bool {
+        self.release.engine == Engine::Slotwise
     }
 
     /// Whether it has neither changed its role nor gained or lost its master since it was observed.
@@ -143,6 +174,18 @@ impl Session {
         self.directives.insert(name.to_owned(), Directive { value: now.remove(name), attempt });
         Ok(())
     }
+}
+
+fn quiet(address: SocketAddr) -> Result<ConnectionInfo, RedisError> {
+    let target = (address.ip().to_string(), address.port()).into_connection_info()?;
+    let settings = target.redis_settings().clone().set_skip_set_lib_name();
+    Ok(target.set_redis_settings(settings))
+}
+
+fn timeouts() -> AsyncConnectionConfig {
+    AsyncConnectionConfig::new()
+        .set_connection_timeout(Some(CONNECT_TIMEOUT))
+        .set_response_timeout(Some(REPLY_TIMEOUT))
 }
 
 /// The `name:value` lines of `INFO` or `CLUSTER INFO`.

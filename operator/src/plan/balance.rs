@@ -1,11 +1,12 @@
-//! Gives each shard an equal share of the slots, by moving as few as that takes.
-
-use std::cmp::Reverse;
+//! Gives each shard its share of the slots, by number or by weight, moving as little as that takes.
 
 use super::cluster::{Cluster, Live};
+use super::weigh::Weighing;
 use super::{Action, Method, Order, configure, mesh, room};
+use crate::balance;
 use crate::observe::{Export, ExportState};
-use crate::topology::{Slot, SlotSet};
+use crate::spec::Basis;
+use crate::topology::SlotSet;
 
 /// Keeps a pass short, so that status shows progress and an edit takes effect soon.
 const SLOTS_PER_PASS: usize = 1024;
@@ -26,30 +27,32 @@ pub fn form(cluster: &Cluster) -> Vec<Action> {
     claims.collect()
 }
 
-/// The next move: from the first master with too many slots to the first with too few.
+/// Starts the next move.
 pub fn rebalance(cluster: &Cluster) -> Vec<Action> {
     if !is_settled(cluster) || room::shortfall(cluster).is_some() {
         return Vec::new();
     }
-    let (givers, takers) = (surpluses(cluster), deficits(cluster));
-    let (Some(&(source, surplus)), Some(&(target, deficit))) = (givers.first(), takers.first())
-    else {
-        return Vec::new();
-    };
+    let Some((source, target, mut slots)) = next_move(cluster) else { return Vec::new() };
     // The same edit may have lowered `maxmemory`, or limited the rate.
     let is_configured = configure::apply(cluster).is_empty();
     if !is_configured || !may_send(cluster, source, target) || !is_backed(cluster, target) {
         return Vec::new();
     }
-    let count = surplus.min(deficit);
-    // The lowest of the surplus, which is the top of what it owns, so that runs stay whole.
-    let kept = source.slots().len() - surplus;
-    let mut slots: SlotSet = source.slots().iter().skip(kept).take(count).collect();
     let (method, most) = match source.is_slotwise() && target.is_slotwise() {
         true if !was_in_the_way(source, target, &slots) => (Method::Whole, SLOTS_PER_EXPORT),
         _ => (Method::KeyByKey, SLOTS_PER_PASS),
     };
     vec![source.send(slots.take(most), target, method)]
+}
+
+/// By slots, it is from the first master with too many to the first with too few.
+fn next_move<'a>(cluster: &Cluster<'a>) -> Option<(Live<'a>, Live<'a>, SlotSet)> {
+    if cluster.spec.balance.by != Basis::Slots {
+        return cluster.weighing.as_ref().filter(|it| it.is_ripe)?.moves.first().cloned();
+    }
+    let ((source, surplus), (target, deficit)) =
+        (*surpluses(cluster).first()?, *deficits(cluster).first()?);
+    Some((source, target, balance::next_to_go(source.slots(), surplus, surplus.min(deficit))))
 }
 
 /// Whether the target has refused to take these slots whole, as it has keys in them. A move key by
@@ -66,6 +69,12 @@ fn was_in_the_way(source: Live, target: Live, slots: &SlotSet) -> bool {
 pub fn call_off(cluster: &Cluster) -> Vec<Action> {
     let shares = shares(cluster);
     let is_wanted = |source, export: &Export| {
+        // Weights change all the time, and an export that was right when it began is near enough.
+        if cluster.spec.balance.by != Basis::Slots {
+            return cluster
+                .identify(export.target)
+                .is_none_or(|it| it.member.shard < cluster.spec.masters);
+        }
         let has_room = |target: Live| {
             let share = shares.get(usize::from(target.member.shard)).copied().unwrap_or(0);
             (target.slots() | &export.slots).len() <= share
@@ -80,18 +89,63 @@ pub fn call_off(cluster: &Cluster) -> Vec<Action> {
 
 /// How many slots are with a master that should not have them.
 pub fn slots_to_move(cluster: &Cluster) -> usize {
-    surpluses(cluster).iter().map(|&(_, slots)| slots).sum()
+    match &cluster.weighing {
+        Some(it) if it.is_under_way && !it.is_ripe => {
+            cluster.observation.last.migration.map_or(1, |migration| migration.slots_left)
+        }
+        _ => outgoing(cluster).iter().map(|it| it.slots).sum(),
+    }
+}
+
+/// What a master has yet to give away.
+pub struct Outgoing<'a> {
+    pub source: Live<'a>,
+    pub slots: usize,
+    pub bytes: u64,
+}
+
+pub fn outgoing<'a>(cluster: &Cluster<'a>) -> Vec<Outgoing<'a>> {
+    let by_average =
+        |(source, slots): (Live<'a>, _)| Outgoing { source, slots, bytes: source.bytes_in(slots) };
+    let Some(Weighing { scales, moves, .. }) = &cluster.weighing else {
+        let is_counted = cluster.spec.balance.by == Basis::Slots;
+        return surpluses(cluster).into_iter().filter(|_| is_counted).map(by_average).collect();
+    };
+    let by_weight = |source: Live<'a>| {
+        let its = moves.iter().filter(|(from, ..)| from.member == source.member);
+        let slots: SlotSet = its.map(|(.., slots)| slots).collect();
+        Outgoing { source, slots: slots.len(), bytes: scales.bytes(&slots) }
+    };
+    cluster.owners().map(by_weight).filter(|it| it.slots > 0).collect()
+}
+
+/// How many bytes more each master is to have. By slots, those count as the average of all that move.
+pub fn incoming<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, u64)> {
+    let outgoing = outgoing(cluster);
+    if let Some(Weighing { scales, moves, .. }) = &cluster.weighing {
+        let gain = |target: Live<'a>| {
+            let its = moves.iter().filter(|(_, to, _)| to.member == target.member);
+            let given = outgoing.iter().find(|it| it.source.member == target.member);
+            let taken: u64 = its.map(|(.., slots)| scales.bytes(slots)).sum();
+            (target, taken.saturating_sub(given.map_or(0, |it| it.bytes)))
+        };
+        return heads(cluster).into_iter().flatten().map(gain).collect();
+    }
+    let slots: u64 = outgoing.iter().map(|it| it.slots as u64).sum();
+    let bytes: u64 = outgoing.iter().map(|it| it.bytes).sum();
+    let gain = |(target, deficit)| Some((target, (bytes * deficit as u64).checked_div(slots)?));
+    deficits(cluster).into_iter().filter_map(gain).collect()
 }
 
 /// Each master with too many slots, and by how many.
-pub fn surpluses<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, usize)> {
+fn surpluses<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, usize)> {
     let shares = shares(cluster);
     let all = cluster.owners().map(|node| (node, surplus(cluster, &shares, node)));
     all.filter(|&(_, slots)| slots > 0).collect()
 }
 
 /// Each master with too few slots, and by how many. None until every shard has a master.
-pub fn deficits<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, usize)> {
+fn deficits<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, usize)> {
     let all = heads(cluster).into_iter().flatten().zip(shares(cluster));
     let all = all.map(|(head, share)| (head, share.saturating_sub(head.slots().len())));
     all.filter(|&(_, slots)| slots > 0).collect()
@@ -116,18 +170,9 @@ fn heads<'a>(cluster: &Cluster<'a>) -> Option<Vec<Live<'a>>> {
     (0..cluster.spec.masters).map(|shard| cluster.head(shard)).collect()
 }
 
-/// How many slots each shard should have. What does not divide stays with those that have most.
 fn shares(cluster: &Cluster) -> Vec<usize> {
-    let masters = usize::from(cluster.spec.masters);
-    let mut by_size: Vec<u16> = (0..cluster.spec.masters).collect();
-    by_size.sort_by_cached_key(|&shard| {
-        Reverse(cluster.head(shard).map_or(0, |head| head.slots().len()))
-    });
-    let mut shares = vec![Slot::COUNT / masters; masters];
-    for &shard in &by_size[..Slot::COUNT % masters] {
-        shares[usize::from(shard)] += 1;
-    }
-    shares
+    let size = |shard| cluster.head(shard).map_or(0, |head| head.slots().len());
+    balance::shares(&Vec::from_iter((0..cluster.spec.masters).map(size)))
 }
 
 fn surplus(cluster: &Cluster, shares: &[usize], owner: Live) -> usize {

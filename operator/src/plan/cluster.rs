@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Deref, RangeInclusive};
 
 use super::views::{self, Answers};
+use super::weigh::{self, Weighing};
 use super::{Action, Method, Move, Order, configure, lost, mesh, retire, roll, server};
 use crate::observe::{Export, Member, Node, Observation};
 use crate::platform::{Instance, State};
@@ -79,6 +80,7 @@ pub struct Cluster<'a> {
     pub staying: Vec<Live<'a>>,
     /// The slots of which no copy is left.
     pub lost: SlotSet,
+    pub weighing: Option<Weighing<'a>>,
 }
 
 impl<'a> Cluster<'a> {
@@ -95,6 +97,7 @@ impl<'a> Cluster<'a> {
         it.borrowers = roll::borrowers(&it);
         it.staying = it.nodes().filter(|node| !retire::is_spare(&it, node.member)).collect();
         it.lost = lost::slots(&it);
+        it.weighing = weigh::weigh(&it);
         it
     }
 
@@ -148,6 +151,7 @@ impl<'a> Cluster<'a> {
             borrowers: BTreeSet::new(),
             staying: Vec::new(),
             lost: SlotSet::default(),
+            weighing: None,
         }
     }
 

@@ -37,6 +37,7 @@ mod spread;
 mod tests;
 mod views;
 mod volumes;
+mod weigh;
 
 pub use action::{Action, Method, Move, Order, Promotion};
 use cluster::Cluster;

@@ -3,8 +3,8 @@
 //! What is left can be seen. What is done is by how much that has fallen since the last report, and
 //! time is read from the nodes, so a new operator goes on counting where the old one stopped.
 
-use super::balance;
-use super::cluster::{Cluster, Live};
+use super::balance::{self, Outgoing};
+use super::cluster::Cluster;
 use crate::observe::ExportState;
 use crate::status::Migration;
 
@@ -18,9 +18,12 @@ pub fn migration(cluster: &Cluster, is_sending: bool) -> Option<Migration> {
     if !cluster.is_covered() {
         return before;
     }
-    let surpluses = balance::surpluses(cluster);
-    let slots_left = Some(surpluses.iter().map(|&(_, slots)| slots).sum()).filter(|&it| it > 0)?;
-    let bytes_left = surpluses.iter().map(|&(node, slots)| bytes_to_send(node, slots)).sum();
+    if cluster.weighing.as_ref().is_some_and(|it| !it.is_ripe) {
+        return before;
+    }
+    let outgoing = balance::outgoing(cluster);
+    let slots_left = Some(outgoing.iter().map(|it| it.slots).sum()).filter(|&it| it > 0)?;
+    let bytes_left = outgoing.iter().map(bytes_to_send).sum();
     let now_ms = cluster.nodes().map(|node| node.now_ms).max()?;
     let start = Migration { slots_left, bytes_left, ..Migration::default() };
     let is_sending = is_sending || cluster.exports().next().is_some();
@@ -55,21 +58,21 @@ impl Migration {
     }
 }
 
-fn bytes_to_send(node: Live, surplus: usize) -> u64 {
-    let running = node.running_export().filter(|export| export.bytes_total > 0);
-    match running.filter(|export| (&export.slots - node.slots()).is_empty()) {
+fn bytes_to_send(&Outgoing { source, slots, bytes }: &Outgoing) -> u64 {
+    let running = source.running_export().filter(|export| export.bytes_total > 0);
+    match running.filter(|export| (&export.slots - source.slots()).is_empty()) {
         Some(export) => {
-            let rest = node.bytes_in(surplus.saturating_sub(export.slots.len()));
+            let rest = bytes * slots.saturating_sub(export.slots.len()) as u64 / slots as u64;
             export.bytes_total.saturating_sub(export.bytes_done) + rest
         }
-        None => node.bytes_in(surplus),
+        None => bytes,
     }
 }
 
 /// Why the last try failed, of a master that still has slots to give.
 pub fn setback<'a>(cluster: &Cluster<'a>) -> Option<&'a str> {
-    balance::surpluses(cluster).into_iter().find_map(|(node, _)| {
-        match &node.node.export.as_ref()?.state {
+    balance::outgoing(cluster).into_iter().find_map(|it| {
+        match &it.source.node.export.as_ref()?.state {
             ExportState::Failed(why) => Some(why.as_str()),
             _ => None,
         }

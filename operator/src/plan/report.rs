@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::cluster::Cluster;
 use super::findings::{self, Finding};
 use super::roster::Roster;
-use super::{Action, Order, Promotion, balance, configure, progress, spread, volumes};
+use super::{Action, Order, Promotion, balance, configure, progress, spread, volumes, weigh};
 use crate::status::{Phase, Status, count};
 use crate::topology::{Health, NodeId};
 
@@ -24,7 +24,12 @@ pub fn status(cluster: &Cluster, actions: &[Action]) -> Status {
         },
     };
     let configured = configure::condition(cluster, actions);
-    let conditions = [Some(configured), spread::condition(cluster), volumes::condition(cluster)];
+    let conditions = [
+        Some(configured),
+        spread::condition(cluster),
+        volumes::condition(cluster),
+        weigh::condition(cluster),
+    ];
     let failed_nodes = BTreeSet::from_iter(roster.failed.iter().map(|peer| peer.id));
     let is_sending = actions.iter().any(|action| matches!(action, Action::Move(_)));
     let mut status = Status {

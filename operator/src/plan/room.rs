@@ -6,7 +6,7 @@ use crate::status::count;
 
 const MIB: u64 = 1 << 20;
 
-/// Why a scale-in must not go on. Slots count as the average of those that are to move.
+/// Why a scale-in must not go on.
 pub fn shortfall(cluster: &Cluster) -> Option<String> {
     let masters = cluster.spec.masters;
     // Data that is on its way is counted on both sides.
@@ -16,11 +16,7 @@ pub fn shortfall(cluster: &Cluster) -> Option<String> {
     {
         return None;
     }
-    let surpluses = balance::surpluses(cluster);
-    let slots: usize = surpluses.iter().map(|&(_, slots)| slots).sum();
-    let bytes: u64 = surpluses.iter().map(|&(node, slots)| node.bytes_in(slots)).sum();
-    balance::deficits(cluster).into_iter().find_map(|(taker, deficit)| {
-        let needed = (bytes * deficit as u64).checked_div(slots as u64)?;
+    balance::incoming(cluster).into_iter().find_map(|(taker, needed)| {
         let lacking = needed.checked_sub(taker.free_bytes?).filter(|&it| it > 0)?;
         Some(format!(
             "the data does not fit in {}: {} would be {} MiB over its maxmemory",

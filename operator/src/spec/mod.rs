@@ -3,10 +3,12 @@
 //! The comments on these types are the descriptions in the CRD.
 
 mod access;
+mod changes;
 mod engine;
 pub mod manifest;
 pub mod pod_template;
 mod policies;
+mod proxy;
 mod quantity;
 pub mod rules;
 mod settings;
@@ -20,10 +22,12 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
 
 pub use access::{Auth, DEFAULT_USER, DefaultUser, User};
+pub use changes::changes;
 pub use engine::{Engine, Release};
 use pod_template::PodTemplate;
-pub use policies::{LostSlots, Placement, Spread};
+pub use policies::{Balance, Basis, LostSlots, Placement, Spread, TOLERANCE_PERCENT};
 use policies::{Recovery, Storage};
+pub use proxy::Proxy;
 pub use quantity::Quantity;
 pub use settings::{Settings, Stamp, quoted};
 pub use transfers::{Backups, Bootstrap, Location, Source};
@@ -34,7 +38,7 @@ pub const GROUP: &str = "slotwise.dev";
 pub const VERSION: &str = "v1";
 pub const API_VERSION: &str = "slotwise.dev/v1";
 pub const KIND: &str = "RedisCluster";
-const MASTERS: RangeInclusive<u16> = 1..=500;
+pub const MASTERS: RangeInclusive<u16> = 1..=500;
 const REPLICAS_PER_MASTER: RangeInclusive<u16> = 0..=9;
 const DEFAULT_REPLICAS_PER_MASTER: u16 = 1;
 /// Leaves room in a 63-character label for the shard number and Kubernetes' revision hash.
@@ -87,6 +91,12 @@ pub struct Spec {
     /// Whether a NetworkPolicy keeps the cluster bus to the cluster's own pods.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub network_policy: bool,
+    /// What decides which shard has which slots.
+    #[serde(default)]
+    pub balance: Balance,
+    /// One address for clients that cannot follow redirects, or are outside Kubernetes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub proxy: Option<Proxy>,
     /// What may be done about a lost host, or a shard that is lost whole.
     #[serde(default)]
     pub recovery: Recovery,
@@ -166,6 +176,11 @@ impl Spec {
             ("auth", self.auth.is_some(), "keeps passwords in Secrets"),
             ("users", !self.users.is_empty(), "keeps passwords in Secrets"),
             ("tls", self.tls.is_some(), "keeps certificates in Secrets"),
+            (
+                "proxy.tlsSecretName",
+                self.proxy.iter().any(|it| it.tls_secret_name.is_some()),
+                "names a Secret",
+            ),
             ("networkPolicy", self.network_policy, "selects pods"),
             ("backup", self.backup.is_some(), "runs `slotwise backup` in a pod"),
             ("bootstrap", self.bootstrap.is_some(), "runs `slotwise restore` or `import` in a pod"),
@@ -181,9 +196,9 @@ impl Spec {
         if self.image.as_ref().is_some_and(|i| i.is_empty() || i.contains(char::is_whitespace)) {
             return Err(Invalid::new("spec.image", "must be an image's name, without spaces"));
         }
-        let Resources { requests, limits } = &self.resources;
-        validate_amount("cpu", &requests.cpu, &limits.cpu)?;
-        validate_amount("memory", &requests.memory, &limits.memory)?;
+        self.resources.validate("spec.resources")?;
+        self.proxy.iter().try_for_each(|it| it.resources.validate("spec.proxy.resources"))?;
+        self.validate_balance()?;
         if let Some(storage) = &self.storage {
             storage.size.positive("spec.storage.size")?;
         }
@@ -192,14 +207,35 @@ impl Spec {
         self.validate_access()?;
         self.config.iter().try_for_each(|(name, value)| settings::validate(name, value))
     }
+
+    fn validate_balance(&self) -> Result<(), Invalid> {
+        let counts_nothing =
+            Settings::new(self, None).get("cluster-slot-stats-enabled") == Some("no");
+        let reason = match self.balance.by {
+            Basis::Memory | Basis::Load if self.engine != Engine::Slotwise => {
+                "needs engine slotwise"
+            }
+            Basis::Load if counts_nothing => "load needs cluster-slot-stats-enabled",
+            _ => return Ok(()),
+        };
+        Err(Invalid::new("spec.balance.by", reason))
+    }
+}
+
+impl Resources {
+    fn validate(&self, path: &str) -> Result<(), Invalid> {
+        validate_amount(path, "cpu", &self.requests.cpu, &self.limits.cpu)?;
+        validate_amount(path, "memory", &self.requests.memory, &self.limits.memory)
+    }
 }
 
 fn validate_amount(
+    path: &str,
     name: &str,
     request: &Option<Quantity>,
     limit: &Option<Quantity>,
 ) -> Result<(), Invalid> {
-    let field = |kind| format!("spec.resources.{kind}.{name}");
+    let field = |kind| format!("{path}.{kind}.{name}");
     let request = request.as_ref().map(|amount| amount.positive(&field("requests"))).transpose()?;
     let limit = limit.as_ref().map(|amount| amount.positive(&field("limits"))).transpose()?;
     if request.zip(limit).is_some_and(|(request, limit)| request > limit) {

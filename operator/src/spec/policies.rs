@@ -1,12 +1,15 @@
-//! The parts of the spec that say where members run, what they store on, and what may be done about
-//! a loss. The comments on these types are the descriptions in the CRD.
+//! The parts of the spec that say where members run and slots go, what members store on, and what may
+//! be done about a loss. The comments on these types are the descriptions in the CRD.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
-use super::{Quantity, rules};
+use super::{Quantity, rules, whole_number};
+
+pub const TOLERANCE_PERCENT: RangeInclusive<u16> = 2..=50;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields, expecting = "a mapping with a size")]
@@ -80,4 +83,43 @@ impl Recovery {
     pub fn host_timeout(self) -> Duration {
         Duration::from_secs(self.host_timeout_seconds.into())
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields, expecting = "a mapping")]
+pub struct Balance {
+    /// What shards are to have equal shares of. slots unless set; the others need engine slotwise.
+    pub by: Basis,
+    /// How far from the mean a shard's memory or load may be before slots move. 10 unless set.
+    #[schemars(range(min = *TOLERANCE_PERCENT.start(), max = *TOLERANCE_PERCENT.end()))]
+    #[serde(deserialize_with = "tolerance")]
+    pub tolerance_percent: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Basis {
+    Slots,
+    Memory,
+    Load,
+}
+
+impl Default for Balance {
+    fn default() -> Self {
+        Self { by: Basis::Slots, tolerance_percent: 10 }
+    }
+}
+
+impl Basis {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Slots => "slots",
+            Self::Memory => "memory",
+            Self::Load => "load",
+        }
+    }
+}
+
+fn tolerance<'de, D: Deserializer<'de>>(input: D) -> Result<u16, D::Error> {
+    whole_number(input, TOLERANCE_PERCENT)
 }

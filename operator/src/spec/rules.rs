@@ -30,6 +30,10 @@ pub(super) fn spec() -> Value {
     }, {
         "rule": "!has(self.bootstrap) || has(oldSelf.bootstrap)",
         "message": "bootstrap cannot be added to an existing cluster",
+    }, {
+        "rule": "!has(self.balance) || !has(self.balance.by) || self.balance.by == 'slots' || \
+                 !has(self.engine) || self.engine == 'slotwise'",
+        "message": "balance.by memory or load needs engine slotwise",
     }])
 }
 

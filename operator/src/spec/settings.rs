@@ -12,7 +12,7 @@ use crate::digest::digest;
 
 /// Directives that `spec.config` may not set: they decide where a node is, what it is called, who
 /// may talk to it or whom it follows, and the operator relies on all of those.
-pub(super) const RESERVED: [&str; 35] = [
+pub(super) const RESERVED: [&str; 36] = [
     "aclfile",
     "appenddirname",
     "appendfilename",
@@ -36,6 +36,7 @@ pub(super) const RESERVED: [&str; 35] = [
     "logfile",
     "masterauth",
     "masteruser",
+    "metrics-port",
     "pidfile",
     "port",
     "primaryauth",

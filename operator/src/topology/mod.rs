@@ -6,7 +6,7 @@ mod view;
 use std::fmt;
 use std::str::FromStr;
 
-pub use slots::{Slot, SlotSet};
+pub use slots::{Slot, SlotSet, hash_tag};
 pub use view::{Health, Peer, View};
 
 /// A place in the cluster, which a pod or a process fills. It says nothing of the role, and it

@@ -4,14 +4,40 @@ use std::fmt;
 use std::ops::{BitAnd, BitOr, Range, Sub};
 use std::str::FromStr;
 
+use crc::{CRC_16_XMODEM, Crc};
+
+static CRC16: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Slot(u16);
 
 impl Slot {
     pub const COUNT: usize = 16384;
 
+    pub fn of(key: &[u8]) -> Self {
+        Self(CRC16.checksum(hash_tag(key).unwrap_or(key)) % SlotSet::END)
+    }
+
     pub fn number(self) -> u16 {
         self.0
+    }
+
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+/// The part of a key that alone decides its slot, if there is one.
+pub fn hash_tag(key: &[u8]) -> Option<&[u8]> {
+    let rest = &key[memchr::memchr(b'{', key)? + 1..];
+    Some(&rest[..memchr::memchr(b'}', rest)?]).filter(|tag| !tag.is_empty())
+}
+
+impl TryFrom<u16> for Slot {
+    type Error = ();
+
+    fn try_from(number: u16) -> Result<Self, ()> {
+        (number < SlotSet::END).then_some(Self(number)).ok_or(())
     }
 }
 
@@ -19,7 +45,7 @@ impl FromStr for Slot {
     type Err = ();
 
     fn from_str(text: &str) -> Result<Self, ()> {
-        text.parse().ok().filter(|&number| usize::from(number) < Self::COUNT).map(Self).ok_or(())
+        text.parse::<u16>().map_err(drop)?.try_into()
     }
 }
 

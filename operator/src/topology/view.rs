@@ -17,6 +17,8 @@ pub struct View {
     pub migrating: BTreeMap<Slot, NodeId>,
     /// Slots that it is receiving, and from whom.
     pub importing: BTreeMap<Slot, NodeId>,
+    /// Of the nodes that announce one.
+    pub hostnames: BTreeMap<NodeId, String>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -84,6 +86,7 @@ impl FromStr for View {
     fn from_str(text: &str) -> Result<Self, ViewError> {
         let (mut myself, mut peers, mut handshakes) = (None, BTreeMap::new(), Vec::new());
         let (mut migrating, mut importing) = (BTreeMap::new(), BTreeMap::new());
+        let mut hostnames = BTreeMap::new();
         for line in text.lines().filter(|line| !line.is_empty()) {
             let unreadable = || ViewError::Line(line.to_owned());
             let (owned, marks) = line.split_at(line.find(" [").unwrap_or(line.len()));
@@ -92,6 +95,9 @@ impl FromStr for View {
                 migrating.extend(parse_mark(mark, "->-"));
                 importing.extend(parse_mark(mark, "-<-"));
             }
+            let hostname = owned.split(' ').nth(1).and_then(|address| address.split(',').nth(1));
+            hostnames
+                .extend(hostname.filter(|it| !it.is_empty()).map(|it| (peer.id, it.to_owned())));
             if flags.contains(&"myself") {
                 myself = Some(peer);
             } else if flags.contains(&"handshake") {
@@ -101,7 +107,7 @@ impl FromStr for View {
             }
         }
         let myself = myself.ok_or(ViewError::NoSelf)?;
-        Ok(Self { myself, peers, handshakes, migrating, importing })
+        Ok(Self { myself, peers, handshakes, migrating, importing, hostnames })
     }
 }
 

@@ -7,13 +7,14 @@ use jiff::Timestamp;
 use super::connection::Connection;
 use super::credentials::Login;
 use super::error::printable;
-use super::keys::{UNFINISHED, slot_of};
+use super::keys::UNFINISHED;
 use super::layout::{Layout, Shard};
 use super::manifest::new_name;
 use super::report::counted;
 use super::resp::Reply;
 use super::stop::{Stop, TICK};
 use super::{Error, Result};
+use crate::topology::Slot;
 
 /// What the name starts with of the connection that shows a job to be alive.
 const CLAIM: &str = "slotwise-transfer-";
@@ -161,6 +162,6 @@ impl Destination {
 
 /// The shard that holds the marker.
 fn marked(layout: &Layout) -> &Shard {
-    let owner = layout.shards.iter().find(|shard| shard.slots.contains(slot_of(UNFINISHED)));
+    let owner = layout.shards.iter().find(|shard| shard.slots.contains(Slot::of(UNFINISHED)));
     owner.expect("a layout covers every slot")
 }

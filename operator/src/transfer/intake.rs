@@ -1,6 +1,6 @@
 //! Which keys of one shard's snapshot count, and where they go.
 
-use super::keys::{UNFINISHED, is_move_marker, slot_of};
+use super::keys::{UNFINISHED, is_move_marker};
 use super::omissions::Omissions;
 use super::rdb::Sink;
 use super::resp::Words;
@@ -33,7 +33,7 @@ impl<'a, 'b> Intake<'a, 'b> {
 /// Fails on a key which shows that the data around it is not whole.
 pub fn check_key(key: &[u8]) -> Result {
     if is_move_marker(key) {
-        return Err(Error::Unsettled(format!("slot {} was moving", slot_of(key).number())));
+        return Err(Error::Unsettled(format!("slot {} was moving", Slot::of(key).number())));
     }
     if key == UNFINISHED {
         return Err(Error::Unsettled("the data is that of an unfinished restore or import".into()));
@@ -48,7 +48,7 @@ impl Sink for Intake<'_, '_> {
         if database != 0 {
             return self.omissions.add(&format!("database {database}"), Some(key));
         }
-        self.current = Some(slot_of(key)).filter(|&slot| self.slots.contains(slot));
+        self.current = Some(Slot::of(key)).filter(|&slot| self.slots.contains(slot));
         *if self.current.is_some() { &mut self.keys } else { &mut self.strays } += 1;
         Ok(())
     }

@@ -14,12 +14,9 @@
 //! Whatever is cut short can be told from what is whole. A backup has no `manifest` until every
 //! file is stored, and a target holds a marker key until every key has arrived.
 
-mod address;
 mod backup;
 mod connection;
-mod credentials;
 mod destination;
-mod error;
 mod import;
 mod intake;
 mod keys;
@@ -29,21 +26,17 @@ mod omissions;
 mod psync;
 mod rdb;
 mod report;
-mod resp;
 mod restore;
 mod stop;
 mod store;
 mod target;
-mod tls;
 
 use std::io;
 use std::process::ExitCode;
 
-use error::{Error, Result};
 pub use omissions::Omission;
 
-/// What the names start with of the variables that hold the cluster's login.
-const CLUSTER_LOGIN: &str = "SLOTWISE";
+use crate::client::{CLUSTER_LOGIN, Error, Result, address, credentials, error, resp, tls};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

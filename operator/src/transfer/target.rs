@@ -10,7 +10,7 @@ use super::Result;
 use super::connection::{Connection, refusal};
 use super::destination::Destination;
 use super::error::printable;
-use super::keys::{UNFINISHED, index};
+use super::keys::UNFINISHED;
 use super::omissions::Omissions;
 use super::resp::{self, Reply, Words, digits};
 use super::stop::Stop;
@@ -53,7 +53,7 @@ impl<'a> Target<'a> {
             let (connection, (gathered, in_flight)) =
                 (destination.connect(shard, stop)?, Default::default());
             masters.push(Pipe { connection, omissions, gathered, in_flight });
-            shard.slots.iter().for_each(|slot| owners[index(slot)] = number);
+            shard.slots.iter().for_each(|slot| owners[slot.index()] = number);
         }
         Ok(Self { masters, owners, adapt: None })
     }
@@ -88,7 +88,7 @@ impl<'a> Target<'a> {
     /// Deletes every key in these slots but the marker of unfinished work.
     pub fn clear(&mut self, slots: &SlotSet) -> Result {
         for master in 0..self.masters.len() {
-            let is_its = |&slot: &Slot| usize::from(self.owners[index(slot)]) == master;
+            let is_its = |&slot: &Slot| usize::from(self.owners[slot.index()]) == master;
             let mut left: Vec<_> = slots.iter().filter(is_its).collect();
             while !left.is_empty() {
                 let round = left.split_off(left.len().saturating_sub(CLEARED_SLOTS));
@@ -117,7 +117,7 @@ impl<'a> Target<'a> {
     }
 
     fn master(&mut self, slot: Slot) -> &mut Pipe<'a> {
-        &mut self.masters[usize::from(self.owners[index(slot)])]
+        &mut self.masters[usize::from(self.owners[slot.index()])]
     }
 }
 

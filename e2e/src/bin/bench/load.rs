@@ -48,6 +48,15 @@ impl Shape {
         batches: impl IntoIterator<Item = impl Borrow<Batch>>,
         is_right: Check,
     ) -> Duration {
+        self.run_at(server.port(), batches, is_right)
+    }
+
+    pub fn run_at(
+        self,
+        port: u16,
+        batches: impl IntoIterator<Item = impl Borrow<Batch>>,
+        is_right: Check,
+    ) -> Duration {
         let mut longest = Duration::ZERO;
         let mut collect = |(mut client, due, sent): (Client, usize, Instant)| {
             for _ in 0..due {
@@ -57,7 +66,7 @@ impl Shape {
             longest = longest.max(sent.elapsed());
             client
         };
-        let mut idle: Vec<_> = (0..self.clients).map(|_| server.client()).collect();
+        let mut idle: Vec<_> = (0..self.clients).map(|_| Client::connect(port)).collect();
         let mut waiting = VecDeque::new();
         for batch in batches {
             let (mut client, sent) = (idle.pop().expect("a load has clients"), Instant::now());

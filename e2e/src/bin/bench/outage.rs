@@ -35,7 +35,7 @@ const RETRY_PERIOD: Duration = Duration::from_millis(2);
 fn three_shards(Setup { engine, keys, .. }: Setup) -> Subject {
     let own = if engine == Engine::Node { "--cluster-fast-failover yes" } else { "" };
     let flags = format!("--cluster-node-timeout {} {own}", NODE_TIMEOUT.as_millis());
-    Subject { cluster: Cluster::start(engine, MASTERS, 1, &flags), keys }
+    Subject { cluster: Cluster::start(engine, MASTERS, 1, &flags), keys, proxy: None }
 }
 
 fn outage(cluster: &mut Cluster, strike: fn(&mut Server)) -> f64 {

@@ -15,11 +15,14 @@ pub const TRIALS: &[Trial] = &[
     Trial { fill: keys::fill, ..Trial::of(COMMANDS) },
     Trial { start: with_replica_and_log, fill: keys::fill, ..Trial::of(&[REPLICATED]) },
     Trial { baseline: Baseline::OneThread, fill: keys::fill, ..Trial::of(THREADS) },
+    Trial { start: Subject::proxied, fill: fill_through_proxy, ..Trial::of(PROXIED) },
+    Trial { baseline: Baseline::Uncounted, fill: keys::fill, turns: 40, ..Trial::of(COUNTED) },
 ];
 
 const TWICE: Option<Goal> = Some(Goal::AtLeast(2.0));
 const FASTER: Option<Goal> = Some(Goal::AtLeast(1.15));
 const NO_SLOWER: Option<Goal> = Some(Goal::AtLeast(1.0));
+const NEARLY_FREE: Option<Goal> = Some(Goal::AtLeast(0.98));
 
 const COMMANDS: &[Row] = &[
     Row {
@@ -107,6 +110,38 @@ const THREADS: &[Row] = &[
     },
 ];
 
+/// Redis executes them, and the proxy carries them.
+const PROXIED: &[Row] = &[
+    Row {
+        name: "Proxy: SET, pipeline 16",
+        goal: NO_SLOWER,
+        measure: |it| rate(it, PIPELINED, it.keys, set, IS_OK),
+    },
+    Row {
+        name: "Proxy: GET, pipeline 16",
+        goal: NO_SLOWER,
+        measure: |it| rate(it, PIPELINED, it.keys, get, IS_VALUE),
+    },
+    Row {
+        name: "Proxy: GET, no pipeline",
+        goal: None,
+        measure: |it| rate(it, UNPIPELINED, it.keys.div_ceil(4), get, IS_VALUE),
+    },
+];
+
+const COUNTED: &[Row] = &[
+    Row {
+        name: "Slot stats: SET, pipeline 16",
+        goal: NEARLY_FREE,
+        measure: |it| rate(it, PIPELINED, it.keys.div_ceil(10), set, IS_OK),
+    },
+    Row {
+        name: "Slot stats: GET, pipeline 16",
+        goal: NEARLY_FREE,
+        measure: |it| rate(it, PIPELINED, it.keys.div_ceil(10), get, IS_VALUE),
+    },
+];
+
 /// Few enough that each outgrows its flat form, so that a row meets both forms.
 const COLLECTIONS: usize = 1000;
 
@@ -139,11 +174,15 @@ fn rate_by(
 ) -> f64 {
     let batches: Vec<_> = shape.batches(at_random(subject.keys).take(count).map(request)).collect();
     let before = meter(subject.process());
-    shape.run(subject.server(), &batches, is_right);
-    for replica in &subject.cluster.servers[1..] {
+    shape.run_at(subject.port(), &batches, is_right);
+    for replica in subject.cluster.servers[1..].iter().filter(|_| subject.proxy.is_none()) {
         replica.catch_up_with(subject.server());
     }
     count as f64 / (meter(subject.process()) - before).as_secs_f64()
+}
+
+fn fill_through_proxy(subject: &Subject) {
+    PIPELINED.run_at(subject.port(), PIPELINED.batches((0..subject.keys).map(set)), IS_OK);
 }
 
 fn reads(subject: &Subject, shape: Shape, meter: Meter) -> f64 {

@@ -1,7 +1,7 @@
 //! The servers under measurement, and the cores that they run on.
 
 use rustix::thread::{CpuSet, Pid, sched_getaffinity, sched_setaffinity};
-use slotwise_e2e::{Cluster, Engine, Server};
+use slotwise_e2e::{Cluster, Engine, Proxy, Server};
 
 use crate::process::Process;
 
@@ -34,6 +34,7 @@ pub struct Setup {
     /// The size of the work, from which all other counts follow.
     pub keys: usize,
     pub io_threads: usize,
+    pub flags: &'static str,
     pub cores: Cores,
 }
 
@@ -41,15 +42,20 @@ pub struct Setup {
 pub struct Subject {
     pub cluster: Cluster,
     pub keys: usize,
+    /// If there is one, it is measured instead.
+    pub proxy: Option<Proxy>,
 }
 
 impl Subject {
     /// One master, on the server's core. Its threads for sockets, if any, share the load's.
     pub fn alone(setup: Setup) -> Self {
         move_to(setup.cores.server);
-        let flags = format!("{FLAGS} --io-threads {}", setup.io_threads);
-        let subject =
-            Self { cluster: Cluster::start(setup.engine, 1, 0, &flags), keys: setup.keys };
+        let flags = format!("{FLAGS} --io-threads {} {}", setup.io_threads, setup.flags);
+        let subject = Self {
+            cluster: Cluster::start(setup.engine, 1, 0, &flags),
+            keys: setup.keys,
+            proxy: None,
+        };
         setup.cores.move_to_load();
         for thread in subject.process().threads_named("io-") {
             pin(Pid::from_raw(thread.0 as i32), setup.cores.load);
@@ -64,12 +70,30 @@ impl Subject {
         subject
     }
 
+    /// Redis alone, or the proxy in its place, in front of three masters on the load's core.
+    pub fn proxied(setup: Setup) -> Self {
+        if setup.engine == Engine::Redis {
+            return Self::alone(setup);
+        }
+        setup.cores.move_to_load();
+        let cluster = Cluster::start(setup.engine, 3, 0, FLAGS);
+        move_to(setup.cores.server);
+        let proxy = Some(Proxy::start(&cluster));
+        setup.cores.move_to_load();
+        Self { cluster, keys: setup.keys, proxy }
+    }
+
+    /// Where clients connect.
+    pub fn port(&self) -> u16 {
+        self.proxy.as_ref().map_or(self.server().port(), Proxy::port)
+    }
+
     pub fn server(&self) -> &Server {
         &self.cluster[0]
     }
 
     pub fn process(&self) -> Process {
-        Process(self.server().pid())
+        Process(self.proxy.as_ref().map_or(self.server().pid(), Proxy::pid))
     }
 }
 

@@ -17,6 +17,8 @@ pub struct Trial {
     /// Stores what all the rows need.
     pub fill: fn(&Subject),
     pub rows: &'static [Row],
+    /// How often each row is measured in a round. Many short turns cancel the machine's drift.
+    pub turns: usize,
 }
 
 pub struct Row {
@@ -33,6 +35,8 @@ pub enum Baseline {
     FewerKeys,
     /// Itself, with one thread against `io-threads 2`.
     OneThread,
+    /// Itself, without the counts of commands by slot and key against with them.
+    Uncounted,
 }
 
 #[derive(Clone, Copy)]
@@ -47,20 +51,20 @@ pub enum Goal {
 impl Trial {
     /// Rows against Redis that begin with one empty master.
     pub const fn of(rows: &'static [Row]) -> Self {
-        Self { baseline: Baseline::Redis, start: Subject::alone, fill: |_| {}, rows }
+        Self { baseline: Baseline::Redis, start: Subject::alone, fill: |_| {}, rows, turns: 1 }
     }
 
     /// For each of `rows`, the medians of the baseline and of the node.
     pub fn run(&self, rows: &[&Row], keys: usize, rounds: usize, cores: Cores) -> Vec<[f64; 2]> {
-        let node = Setup { engine: Engine::Node, keys, io_threads: 1, cores };
+        let node = Setup { engine: Engine::Node, keys, io_threads: 1, flags: "", cores };
         let setups = self.baseline.setups(node);
         let mut samples = vec![[Vec::new(), Vec::new()]; rows.len()];
         for done in (0..rounds).step_by(ROUNDS_STARTED_TOGETHER) {
             for mut pair in self.start_pairs(setups, ROUNDS_STARTED_TOGETHER.min(rounds - done)) {
                 pair.iter().for_each(self.fill);
                 for (row, samples) in rows.iter().zip(&mut samples) {
-                    for (subject, samples) in pair.iter_mut().zip(samples) {
-                        samples.push((row.measure)(subject));
+                    for side in [0, 1].repeat(self.turns) {
+                        samples[side].push((row.measure)(&mut pair[side]));
                     }
                 }
             }
@@ -86,13 +90,14 @@ fn median(mut samples: Vec<f64>) -> f64 {
 }
 
 impl Baseline {
-    pub const ALL: [Self; 3] = [Self::Redis, Self::FewerKeys, Self::OneThread];
+    pub const ALL: [Self; 4] = [Self::Redis, Self::FewerKeys, Self::OneThread, Self::Uncounted];
 
     pub fn headings(self) -> [&'static str; 2] {
         match self {
             Self::Redis => ["Redis", "Slotwise"],
             Self::FewerKeys => ["Slotwise", "10 x keys"],
             Self::OneThread => ["1 thread", "2 threads"],
+            Self::Uncounted => ["Stats off", "Stats on"],
         }
     }
 
@@ -101,6 +106,7 @@ impl Baseline {
             Self::Redis => [Setup { engine: Engine::Redis, ..node }, node],
             Self::FewerKeys => [node, Setup { keys: 10 * node.keys, ..node }],
             Self::OneThread => [node, Setup { io_threads: 2, ..node }],
+            Self::Uncounted => [Setup { flags: "--cluster-slot-stats-enabled no", ..node }, node],
         }
     }
 }

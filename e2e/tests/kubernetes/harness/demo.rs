@@ -149,7 +149,12 @@ impl Demo {
     #[track_caller]
     pub fn call(&mut self, pod: &str, command: &str) -> String {
         let ip: IpAddr = self.get(&format!("pod/{pod}"), ".status.podIP").parse().unwrap();
-        self.client.order(&format!("call {} {command}", SocketAddr::new(ip, 6379)))
+        self.call_at(SocketAddr::new(ip, 6379), command)
+    }
+
+    #[track_caller]
+    pub fn call_at(&mut self, address: SocketAddr, command: &str) -> String {
+        self.client.order(&format!("call {address} {command}"))
     }
 
     #[track_caller]

@@ -14,5 +14,5 @@ pub use demo::{Demo, SAMPLE};
 pub use host::Host;
 pub use meter::Meter;
 pub use namespace::Namespace;
-pub use tools::{OPERATOR, helm, kubectl, leader, until, until_eq, verb};
+pub use tools::{OPERATOR, helm, kubectl, leader, script, until, until_eq, verb};
 pub use workload::Findings;

@@ -6,7 +6,7 @@ use k8s_openapi::api::networking::v1::NetworkPolicy;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
-use super::{BUS_PORT, Blueprint, PORT, SHARD_LABEL};
+use super::{BUS_PORT, Blueprint, PORT, SHARD_LABEL, proxy_name};
 use crate::access::{Names, OPERATOR};
 use crate::kubernetes::resource::RedisCluster;
 use crate::spec::Engine;
@@ -17,7 +17,7 @@ pub const KEY: &str = "tls.key";
 pub const AUTHORITIES: &str = "ca.crt";
 
 const ACCOUNTS_VOLUME: &str = "slotwise-accounts";
-const TLS_VOLUME: &str = "slotwise-tls";
+pub(super) const TLS_VOLUME: &str = "slotwise-tls";
 
 /// Parts of a pod's spec: `volumes` for the pod, and the rest for one container.
 #[derive(Default)]
@@ -138,9 +138,10 @@ pub fn mounts_accounts(set: &StatefulSet) -> bool {
 /// They end in `svc`, which every pod's search path completes, whatever the cluster's domain is.
 pub fn names(cluster: &RedisCluster) -> Names {
     let (name, namespace) = (cluster.name_any(), cluster.namespace().unwrap_or_default());
+    let forms = |it: String| [format!("{it}.{namespace}.svc"), format!("{it}.{namespace}"), it];
     Names {
         domain: format!("{name}-nodes.{namespace}.svc"),
-        service: vec![format!("{name}.{namespace}.svc"), format!("{name}.{namespace}"), name],
+        service: [name, proxy_name(cluster)].into_iter().flat_map(forms).collect(),
     }
 }
 
@@ -160,7 +161,7 @@ pub fn password_secret(cluster: &RedisCluster) -> String {
     format!("{}-password", cluster.name_any())
 }
 
-fn path(volume: &str, file: &str) -> String {
+pub(super) fn path(volume: &str, file: &str) -> String {
     format!("/etc/{volume}/{file}")
 }
 

@@ -2,6 +2,7 @@
 
 pub mod access;
 mod pod;
+mod proxy;
 mod shard;
 #[cfg(test)]
 mod tests;
@@ -17,7 +18,8 @@ use crate::digest::digest;
 pub use crate::spec::pod_template::CONTAINER;
 use crate::spec::{Engine, Placement, Settings, Spec, Stamp};
 use crate::status::Server;
-pub use pod::{confined_container, confined_pod};
+pub use pod::{confined_container, confined_pod, inherit};
+pub use proxy::proxy_name;
 
 pub const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "slotwise");
 pub const CLUSTER_LABEL: &str = "slotwise.dev/cluster";
@@ -154,13 +156,17 @@ impl Blueprint<'_> {
         shard: Option<u16>,
         mut body: Value,
     ) -> K {
+        let annotations = body["metadata"]["annotations"].take();
         body["metadata"] = json!({
             "name": name,
             "namespace": self.cluster.namespace(),
             "labels": self.labels(shard),
             "ownerReferences": [self.cluster.controller_owner_ref(&())],
         });
-        body["metadata"]["annotations"] = json!({APPLIED_ANNOTATION: short(&body)});
+        if !annotations.is_null() {
+            body["metadata"]["annotations"] = annotations;
+        }
+        body["metadata"]["annotations"][APPLIED_ANNOTATION] = short(&body).into();
         let object = K::deserialize(&body).expect("the body has the object's types");
         #[cfg(test)]
         assert_eq!(

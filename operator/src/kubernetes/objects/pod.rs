@@ -7,12 +7,13 @@ use super::{
     READINESS_GATE, REVISION_ANNOTATION, SETTINGS_ANNOTATION,
 };
 use crate::kubernetes::hosts::ZONE_LABEL;
-use crate::spec::{Amounts, Engine, Spread};
+use crate::spec::{Amounts, Engine, Spec, Spread};
 
 const USER: u32 = 65532;
+const METRICS_PORT: u16 = 9379;
 /// Time to hand over and to write a snapshot.
 const GRACE_SECONDS: u32 = 60;
-const HOST_LABEL: &str = "kubernetes.io/hostname";
+pub(super) const HOST_LABEL: &str = "kubernetes.io/hostname";
 
 impl Blueprint<'_> {
     pub(super) fn pod_template(&self, shard: u16) -> Value {
@@ -119,6 +120,11 @@ impl Blueprint<'_> {
         if engine == Engine::Slotwise {
             container["command"] = json!([engine.program()]);
             args.insert(0, path("node.conf"));
+            let mut add = |field: &str, item| {
+                container[field].as_array_mut().expect("it is a list").push(item)
+            };
+            add("env", json!({"name": "SLOTWISE_METRICS_PORT", "value": METRICS_PORT.to_string()}));
+            add("ports", json!({"name": "metrics", "containerPort": METRICS_PORT}));
         } else {
             container["command"] = json!(["sh", path("start.sh")]);
             args.splice(..0, [engine.program().to_owned(), path("redis.conf")]);
@@ -126,6 +132,16 @@ impl Blueprint<'_> {
             container["lifecycle"] = json!({"preStop": {"exec": {"command": stop}}});
         }
         container["args"] = args.into();
+    }
+}
+
+/// Gives a pod that is no member those parts of the template that say where pods may run and how they
+/// get their images.
+pub fn inherit(spec: &Spec, pod: &mut Value) {
+    for field in ["imagePullSecrets", "nodeSelector", "priorityClassName", "tolerations"] {
+        if let Some(value) = json!(spec.pod_template)["spec"].get(field) {
+            pod[field] = value.clone();
+        }
     }
 }
 
@@ -148,7 +164,7 @@ pub fn confined_container() -> Value {
     })
 }
 
-fn amounts(Amounts { cpu, memory }: &Amounts) -> Value {
+pub(super) fn amounts(Amounts { cpu, memory }: &Amounts) -> Value {
     let set = [("cpu", cpu), ("memory", memory)].into_iter();
     set.filter_map(|(name, amount)| Some((name, amount.as_ref()?.to_string()))).collect()
 }

@@ -162,3 +162,23 @@ fn only_a_crashed_master_with_a_replica_is_held_back() {
         assert_eq!(output.contains("Waiting 0 s"), is_held, "{nodes:?}");
     }
 }
+
+#[test]
+fn the_proxy_is_behind_its_own_service_alone_and_never_plain_in_front_of_tls() {
+    let service = json!({"type": "LoadBalancer", "annotations": {"a": "b"}});
+    let cluster = &sample(json!({"masters": 1, "tls": {}, "proxy": {"service": service}}));
+    let spec = &cluster.spec().unwrap();
+    let server = Server::new(spec, "node:1");
+    let blueprint = Blueprint { cluster, spec, server, stamp: None, has_accounts: true };
+    let proxy = spec.proxy.as_ref().unwrap();
+    let service = json!(blueprint.proxy_service(proxy));
+    let pod = &json!(blueprint.proxy_deployment(proxy, "slotwise:1"))["spec"]["template"];
+    let selects = |service: &Value| {
+        let mut selector = service["spec"]["selector"].as_object().unwrap().iter();
+        selector.all(|(key, value)| pod["metadata"]["labels"][key] == *value)
+    };
+    assert!(selects(&service) && !selects(&json!(blueprint.client_service())));
+    assert_eq!(service["metadata"]["annotations"]["a"], "b");
+    let args = pod["spec"]["containers"][0]["args"].as_array().unwrap();
+    assert!(args.contains(&json!("--tls-cert-file=/etc/slotwise-tls/tls.crt")), "{args:?}");
+}

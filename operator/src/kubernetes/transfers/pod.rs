@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::resource::Backup;
 use crate::kubernetes::objects::access::{credentials, names};
 use crate::kubernetes::objects::{
-    APPLIED_ANNOTATION, MANAGED_BY, PORT, confined_container, confined_pod, short,
+    APPLIED_ANNOTATION, MANAGED_BY, PORT, confined_container, confined_pod, inherit, short,
 };
 use crate::kubernetes::resource::RedisCluster;
 use crate::spec::{Bootstrap, Location, Source, Spec};
@@ -21,9 +21,6 @@ pub const CONTAINER: &str = "transfer";
 
 const VOLUME_DIR: &str = "/backups";
 const SIGNALS_DIR: &str = "/signals";
-/// Of the pod template, these say where pods may run and how they get their images.
-const INHERITED: [&str; 4] =
-    ["imagePullSecrets", "nodeSelector", "priorityClassName", "tolerations"];
 
 #[derive(Clone, Copy)]
 pub struct Pods<'a> {
@@ -96,9 +93,7 @@ impl Pods<'_> {
             "enableServiceLinks": false,
             "securityContext": confined_pod(),
         });
-        for field in INHERITED {
-            spec[field] = json!(self.spec.pod_template)["spec"][field].take();
-        }
+        inherit(self.spec, &mut spec);
         let cluster = self.cluster.name_any();
         let metadata = json!({
             "name": format!("{cluster}-{name}"),

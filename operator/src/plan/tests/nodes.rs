@@ -37,9 +37,9 @@ impl Server {
             epoch: Epoch(0),
             slots: SlotSet::default(),
         };
-        let (peers, handshakes, migrating, importing) = Default::default();
+        let (peers, handshakes, migrating, importing, hostnames) = Default::default();
         let (release, keys, directives, banned, disowned) = Default::default();
-        let view = View { myself, peers, handshakes, migrating, importing };
+        let view = View { myself, peers, handshakes, migrating, importing, hostnames };
         Self {
             release,
             view,
@@ -74,6 +74,7 @@ impl Server {
                 .filter(|&it| it > 0)
                 .map(|it| it.saturating_sub(keys * BYTES_PER_KEY)),
             export: self.export.clone(),
+            weights: None,
             has_keys_in: self.keys.iter().collect(),
             replication: self.me().master.map(|_| Replication {
                 source,

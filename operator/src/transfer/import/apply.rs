@@ -4,9 +4,9 @@ use jiff::Timestamp;
 
 use super::expiry;
 use super::translate::{How, Step, has_word, translate};
-use crate::topology::SlotSet;
+use crate::topology::{Slot, SlotSet};
 use crate::transfer::intake::{Intake, check_key};
-use crate::transfer::keys::{scratch, slot_of};
+use crate::transfer::keys::scratch;
 use crate::transfer::omissions::Omissions;
 use crate::transfer::rdb::{self, Chunks, Sink};
 use crate::transfer::resp::{Reply, Words, digits, number};
@@ -87,12 +87,12 @@ impl<'a> Applier<'a> {
     /// A key in another shard's slot is a stray here, and the real one is not this shard's to delete.
     fn delete(&mut self, key: &[u8]) -> Result {
         check_key(key)?;
-        if self.slots.contains(slot_of(key)) { self.send(&[b"UNLINK", key]) } else { Ok(()) }
+        if self.slots.contains(Slot::of(key)) { self.send(&[b"UNLINK", key]) } else { Ok(()) }
     }
 
     fn write(&mut self, words: Words, key: &[u8], how: How) -> Result {
         check_key(key)?;
-        let slot = slot_of(key);
+        let slot = Slot::of(key);
         if !self.slots.contains(slot) {
             return Err(Error::Unsettled(format!(
                 "slot {} is moving in the source",
@@ -137,8 +137,8 @@ impl<'a> Applier<'a> {
 
     /// The operands are read from the target, which has them as the source had at this very point.
     fn on_copies(&mut self, words: Words, key: &[u8], operands: &[usize]) -> Result {
-        let home = slot_of(key);
-        let foreign = operands.iter().filter(|&&operand| slot_of(words[operand]) != home);
+        let home = Slot::of(key);
+        let foreign = operands.iter().filter(|&&operand| Slot::of(words[operand]) != home);
         let copies: Vec<_> = foreign.map(|&operand| (operand, scratch(home, operand))).collect();
         let mut local = words.to_vec();
         for (operand, copy) in &copies {
@@ -157,11 +157,11 @@ impl<'a> Applier<'a> {
 
     /// For a command whose first argument is its key.
     fn send(&mut self, words: Words) -> Result {
-        self.target.send(slot_of(words[1]), words)
+        self.target.send(Slot::of(words[1]), words)
     }
 
     fn call(&mut self, words: Words) -> Result<Reply> {
-        self.target.connection(slot_of(words[1]))?.call(words)
+        self.target.connection(Slot::of(words[1]))?.call(words)
     }
 
     fn intake(&mut self) -> Intake<'_, 'a> {

@@ -4,8 +4,8 @@
 //! data, and `MULTI` and `EXEC` are dropped. Only atomicity is lost, which nobody can observe before
 //! the cut-over. The stream has only commands that took effect, so an `MSETNX` in it is an `MSET`.
 
+use crate::topology::Slot;
 use crate::transfer::error::printable;
-use crate::transfer::keys::slot_of;
 use crate::transfer::resp::{Words, number};
 
 /// Keys are given as positions among the command's words.
@@ -69,7 +69,7 @@ pub fn translate(words: Words) -> Step {
         (b"XGROUP" | b"PFDEBUG", [_, _, ..]) => write(2, How::AsItIs),
         _ => match spread(&name, words) {
             Some((key, others, how)) if others.iter().all(|&other| other < words.len()) => {
-                let is_local = |&other: &usize| slot_of(words[other]) == slot_of(words[key]);
+                let is_local = |&other: &usize| Slot::of(words[other]) == Slot::of(words[key]);
                 write(key, if others.iter().all(is_local) { How::AsItIs } else { how })
             }
             _ => write(1, How::AsItIs),

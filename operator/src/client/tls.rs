@@ -7,11 +7,12 @@ use std::net::TcpStream;
 use std::sync::Arc;
 
 use rustls::pki_types::pem::{self, PemObject};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
 use super::address::Address;
 use super::{Error, Result};
+use crate::access::provider;
 
 /// `None` unless `<prefix>_TLS_CA_FILE` is set.
 pub fn from_environment(prefix: &str) -> Result<Option<Arc<ClientConfig>>> {
@@ -29,9 +30,7 @@ pub fn from_environment(prefix: &str) -> Result<Option<Arc<ClientConfig>>> {
     for authority in authorities {
         roots.add(authority).map_err(|error| unusable(&ca, error))?;
     }
-    #[expect(deprecated, reason = "ring is the one crypto provider of the whole tree")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let builder = ClientConfig::builder_with_provider(provider)
+    let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .expect("ring has suites for the default versions")
         .with_root_certificates(roots);
@@ -74,10 +73,7 @@ pub struct Socket {
 impl Socket {
     pub fn new(tcp: TcpStream, tls: Option<&Arc<ClientConfig>>, to: &Address) -> io::Result<Self> {
         let Some(tls) = tls else { return Ok(Self { tcp, session: None }) };
-        let name = match &to.name {
-            Some(name) => ServerName::try_from(name.clone()).map_err(io::Error::other)?,
-            None => to.socket.ip().into(),
-        };
+        let name = to.server_name()?;
         let session = ClientConnection::new(Arc::clone(tls), name).map_err(io::Error::other)?;
         Ok(Self { tcp, session: Some(Box::new(session)) })
     }

@@ -1,22 +1,44 @@
 //! Finding a cluster: by an address, or by the directory of a `slotwise up`.
 
-use std::fmt;
 use std::fs::{self, File, TryLockError};
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
+use std::{fmt, io};
 
+use rustls::pki_types::ServerName;
 use serde::Serialize;
 
 use super::{Error, Result};
+use crate::topology::{NodeId, View};
 
 /// Where a node listens.
-#[derive(Clone, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(transparent)]
 pub struct Address {
     pub socket: SocketAddr,
     /// What its certificate has to cover, in place of the IP address.
     #[serde(skip)]
     pub name: Option<String>,
+}
+
+impl Address {
+    /// Where a view has a node. One that has met no other does not know its own address, so the
+    /// view's holder is where it was `asked`.
+    pub fn in_view(view: &View, id: NodeId, asked: &Self) -> Option<Self> {
+        let name = view.hostnames.get(&id).cloned();
+        match view.node(id)?.address {
+            Some(socket) if socket == asked.socket && name.is_none() => Some(asked.clone()),
+            Some(socket) => Some(Self { socket, name }),
+            None => (id == view.myself.id).then(|| asked.clone()),
+        }
+    }
+
+    pub fn server_name(&self) -> io::Result<ServerName<'static>> {
+        match &self.name {
+            Some(name) => ServerName::try_from(name.clone()).map_err(io::Error::other),
+            None => Ok(self.socket.ip().into()),
+        }
+    }
 }
 
 impl From<SocketAddr> for Address {
@@ -63,7 +85,7 @@ pub fn resolve(address: &str) -> Result<Vec<Address>> {
     }
 }
 
-fn running_in(dir: &Path) -> Result<Vec<Address>> {
+pub fn running_in(dir: &Path) -> Result<Vec<Address>> {
     let members = fs::read_dir(dir).into_iter().flatten().flatten();
     let seeds: Vec<_> = members.filter_map(|member| address_of(&member.path())).collect();
     if seeds.is_empty() {

@@ -10,6 +10,12 @@ use super::{Error, Result, tls};
 #[derive(Clone)]
 pub struct Secret(String);
 
+impl From<String> for Secret {
+    fn from(text: String) -> Self {
+        Self(text)
+    }
+}
+
 impl Secret {
     /// The value of the variable `name`, or the contents of the file that `<name>_FILE` names.
     pub fn find(name: &str) -> Result<Option<Self>> {
@@ -43,6 +49,10 @@ pub struct Login {
 }
 
 impl Login {
+    pub fn none(prefix: &'static str) -> Self {
+        Self { prefix, username: None, password: None, tls: None }
+    }
+
     pub fn from_environment(prefix: &'static str) -> Result<Self> {
         let username = Secret::find(&format!("{prefix}_USERNAME"))?;
         let password = Secret::find(&format!("{prefix}_PASSWORD"))?;
@@ -50,6 +60,12 @@ impl Login {
             return Err(Error::Usage(format!("{prefix}_USERNAME needs {prefix}_PASSWORD")));
         }
         Ok(Self { prefix, username, password, tls: tls::from_environment(prefix)? })
+    }
+
+    /// The AUTH that it takes, if any.
+    pub fn command(&self) -> Option<Vec<&[u8]>> {
+        let secrets = self.username.iter().chain([self.password.as_ref()?]);
+        Some([&b"AUTH"[..]].into_iter().chain(secrets.map(|it| it.reveal().as_bytes())).collect())
     }
 
     /// With what its files hold by now, since an import may outlast a password or a certificate.

@@ -1,0 +1,35 @@
+//! The commands, from outside the cluster.
+
+use slotwise_e2e::{built, run};
+
+use crate::harness::{Demo, Namespace, script};
+
+fn slotwise(demo: &Demo, verb: &str, rest: &str) -> String {
+    let namespace = demo.get("rcl/demo", ".metadata.namespace");
+    let words = format!("{verb} demo --namespace {namespace} {rest}");
+    run(script("run").arg(built("slotwise")).args(words.split_whitespace())).success()
+}
+
+#[test]
+fn they_show_fail_over_rebalance_and_restart_with_no_write_lost() {
+    let mut demo = Demo::start(Namespace::shared(), "masters: 2");
+    assert!(slotwise(&demo, "status", "").contains("demo-1-1"));
+    assert!(slotwise(&demo, "check", "").starts_with("OK"));
+    slotwise(&demo, "failover", "--shard 1");
+    slotwise(&demo, "cli", "-- SETRANGE big{a} 40000000 x");
+    assert!(slotwise(&demo, "keys", "").contains("big{a}"));
+    assert!(slotwise(&demo, "rebalance", "--by memory").contains("because of the key \"big{a}\""));
+
+    let before = demo.uids();
+    slotwise(&demo, "restart", "");
+    assert!(demo.uids().iter().all(|uid| !before.contains(uid)));
+    demo.assert_intact();
+}
+
+#[test]
+fn they_find_the_password_and_the_certificate_by_themselves() {
+    let demo =
+        Demo::create(Namespace::shared(), "masters: 2, replicasPerMaster: 0, auth: {}, tls: {}");
+    demo.wait_until_ready();
+    assert_eq!(slotwise(&demo, "cli", "-- INCR a"), "1\n");
+}

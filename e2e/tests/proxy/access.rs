@@ -1,0 +1,69 @@
+//! Each client is its own user, and TLS is spoken both ways.
+
+use slotwise_e2e::{Cluster, Engine, Port, Proxy, Server, eventually, redis_cli};
+
+use crate::authority::Authority;
+
+#[test]
+fn each_client_has_the_rights_of_its_own_user() {
+    let cluster = Cluster::start(Engine::Node, 3, 0, "");
+    let mut admins = Vec::from_iter(cluster.servers.iter().map(Server::client));
+    let mut everywhere = |command: &str| admins.iter_mut().for_each(|admin| _ = admin.ok(command));
+    everywhere("ACL SETUSER proxy on >own +cluster|nodes +command +info");
+    everywhere("ACL SETUSER reader on >r ~* +@read +acl|whoami");
+    everywhere("ACL SETUSER writer on >w ~b* +@all -multi");
+    let proxy = Proxy::with(&cluster[0].address().to_string(), |command| {
+        command.envs([("SLOTWISE_USERNAME", "proxy"), ("SLOTWISE_PASSWORD", "own")]);
+    });
+    let mut early = proxy.client();
+    early.ok("MSET a 1 b 1 c 1");
+    everywhere("ACL SETUSER default >secret");
+
+    let is_refused = |command| proxy.client().call(command).as_error().is_some();
+    eventually("a new client needs a password, though links are open", || is_refused("GET b"));
+    let [mut reader, mut writer] = [(); 2].map(|()| proxy.client());
+    reader.fails("PING", "NOAUTH");
+    reader.fails("AUTH reader wrong", "WRONGPASS");
+    reader.ok("AUTH reader r");
+    writer.ok("HELLO 3 AUTH writer w");
+    assert_eq!([&mut reader, &mut writer].map(|it| it.call("ACL WHOAMI")), ["reader", "writer"]);
+    assert_eq!(reader.call("MGET a b c"), ["1", "1", "1"]);
+    reader.fails("SET b 2", "NOPERM");
+    writer.fails("GET a", "NOPERM");
+    assert!(
+        writer.pipeline(["MULTI", "INCR b", "EXEC"])[2].as_error().unwrap().starts_with("NOPERM")
+    );
+    assert_eq!(writer.call("INCR b"), 2);
+
+    everywhere("ACL SETUSER reader resetpass >new");
+    eventually("the old password is refused, though links are open", || {
+        is_refused("AUTH reader r")
+    });
+    assert_eq!(reader.call("GET b"), "2");
+}
+
+#[test]
+fn it_verifies_the_nodes_and_shows_clients_a_certificate_that_can_be_renewed() {
+    let (inner, old, new) = (Authority::new().issue(), Authority::new(), Authority::new());
+    let (port, shown, renewed) = (Port::reserve(), old.issue(), new.issue());
+    let more = "--cluster-enabled yes --tls-cluster yes --cluster-announce-hostname localhost";
+    let node = Server::node(&inner.server_flags(&port, more));
+    node.client().ok("CLUSTER ADDSLOTSRANGE 0 16383");
+    let proxy = Proxy::with(&format!("localhost:{}", port.number()), |command| {
+        command.args([
+            "--tls-cert-file",
+            &shown.file("tls.crt"),
+            "--tls-key-file",
+            &shown.file("tls.key"),
+        ]);
+        for (kind, file) in [("CA", "ca.crt"), ("CERT", "tls.crt"), ("KEY", "tls.key")] {
+            command.env(format!("SLOTWISE_TLS_{kind}_FILE"), inner.file(file));
+        }
+    });
+    let port = proxy.port().to_string();
+    let count = |ca: &str| redis_cli(["-p", &port, "--tls", "--cacert", ca, "INCR", "n"]);
+    assert_eq!(count(&shown.file("ca.crt")).success(), "1\n");
+    count(&renewed.file("ca.crt")).failure();
+    ["tls.crt", "tls.key"].iter().for_each(|name| shown.take(name, &renewed));
+    eventually("it shows the new certificate", || count(&renewed.file("ca.crt")).text == "2\n");
+}

@@ -1,0 +1,66 @@
+//! No client can make the proxy hold much, or harm another.
+
+use std::io::Write;
+
+use slotwise_e2e::{Cluster, Engine, Proxy, cmd, eventually, eventually_some};
+
+const MIB: usize = 1 << 20;
+
+fn with_flags(node: &str, proxy: &str) -> (Cluster, Proxy) {
+    let cluster = Cluster::start(Engine::Node, 1, 0, node);
+    let proxy = Proxy::with(&cluster[0].address().to_string(), |it| _ = it.args(proxy.split(' ')));
+    (cluster, proxy)
+}
+
+#[test]
+fn requests_and_replies_past_the_limit_are_refused_by_name() {
+    let (_cluster, proxy) = with_flags("", "--buffer-limit 2");
+    let mut client = proxy.client();
+    client.ok(cmd!["SETRANGE", "huge", 3 * MIB, "x"]);
+    let replies = client.pipeline(["GET huge", "STRLEN huge"]);
+    assert!(replies[0].as_error().unwrap().contains("past the proxy's buffer limit"));
+    assert_eq!(replies[1], 3 * MIB as i64 + 1);
+    client.send_raw(format!("*2\r\n$4\r\nECHO\r\n${}\r\n", 3 * MIB));
+    assert!(
+        String::from_utf8_lossy(&client.until_closed()).contains("longer than the 2097152 bytes")
+    );
+}
+
+#[test]
+fn a_pipeline_may_ask_for_far_more_than_the_limit_if_it_is_read() {
+    let (_cluster, proxy) = with_flags("", "--buffer-limit 2");
+    let mut client = proxy.client();
+    client.ok(cmd!["SET", "key", vec![b'x'; 100_000]]);
+    assert!(
+        client.pipeline((0..500).map(|_| "GET key")).iter().all(|it| it.bytes().len() == 100_000)
+    );
+}
+
+#[test]
+fn a_client_that_never_reads_is_closed_and_others_go_on() {
+    let (_cluster, proxy) = with_flags("", "--buffer-limit 1");
+    let (deaf, mut other) = (proxy.client(), proxy.client());
+    other.ok(cmd!["SET", "key", vec![b'x'; 10_000]]);
+    let requests = "GET key\r\n".repeat(100_000);
+    eventually("it is closed", || deaf.socket().write_all(requests.as_bytes()).is_err());
+    assert_eq!(other.call("STRLEN key"), 10_000);
+}
+
+#[test]
+fn a_request_that_a_node_hangs_up_on_costs_only_its_own_client() {
+    let (cluster, proxy) = with_flags("--proto-max-bulk-len 1mb", "--max-clients 2");
+    let clients = || {
+        let mut client = proxy.client();
+        client.try_call("PING").is_ok_and(|reply| reply == "PONG").then_some(client)
+    };
+    let [mut rude, mut other] = [(); 2].map(|()| eventually_some("it has room", clients));
+    assert_eq!(proxy.client().until_closed(), b"-ERR max number of clients reached\r\n");
+
+    cluster[0].client().ok("CLIENT PAUSE 600000 WRITE");
+    other.send("INCR n");
+    assert!(rude.call(cmd!["ECHO", vec![b'x'; 2 * MIB]]).as_error().is_some());
+    rude.send_raw("*1\r\n$04\r\nPING\r\n");
+    assert!(rude.until_closed().starts_with(b"-ERR Protocol error"));
+    cluster[0].client().ok("CLIENT UNPAUSE");
+    assert_eq!(other.receive(), 1);
+}

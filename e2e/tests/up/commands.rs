@@ -1,0 +1,134 @@
+//! The commands, on a cluster that `slotwise up` runs.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
+use serde_json::{Value, json};
+use slotwise_e2e::{Engine, Writer, cmd, eventually, key_slot, run, spawn};
+
+use crate::project::{Project, manifest, of_shards, slotwise};
+
+#[test]
+fn status_check_and_plan_say_what_is_and_what_would_be() {
+    let project = Project::ready(Engine::Node, 3, 1);
+    project.fill(3000);
+    assert_eq!(project.slotwise("check").success(), "OK: 6 nodes agree on all 16384 slots\n");
+    let table = project.slotwise("status").success();
+    assert!(
+        table.starts_with("demo is Ready: 3 masters and 3 replicas\n\nSHARD  MEMBER"),
+        "{table}"
+    );
+    assert_eq!(
+        ["master", "replica"].map(|role| table.matches(&format!("  {role} ")).count()),
+        [3, 3]
+    );
+    let status = project.json("status");
+    assert_eq!(of_shards(&status, "keys").iter().sum::<u64>(), 3000);
+    assert_eq!(status["shards"][2]["members"][1]["name"], "demo-2-1");
+
+    assert_eq!(project.slotwise("plan cluster.yaml").success(), "No slot would move.\n");
+    fs::write(project.path("next.yaml"), manifest(2, 2) + "    timeout: 5\n").unwrap();
+    let plan = project.json("plan next.yaml");
+    assert_eq!(
+        plan["changes"],
+        json!(["masters 3 → 2", "replicasPerMaster 1 → 2", "config.timeout"])
+    );
+    assert_eq!([&plan["membersAdded"], &plan["membersRemoved"], &plan["slots"]], [2, 2, 5461]);
+    assert_eq!(plan["bytes"], of_shards(&status, "bytes")[2]);
+    assert_eq!(of_shards(&project.json("status"), "slotCount"), [5462, 5461, 5461]);
+}
+
+#[test]
+fn failover_and_restart_lose_no_write_and_watch_shows_them() {
+    let project = Project::ready(Engine::Node, 2, 1);
+    let writer = Writer::start(project.client());
+    let mut watch = slotwise("status --watch -o json");
+    let mut watch = spawn(watch.current_dir(project.path("")).stdout(Stdio::piped()));
+    let mut lines = BufReader::new(watch.stdout.take().unwrap()).lines();
+    let mut master = || {
+        serde_json::from_str::<Value>(&lines.next().unwrap().unwrap()).unwrap()["shards"][1]["members"][0]["name"].clone()
+    };
+    assert_eq!(master(), "demo-1-0");
+
+    assert_eq!(
+        project.slotwise("failover --shard 1").success(),
+        "demo-1-1 is now the master of shard 1\n"
+    );
+    eventually("the watch shows it", || master() == "demo-1-1");
+    watch.kill().and_then(|()| watch.wait()).unwrap();
+    assert!(
+        project.slotwise("failover --to demo-1-1").failure().contains("is not a synced replica")
+    );
+
+    let before = [0, 1, 2, 3].map(|node| project.pid(node));
+    assert_eq!(project.slotwise("restart").success(), "every member of demo has restarted\n");
+    assert!((0..4).all(|node| !before.contains(&project.pid(node))));
+    writer.stop().verify(&mut project.client());
+}
+
+#[test]
+fn keys_and_cli_show_any_name_harmlessly() {
+    let project = Project::ready(Engine::Node, 2, 0);
+    project.client().call(cmd!["SETRANGE", b"a\x1b[2J\xff", 100_000, "x"]);
+    let table = project.slotwise("keys").success();
+    assert!(table.contains(r"a\x1b[2J\xff") && !table.contains('\x1b'), "{table}");
+
+    assert_eq!(project.slotwise("cli -- SET a 1").success(), "OK\n");
+    assert!(project.slotwise("cli -- LPOP a").failure().starts_with("(error) WRONGTYPE"));
+    assert_eq!(
+        project.slotwise("cli --node demo-1-0 -- CONFIG GET port").success(),
+        format!("1) port\n2) {}\n", project.port(1))
+    );
+    fs::write(project.path("input"), "GET a\nGET b\nSTRLEN \"a\\x1b[2J\\xff\"\n").unwrap();
+    assert_eq!(piped(&project, "cli"), "1\n(nil)\n100001\n");
+}
+
+fn piped(project: &Project, words: &str) -> String {
+    let mut command = slotwise(words);
+    command.current_dir(project.path("")).stdin(File::open(project.path("input")).unwrap());
+    String::from_utf8(spawn(command.stdout(Stdio::piped())).wait_with_output().unwrap().stdout)
+        .unwrap()
+}
+
+#[test]
+fn keyslot_and_completions_need_no_cluster() {
+    let project = Project::new(Engine::Node, "");
+    let placed = project.json("keyslot --masters 2 a {a}b b");
+    assert_eq!(placed["keys"][1], json!({"name": "{a}b", "slot": key_slot("a"), "shard": 1}));
+    assert_eq!(of_shards(&placed, "keys"), [1, 2]);
+    fs::write(project.path("input"), String::from_iter((0..300).map(|n| format!("{{a}}{n}\r\n"))))
+        .unwrap();
+    let table = piped(&project, "keyslot");
+    assert!(
+        table.contains("300  +200%") && table.contains("with 300 keys, such as {a}."),
+        "{table}"
+    );
+
+    fs::write(project.path("script"), project.slotwise("completions bash").success()).unwrap();
+    let complete = ". ./script; COMP_WORDS=(slotwise reb); COMP_CWORD=1; _slotwise slotwise reb slotwise; echo $COMPREPLY";
+    let mut bash = std::process::Command::new("bash");
+    assert_eq!(
+        run(bash.current_dir(project.path("")).args(["-c", complete])).success(),
+        "rebalance\n"
+    );
+}
+
+#[test]
+fn exit_codes_tell_the_causes_apart() {
+    let mut project = Project::new(Engine::Node, manifest(1, 0));
+    let code = |project: &Project, words| project.slotwise(words).status.code().unwrap();
+    assert_eq!(["status", "dashboard --port 0"].map(|it| code(&project, it)), [3, 3]);
+    assert_eq!(
+        ["status demo --kubeconfig absent", "plan absent.yaml", "status --cluster x"]
+            .map(|it| code(&project, it)),
+        [2; 3]
+    );
+    project.start();
+    project.expect_ready(1, 0);
+    assert_eq!(
+        ["failover --shard 1", "failover --shard 0", "rebalance"].map(|it| code(&project, it)),
+        [2, 4, 0]
+    );
+    assert!(project.slotwise("rebalance --by memory").failure().contains("balance: {by: memory"));
+}

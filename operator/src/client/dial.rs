@@ -1,0 +1,59 @@
+//! Opens connections to nodes, with TLS where the login has it.
+
+use std::io;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::future::LocalBoxFuture;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+
+use super::address::Address;
+use super::credentials::Login;
+
+const DIRECT_TIMEOUT: Duration = Duration::from_secs(2);
+const TUNNEL_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+pub type Stream = Box<dyn Duplex>;
+
+/// A way to nodes whose addresses mean nothing here.
+pub trait Tunnels {
+    fn open(&self, to: SocketAddr) -> LocalBoxFuture<'_, io::Result<Stream>>;
+}
+
+#[derive(Clone)]
+pub struct Dialer {
+    pub login: Login,
+    pub tunnels: Option<Rc<dyn Tunnels>>,
+}
+
+impl Dialer {
+    pub fn direct(login: Login) -> Self {
+        Self { login, tunnels: None }
+    }
+
+    /// It does not log in.
+    pub async fn dial(&self, to: &Address) -> io::Result<Stream> {
+        let open = async {
+            let stream: Stream = match &self.tunnels {
+                Some(tunnels) => tunnels.open(to.socket).await?,
+                None => {
+                    let socket = TcpStream::connect(to.socket).await?;
+                    socket.set_nodelay(true)?;
+                    Box::new(socket)
+                }
+            };
+            let Some(tls) = self.login.tls.clone() else { return Ok(stream) };
+            Ok(Box::new(TlsConnector::from(tls).connect(to.server_name()?, stream).await?)
+                as Stream)
+        };
+        timeout(if self.tunnels.is_some() { TUNNEL_TIMEOUT } else { DIRECT_TIMEOUT }, open).await?
+    }
+}

@@ -1,0 +1,16 @@
+//! Looks at any Redis Cluster from outside, for the commands and the dashboard.
+//!
+//! A [`Target`] says how to reach it, a [`Surveyor`] asks every node, and [`Summary`] and [`problems`]
+//! are pure functions of what they said.
+
+mod problems;
+mod summary;
+mod survey;
+mod target;
+mod top;
+
+pub use problems::problems;
+pub use summary::{Member, Summary};
+pub use survey::{Detail, Master, Survey, Surveyor, refusal};
+pub use target::{Home, Options, Target};
+pub use top::{Key, TopKeys, escaped};

@@ -1,0 +1,336 @@
+//! A run of one client's commands, sent to their nodes together and answered in order.
+//!
+//! A client has one batch under way at a time. What a node turns away is sent again in a further
+//! round, still in order, so a later command cannot overtake an earlier one on the same key.
+
+use std::cell::Cell;
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::rc::Rc;
+
+use super::cluster::Cluster;
+use super::link::{Budget, Failure, TOO_LONG};
+use super::merge::{Merge, error};
+use super::pool::Pool;
+use super::request::Request;
+use super::retry::{Detour, Retry, unknown_outcome};
+use super::table::{Command, Way};
+use crate::client::frame::{content, elements, is_error};
+use crate::client::resp::encode;
+use crate::topology::Slot;
+
+pub const ASKING: &[u8] = b"*1\r\n$6\r\nASKING\r\n";
+const OVERTAKEN: &str = "TRYAGAIN its slot is changing hands, and a later command has run first";
+const KEPT_BYTES: usize = 64 * 1024;
+
+#[derive(Default)]
+pub struct Batch {
+    requests: Vec<u8>,
+    parts: Vec<Part>,
+    entries: VecDeque<Entry>,
+    /// The buffers that the replies are in.
+    replies: Vec<Vec<u8>>,
+    /// While the first entry is being run again by itself, how many buffers there were before.
+    rerun: Option<usize>,
+    /// Whether a node has stopped taking the client's login.
+    pub is_denied: bool,
+}
+
+/// One of the client's commands.
+struct Entry {
+    parts: Range<usize>,
+    /// `None` if it is one part.
+    merge: Option<(Merge, Vec<usize>)>,
+}
+
+/// A request to one node.
+struct Part {
+    request: Range<usize>,
+    /// `None` if any master will do.
+    slot: Option<Slot>,
+    is_read: bool,
+    has_one_key: bool,
+    ask: Option<SocketAddr>,
+    /// Which buffer, and where in it.
+    reply: Option<(usize, Range<usize>)>,
+    /// The last round in which it was sent.
+    round: u32,
+}
+
+/// The parts for one node, in one round.
+struct Bundle {
+    node: SocketAddr,
+    requests: Vec<u8>,
+    /// For each request; `None` for an ASKING.
+    parts: Vec<Option<usize>>,
+}
+
+impl Batch {
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn request_bytes(&self) -> usize {
+        self.requests.len()
+    }
+
+    pub fn push(&mut self, request: Request, command: &Command) {
+        let slot = command.first_key(request).map(Slot::of);
+        match command.way {
+            Way::Split(step, merge)
+                if request.words().skip(1).step_by(step).any(|key| Some(Slot::of(key)) != slot) =>
+            {
+                self.push_split(request, command, step, merge);
+            }
+            _ => self.push_to(request.bytes, command, slot),
+        }
+    }
+
+    pub fn push_to(&mut self, request: &[u8], command: &Command, slot: Option<Slot>) {
+        self.add_part(request, command, slot);
+        self.entries
+            .push_back(Entry { parts: self.parts.len() - 1..self.parts.len(), merge: None });
+    }
+
+    /// `shards` has a slot of each.
+    pub fn push_to_all(
+        &mut self,
+        request: Request,
+        command: &Command,
+        shards: &[Slot],
+        merge: Merge,
+    ) {
+        let first = self.parts.len();
+        shards.iter().for_each(|&slot| self.add_part(request.bytes, command, Some(slot)));
+        self.entries
+            .push_back(Entry { parts: first..self.parts.len(), merge: Some((merge, Vec::new())) });
+    }
+
+    fn push_split(&mut self, request: Request, command: &Command, step: usize, merge: Merge) {
+        let words = Vec::from_iter(request.words());
+        let (mut groups, mut places) = (Vec::new(), BTreeMap::new());
+        let order = words[1..].chunks(step).map(|item| {
+            let slot = Slot::of(item[0]);
+            let place = *places.entry(slot).or_insert_with(|| {
+                groups.push((slot, vec![words[0]]));
+                groups.len() - 1
+            });
+            groups[place].1.extend(item);
+            place
+        });
+        let (order, first, mut bytes) = (order.collect(), self.parts.len(), Vec::new());
+        for (slot, words) in groups {
+            bytes.clear();
+            encode(&words, &mut bytes);
+            self.add_part(&bytes, command, Some(slot));
+            self.parts.last_mut().expect("it was just added").has_one_key = words.len() == step + 1;
+        }
+        self.entries
+            .push_back(Entry { parts: first..self.parts.len(), merge: Some((merge, order)) });
+    }
+
+    fn add_part(&mut self, request: &[u8], command: &Command, slot: Option<Slot>) {
+        let start = self.requests.len();
+        self.requests.extend_from_slice(request);
+        let &Command { is_read, has_one_key, .. } = command;
+        let request = start..self.requests.len();
+        self.parts.push(Part {
+            request,
+            slot,
+            is_read,
+            has_one_key,
+            ask: None,
+            reply: None,
+            round: 0,
+        });
+    }
+
+    /// Gets every part a reply, of at most `max_bytes` in all.
+    pub async fn run(&mut self, cluster: &Rc<Cluster>, pool: &Pool, max_bytes: usize) {
+        let (mut retry, budget) = (Retry::new(), Rc::new(Cell::new(max_bytes)));
+        while let Some(why) = self.round(cluster, pool, &budget, retry.failures).await {
+            self.refuse_overtaken(retry.failures);
+            if let Err(reply) = retry.after(cluster, &why).await {
+                let open = Vec::from_iter((0..self.parts.len()).filter(|&it| self.is_open(it)));
+                return open.into_iter().for_each(|part| self.answer(part, reply.clone()));
+            }
+        }
+    }
+
+    /// Writes the replies, and returns the length of the longest. It stops at a read whose reply had
+    /// no room beside the others. The batch is then not empty, and is to be run again.
+    pub fn finish(&mut self, out: &mut Vec<u8>) -> usize {
+        let mut longest = 0;
+        while let Some(Entry { parts, merge }) = self.entries.pop_front() {
+            if self.reopen(parts.clone()) {
+                self.entries.push_front(Entry { parts, merge });
+                return usize::MAX;
+            }
+            let start = out.len();
+            match merge {
+                None => out.extend_from_slice(self.reply(parts.start)),
+                Some((merge, order)) => {
+                    merge.apply(
+                        &Vec::from_iter(parts.clone().map(|it| self.reply(it))),
+                        &order,
+                        out,
+                    );
+                }
+            }
+            longest = longest.max(out.len() - start);
+            self.rerun.take().inspect(|&buffers| self.replies.truncate(buffers));
+        }
+        self.requests.clear();
+        self.requests.shrink_to(KEPT_BYTES);
+        self.parts.clear();
+        self.parts.shrink_to(KEPT_BYTES / size_of::<Part>());
+        self.replies.clear();
+        longest
+    }
+
+    /// Returns why another round is needed, if one is.
+    async fn round(
+        &mut self,
+        cluster: &Rc<Cluster>,
+        pool: &Pool,
+        budget: &Budget,
+        round: u32,
+    ) -> Option<String> {
+        let (bundles, mut why) = self.bundle(cluster, round);
+        let send = |Bundle { node, requests, parts }| {
+            (pool.link(cluster, node).send(requests, parts.len(), budget), parts)
+        };
+        for (answers, parts) in Vec::from_iter(bundles.into_iter().map(send)) {
+            let answers = answers.await;
+            let (buffer, mut start) = (self.replies.len(), 0);
+            for (&part, &end) in parts.iter().zip(&answers.ends) {
+                let range = std::mem::replace(&mut start, end)..end;
+                let Some(part) = part.map(|index| &mut self.parts[index]) else { continue };
+                let reply = &answers.bytes[range.clone()];
+                match Detour::read(reply, part.slot, cluster) {
+                    None => part.reply = Some((buffer, range)),
+                    Some(detour) => {
+                        part.ask = if let Detour::Ask(node) = detour { Some(node) } else { None };
+                        why = Some(String::from_utf8_lossy(content(reply)).into_owned());
+                    }
+                }
+            }
+            self.replies.push(answers.bytes);
+            if let Some(failure) = answers.failure {
+                cluster.doubt();
+                for &part in parts[answers.ends.len()..].iter().flatten() {
+                    why = self.fail(part, &failure).or(why);
+                }
+            }
+        }
+        why
+    }
+
+    fn bundle(&mut self, cluster: &Cluster, round: u32) -> (Vec<Bundle>, Option<String>) {
+        let (map, mut bundles, mut why) = (cluster.map.borrow(), Vec::<Bundle>::new(), None);
+        for (index, part) in self.parts.iter_mut().enumerate().filter(|(_, it)| it.reply.is_none())
+        {
+            let slot = part.slot.or_else(|| map.any_slot(round as usize));
+            let Some(node) = part.ask.or_else(|| map.owner(slot?)) else {
+                why = Some("its slot has no master".into());
+                continue;
+            };
+            let place = bundles.iter().position(|it| it.node == node).unwrap_or_else(|| {
+                bundles.push(Bundle {
+                    node,
+                    requests: Vec::with_capacity(512),
+                    parts: Vec::with_capacity(16),
+                });
+                bundles.len() - 1
+            });
+            let bundle = &mut bundles[place];
+            if part.ask.is_some() {
+                bundle.requests.extend_from_slice(ASKING);
+                bundle.parts.push(None);
+            }
+            bundle.requests.extend_from_slice(&self.requests[part.request.clone()]);
+            bundle.parts.push(Some(index));
+            part.round = round;
+        }
+        (bundles, why)
+    }
+
+    /// Returns why, if the part is to be sent again.
+    fn fail(&mut self, part: usize, failure: &Failure) -> Option<String> {
+        self.parts[part].ask = None;
+        match failure {
+            Failure::Lost(why) if !self.parts[part].is_read => {
+                self.answer(part, unknown_outcome(why))
+            }
+            Failure::Lost(why) | Failure::Unreachable(why) => return Some(why.clone()),
+            Failure::Denied(reply) => {
+                self.is_denied = true;
+                self.answer(part, reply.clone());
+            }
+        }
+        None
+    }
+
+    /// A node may turn one command away and run the next. Sending the first again would reverse them.
+    fn refuse_overtaken(&mut self, round: u32) {
+        let mut later = BTreeMap::<Option<Slot>, Vec<usize>>::new();
+        for index in (0..self.parts.len()).rev() {
+            let part = &self.parts[index];
+            let ran = later.entry(part.slot).or_default();
+            match &part.reply {
+                Some((buffer, range)) => {
+                    let has_run = !is_error(&self.replies[*buffer][range.clone()]) || !part.is_read;
+                    ran.extend((has_run && part.round == round).then_some(index));
+                }
+                None if ran.iter().any(|&other| self.conflict(part, &self.parts[other])) => {
+                    self.answer(index, error(OVERTAKEN));
+                }
+                None => {}
+            }
+        }
+    }
+
+    /// Returns whether it has made an entry's parts due again.
+    fn reopen(&mut self, parts: Range<usize>) -> bool {
+        let lacks_room = |index| {
+            is_error(self.reply(index)) && content(self.reply(index)) == TOO_LONG.as_bytes()
+        };
+        let is_repeatable = |part: &Part| {
+            part.is_read && !self.parts[parts.end..].iter().any(|later| self.conflict(part, later))
+        };
+        let is_due = self.rerun.is_none()
+            && parts.len() < self.parts.len()
+            && parts.clone().any(lacks_room)
+            && self.parts[parts.clone()].iter().all(is_repeatable);
+        if is_due {
+            self.parts[parts].iter_mut().for_each(|part| part.reply = None);
+            self.rerun = Some(self.replies.len());
+        }
+        is_due
+    }
+
+    /// Whether their order can show: they may have a key in common, and one of them writes.
+    fn conflict(&self, a: &Part, b: &Part) -> bool {
+        let are_apart = || a.has_one_key && b.has_one_key && self.key(a) != self.key(b);
+        !(a.slot != b.slot || (a.is_read && b.is_read) || are_apart())
+    }
+
+    fn reply(&self, part: usize) -> &[u8] {
+        let (buffer, range) = self.parts[part].reply.clone().expect("the batch has run");
+        &self.replies[buffer][range]
+    }
+
+    fn key(&self, part: &Part) -> Option<&[u8]> {
+        elements(&self.requests[part.request.clone()]).nth(1)
+    }
+
+    fn is_open(&self, part: usize) -> bool {
+        self.parts[part].reply.is_none()
+    }
+
+    fn answer(&mut self, part: usize, reply: Vec<u8>) {
+        self.parts[part].reply = Some((self.replies.len(), 0..reply.len()));
+        self.replies.push(reply);
+    }
+}

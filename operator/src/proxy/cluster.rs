@@ -1,0 +1,185 @@
+//! What all clients share of the cluster, and the task that keeps it current.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::map::Map;
+use super::table::Table;
+use crate::client::address::Address;
+use crate::client::credentials::Login;
+use crate::client::dial::Dialer;
+use crate::client::frame::{content, is_error};
+use crate::client::resp::{Reply, Words};
+use crate::client::wire::Wire;
+use crate::topology::View;
+
+const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+const LEAST_INTERVAL: Duration = Duration::from_millis(10);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
+const SURVEY_TIMEOUT: Duration = Duration::from_secs(2);
+/// Commands and passwords change seldom.
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(10);
+const MAX_REPLY_BYTES: usize = 16 << 20;
+
+/// Finds the addresses at which to ask first. It may block.
+pub type Seeds = std::sync::Arc<dyn Fn() -> crate::client::Result<Vec<Address>> + Send + Sync>;
+
+pub struct Cluster {
+    pub map: RefCell<Map>,
+    /// `None` until the cluster has answered.
+    pub table: RefCell<Option<Rc<Table>>>,
+    pub version: RefCell<String>,
+    pub dialer: RefCell<Dialer>,
+    /// Why the last survey failed, if it did.
+    pub trouble: RefCell<Option<String>>,
+    is_doubted: Cell<bool>,
+    wanted: Notify,
+    begun: Cell<u64>,
+    ended: watch::Sender<u64>,
+}
+
+/// The node that is asked about the others.
+struct Source {
+    address: Address,
+    is_seed: bool,
+    wire: Wire,
+}
+
+impl Cluster {
+    pub fn new(dialer: Dialer) -> Self {
+        let (map, table, version, trouble, is_doubted, wanted, begun, ended) = Default::default();
+        let dialer = RefCell::new(dialer);
+        Self { map, table, version, dialer, trouble, is_doubted, wanted, begun, ended }
+    }
+
+    /// Something has happened that the map does not explain.
+    pub fn doubt(&self) {
+        self.is_doubted.set(true);
+        self.wanted.notify_one();
+    }
+
+    /// Waits for a survey that begins after this call.
+    pub async fn refresh(&self) {
+        let (before, mut ended) = (self.begun.get(), self.ended.subscribe());
+        self.wanted.notify_one();
+        _ = ended.wait_for(|&number| number > before).await;
+    }
+
+    pub async fn dial(&self, to: &Address) -> io::Result<Wire> {
+        let dialer = self.dialer.borrow().clone();
+        dialer.dial(to).await.map(Wire::new)
+    }
+
+    pub async fn keep_current(self: Rc<Self>, seeds: Seeds) {
+        let (mut source, mut turn, mut renewed) = (None, 0, None::<Instant>);
+        loop {
+            self.begun.update(|number| number + 1);
+            let (was_doubted, before) = (self.is_doubted.take(), self.map.borrow().fingerprint);
+            let is_due = renewed.is_none_or(|at| at.elapsed() > RENEWAL_INTERVAL);
+            let survey = async {
+                let mut source = match source.take() {
+                    Some(source) => source,
+                    None => self.connect(&seeds, &mut turn).await?,
+                };
+                self.read_map(&mut source).await?;
+                if is_due {
+                    self.renew(&mut source).await?;
+                    renewed = Some(Instant::now());
+                }
+                io::Result::Ok(source)
+            };
+            let outcome = timeout(SURVEY_TIMEOUT, survey).await.unwrap_or_else(|it| Err(it.into()));
+            let trouble = outcome.as_ref().err().map(io::Error::to_string);
+            if let Some(why) = trouble.as_ref().filter(|_| self.trouble.borrow().is_none()) {
+                tracing::warn!("cannot read the cluster's layout: {why}");
+            }
+            self.trouble.replace(trouble);
+            self.ended.send_replace(self.begun.get());
+
+            // A node that has no news where there must be some may be cut off, so the next is asked.
+            let is_behind = was_doubted && self.map.borrow().fingerprint == before;
+            source = outcome.ok().filter(|_| !is_behind);
+            if source.is_some() {
+                sleep(LEAST_INTERVAL).await;
+                _ = timeout(SURVEY_INTERVAL, self.wanted.notified()).await;
+            } else {
+                sleep(PAUSE_AFTER_FAILURE).await;
+            }
+        }
+    }
+
+    /// Takes turns between the seeds and the members, as either may be out of date.
+    async fn connect(&self, seeds: &Seeds, turn: &mut usize) -> io::Result<Source> {
+        *turn += 1;
+        let mut candidates = Vec::from_iter(self.map.borrow().addresses().cloned());
+        let is_seed = candidates.is_empty() || *turn % 2 == 1;
+        if is_seed {
+            let seeds = seeds.clone();
+            candidates =
+                tokio::task::spawn_blocking(move || seeds()).await?.map_err(io::Error::other)?;
+        }
+        let address =
+            candidates.into_iter().cycle().nth(*turn / 2).ok_or(io::ErrorKind::NotFound)?;
+        let login = self.renew_login();
+        let at = |error| io::Error::other(format!("{address}: {error}"));
+        let mut wire = self.dial(&address).await.map_err(at)?;
+        if let Some(auth) = login.command() {
+            // A node that has yet to be given its accounts refuses this, and answers all the same.
+            wire.call(&auth, MAX_REPLY_BYTES).await.map_err(at)?;
+        }
+        Ok(Source { address, is_seed, wire })
+    }
+
+    async fn read_map(&self, source: &mut Source) -> io::Result<()> {
+        let nodes = source.ask(&[b"CLUSTER", b"NODES"]).await?;
+        let view: View =
+            String::from_utf8_lossy(content(&nodes)).parse().map_err(io::Error::other)?;
+        let map = Map::new(&view, &source.address);
+        if map.shards().is_empty() || !(source.is_seed || map.is_akin_to(&self.map.borrow())) {
+            return Err(io::Error::other(format!("{} knows of no slots here", source.address)));
+        }
+        self.map.replace(map);
+        Ok(())
+    }
+
+    async fn renew(&self, source: &mut Source) -> io::Result<()> {
+        self.renew_login();
+        let info = source.ask(&[b"INFO", b"server"]).await?;
+        let info = String::from_utf8_lossy(content(&info));
+        let version = info.lines().find_map(|line| line.strip_prefix("redis_version:"));
+        let version = version.unwrap_or_default().to_owned();
+        if self.table.borrow().is_none() || *self.version.borrow() != version {
+            let commands = Reply::parse(&source.ask(&[b"COMMAND"]).await?);
+            let table = commands.ok().and_then(|(commands, _)| Table::new(&commands).if_known());
+            let table =
+                table.ok_or_else(|| io::Error::other("the proxy needs Redis 7 or later"))?;
+            self.table.replace(Some(Rc::new(table)));
+            self.version.replace(version);
+        }
+        Ok(())
+    }
+
+    fn renew_login(&self) -> Login {
+        let login = &mut self.dialer.borrow_mut().login;
+        if login.password.is_some() || login.tls.is_some() {
+            *login = login.renewed();
+        }
+        login.clone()
+    }
+}
+
+impl Source {
+    async fn ask(&mut self, words: Words<'_>) -> io::Result<Vec<u8>> {
+        let why = match self.wire.call(words, MAX_REPLY_BYTES).await {
+            Ok(reply) if !is_error(&reply) => return Ok(reply),
+            Ok(refusal) => String::from_utf8_lossy(content(&refusal)).into_owned(),
+            Err(error) => error.to_string(),
+        };
+        Err(io::Error::other(format!("{}: {why}", self.address)))
+    }
+}

@@ -1,0 +1,212 @@
+//! A connection to a node, and the task that runs it.
+//!
+//! It takes jobs from any number of clients, writes them in one go, and hands each its replies.
+//! It never reconnects and never repeats anything: it says what became of a job, and no more.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::io;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at};
+
+use super::cluster::Cluster;
+use super::merge::error;
+use super::pool::Identity;
+use crate::client::frame::Scanner;
+use crate::client::wire::Wire;
+
+/// A node that the cluster has given up on has one to two of these to answer.
+const TICK: Duration = Duration::from_millis(500);
+
+pub const TOO_LONG: &str =
+    "ERR the command has run, but its reply is past the proxy's buffer limit";
+
+#[derive(Clone)]
+pub struct Link(mpsc::UnboundedSender<Job>);
+
+/// How many more bytes of replies a client may be holding.
+pub type Budget = Rc<Cell<usize>>;
+
+/// There is at most one of a client's on a link, which is what bounds the queue.
+struct Job {
+    requests: Vec<u8>,
+    count: usize,
+    budget: Budget,
+    done: oneshot::Sender<Answers>,
+    answers: Answers,
+}
+
+#[derive(Default)]
+pub struct Answers {
+    pub bytes: Vec<u8>,
+    /// Where each reply ends.
+    pub ends: Vec<usize>,
+    /// Why the other requests have none.
+    pub failure: Option<Failure>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Failure {
+    /// They were not sent.
+    Unreachable(String),
+    /// They were not sent, because the node answered the login with this error.
+    Denied(Vec<u8>),
+    /// They may have run.
+    Lost(String),
+}
+
+struct Driver {
+    node: SocketAddr,
+    cluster: Rc<Cluster>,
+    wire: Wire,
+    waiting: VecDeque<Job>,
+    scanner: Scanner,
+    /// Whether the reply that is arriving is being thrown away.
+    is_over_budget: bool,
+    ticks: Interval,
+    is_suspect: bool,
+}
+
+impl Link {
+    /// It closes when its last clone is dropped, which also ends a blocking command.
+    pub fn open(cluster: &Rc<Cluster>, node: SocketAddr, identity: Identity) -> Self {
+        let (sender, jobs) = mpsc::unbounded_channel();
+        tokio::task::spawn_local(run(cluster.clone(), node, identity, jobs));
+        Self(sender)
+    }
+
+    pub fn is_open(&self) -> bool {
+        !self.0.is_closed()
+    }
+
+    pub fn is(&self, other: &Self) -> bool {
+        self.0.same_channel(&other.0)
+    }
+
+    /// The requests are queued at once, and not when the result is awaited.
+    pub fn send(
+        &self,
+        requests: Vec<u8>,
+        count: usize,
+        budget: &Budget,
+    ) -> impl Future<Output = Answers> + use<> {
+        let (done, outcome) = oneshot::channel();
+        let answers = Answers { ends: Vec::with_capacity(count), ..Answers::default() };
+        _ = self.0.send(Job { requests, count, budget: budget.clone(), done, answers });
+        async {
+            outcome.await.unwrap_or_else(|_| {
+                let failure = Some(Failure::Unreachable("the connection was closed".into()));
+                Answers { failure, ..Answers::default() }
+            })
+        }
+    }
+}
+
+impl Answers {
+    pub fn replies(&self) -> impl Iterator<Item = &[u8]> {
+        let starts = [&0].into_iter().chain(&self.ends);
+        starts.zip(&self.ends).map(|(&start, &end)| &self.bytes[start..end])
+    }
+}
+
+impl Job {
+    fn fail(mut self, failure: &Failure) {
+        self.answers.failure = Some(failure.clone());
+        _ = self.done.send(self.answers);
+    }
+}
+
+async fn run(
+    cluster: Rc<Cluster>,
+    node: SocketAddr,
+    identity: Identity,
+    mut jobs: mpsc::UnboundedReceiver<Job>,
+) {
+    let wire = match identity.connect(&cluster, node).await {
+        Ok(wire) => wire,
+        Err(failure) => {
+            jobs.close();
+            while let Ok(job) = jobs.try_recv() {
+                job.fail(&failure);
+            }
+            return;
+        }
+    };
+    let mut ticks = interval_at(Instant::now() + TICK, TICK);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let (waiting, scanner, is_over_budget, is_suspect) = Default::default();
+    let mut driver =
+        Driver { node, cluster, wire, waiting, scanner, is_over_budget, ticks, is_suspect };
+    if let Err(error) = poll_fn(|cx| driver.poll(cx, &mut jobs)).await {
+        let failure = Failure::Lost(format!("{node}: {error}"));
+        driver.waiting.into_iter().for_each(|job| job.fail(&failure));
+    }
+}
+
+impl Driver {
+    fn poll(
+        &mut self,
+        cx: &mut Context,
+        jobs: &mut mpsc::UnboundedReceiver<Job>,
+    ) -> Poll<io::Result<()>> {
+        // Reading comes first, so that nothing is sent into a connection that is known to be closed.
+        while self.wire.poll_receive(cx)?.is_ready() {
+            self.is_suspect = false;
+            self.deliver()?;
+        }
+        while self.ticks.poll_tick(cx).is_ready() {
+            let was_suspect = self.is_suspect;
+            self.is_suspect = !self.cluster.map.borrow().is_up(self.node);
+            if was_suspect && self.is_suspect {
+                return Poll::Ready(Err(io::Error::other("the cluster takes it to have failed")));
+            }
+        }
+        while let Poll::Ready(job) = jobs.poll_recv(cx) {
+            let Some(mut job) = job else { return Poll::Ready(Ok(())) };
+            self.wire.output.extend_from_slice(&std::mem::take(&mut job.requests));
+            self.waiting.push_back(job);
+        }
+        _ = self.wire.poll_send(cx)?;
+        Poll::Pending
+    }
+
+    fn deliver(&mut self) -> io::Result<()> {
+        while !self.wire.input().is_empty() {
+            let unasked = || io::Error::other("it sent a reply to no request");
+            let Job { count, budget, answers, .. } =
+                self.waiting.front_mut().ok_or_else(unasked)?;
+            let (length, is_whole) = self.scanner.scan(self.wire.input())?;
+            let start = answers.ends.last().copied().unwrap_or(0);
+            // A short reply always fits, so that a write is not reported as failed for its `+OK`.
+            let is_short = is_whole && answers.bytes.len() == start && length <= TOO_LONG.len();
+            self.is_over_budget |= length > budget.get() && !is_short;
+            if self.is_over_budget {
+                budget.update(|left| left + answers.bytes.len() - start);
+                answers.bytes.truncate(start);
+            } else {
+                budget.update(|left| left.saturating_sub(length));
+                answers.bytes.extend_from_slice(&self.wire.input()[..length]);
+            }
+            self.wire.consume(length);
+            if !is_whole {
+                break;
+            }
+            if std::mem::take(&mut self.is_over_budget) {
+                answers.bytes.extend(error(TOO_LONG));
+            }
+            answers.ends.push(answers.bytes.len());
+            if answers.ends.len() == *count
+                && let Some(job) = self.waiting.pop_front()
+            {
+                _ = job.done.send(job.answers);
+            }
+        }
+        Ok(())
+    }
+}

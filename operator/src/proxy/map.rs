@@ -1,0 +1,95 @@
+//! Which node has each slot, as far as the proxy knows.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::SocketAddr;
+
+use crate::client::address::Address;
+use crate::topology::{Health, NodeId, Slot, View};
+
+#[derive(Default)]
+pub struct Map {
+    /// Those that have an address, in the order of their IDs.
+    nodes: Vec<Node>,
+    /// For each slot, an index into `nodes`. Empty until the cluster has answered.
+    owners: Vec<Option<u16>>,
+    /// The same for as long as each slot stays with one node.
+    pub fingerprint: u64,
+}
+
+struct Node {
+    id: NodeId,
+    address: Address,
+    has_failed: bool,
+    first_slot: Option<Slot>,
+}
+
+impl Map {
+    pub fn new(view: &View, asked: &Address) -> Self {
+        let (mut nodes, mut owners) = (Vec::new(), vec![None; Slot::COUNT]);
+        let (mut peers, mut hasher) = (Vec::from_iter(view.nodes()), DefaultHasher::new());
+        peers.sort_by_key(|peer| peer.id);
+        for peer in peers {
+            let Some(address) = Address::in_view(view, peer.id, asked) else { continue };
+            peer.slots.iter().for_each(|slot| owners[slot.index()] = Some(nodes.len() as u16));
+            let first_slot = peer.slots.iter().next();
+            first_slot.inspect(|_| (peer.id, &peer.slots).hash(&mut hasher));
+            nodes.push(Node {
+                id: peer.id,
+                address,
+                has_failed: peer.health == Health::Failed,
+                first_slot,
+            });
+        }
+        Self { nodes, owners, fingerprint: hasher.finish() }
+    }
+
+    pub fn owner(&self, slot: Slot) -> Option<SocketAddr> {
+        Some(self.nodes[usize::from((*self.owners.get(slot.index())?)?)].address.socket)
+    }
+
+    /// One slot of each master.
+    pub fn shards(&self) -> Vec<Slot> {
+        self.nodes.iter().filter_map(|node| node.first_slot).collect()
+    }
+
+    /// A slot of a master that is up. Turns go round them all.
+    pub fn any_slot(&self, turn: usize) -> Option<Slot> {
+        let up = || self.nodes.iter().filter(|it| !it.has_failed).filter_map(|it| it.first_slot);
+        up().nth(turn.checked_rem(up().count())?)
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = &Address> {
+        self.nodes.iter().filter(|node| !node.has_failed).map(|node| &node.address)
+    }
+
+    pub fn address(&self, socket: SocketAddr) -> Option<&Address> {
+        self.nodes.iter().map(|node| &node.address).find(|address| address.socket == socket)
+    }
+
+    /// Whether it is a member, and not flagged FAIL.
+    pub fn is_up(&self, socket: SocketAddr) -> bool {
+        self.addresses().any(|address| address.socket == socket)
+    }
+
+    /// The member that a redirection names. A script can return any text as an error, so no other
+    /// address is ever followed.
+    pub fn named(&self, endpoint: &str) -> Option<SocketAddr> {
+        let (host, port) = endpoint.rsplit_once(':')?;
+        let is_named = |it: &&Address| {
+            port.parse() == Ok(it.socket.port())
+                && (host.parse() == Ok(it.socket.ip()) || it.name.as_deref() == Some(host))
+        };
+        self.addresses().find(is_named).map(|address| address.socket)
+    }
+
+    pub fn assign(&mut self, slot: Slot, to: SocketAddr) {
+        let index = self.nodes.iter().position(|node| node.address.socket == to);
+        self.owners[slot.index()] = index.map(|index| index as u16);
+    }
+
+    /// Whether both are of one cluster. An address that a member had may go to anyone.
+    pub fn is_akin_to(&self, other: &Self) -> bool {
+        let has = |id| other.nodes.binary_search_by_key(&id, |node| node.id).is_ok();
+        self.nodes.iter().any(|node| has(node.id))
+    }
+}

@@ -1,0 +1,266 @@
+//! `slotwise proxy`: one address at which a cluster looks like a single server.
+//!
+//! ```text
+//! client ─► session ─► batch ─► link ─► node      links are shared by clients with the same login
+//!              ├─────► transaction ─► link        these, and blocking commands, have their own
+//!              └─────► subscriptions ─► node
+//! ```
+//!
+//! Requests and replies pass through as bytes. Sharing a link lets one write carry the commands of
+//! many clients, which is where the speed comes from. It all runs on one thread; more proxies carry
+//! more.
+//!
+//! A command is sent again only if it is known not to have run, or if it only reads.
+
+mod batch;
+mod cluster;
+mod commands;
+mod link;
+mod map;
+mod merge;
+mod pool;
+mod request;
+mod retry;
+mod scan;
+mod session;
+mod subscriptions;
+mod table;
+mod tls;
+mod transaction;
+
+use std::cell::Cell;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::oneshot;
+use tokio::task::spawn_local;
+use tokio::time::{Instant, sleep, timeout};
+
+use self::cluster::{Cluster, Seeds};
+use self::merge::error;
+use self::pool::Pools;
+use self::session::Session;
+use self::table::Table;
+use self::tls::Certificate;
+use crate::client::address::Address;
+use crate::client::credentials::Login;
+use crate::client::dial::{Dialer, Stream};
+use crate::client::{CLUSTER_LOGIN, Error, Result, address};
+use crate::runtime::block_on;
+
+const MAX_CLIENTS: usize = 10_000;
+const BUFFER_MIB: u16 = 64;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const CHORE_INTERVAL: Duration = Duration::from_secs(2);
+const PAUSE: Duration = Duration::from_millis(10);
+/// How long the commands under way have, once the proxy is told to stop.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    cluster: address::Options,
+    /// The name that the certificate of the node at --cluster has, if not its HOST
+    #[arg(long, value_name = "NAME")]
+    tls_server_name: Option<String>,
+    /// The address at which clients connect
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    bind: IpAddr,
+    /// The port at which they do
+    #[arg(long, default_value_t = 6379)]
+    port: u16,
+    /// Speak TLS to clients, with this certificate chain
+    #[arg(long, value_name = "FILE", requires = "tls_key_file")]
+    tls_cert_file: Option<PathBuf>,
+    /// The key of that certificate
+    #[arg(long, value_name = "FILE", requires = "tls_cert_file")]
+    tls_key_file: Option<PathBuf>,
+    /// Clients past this number are refused
+    #[arg(long, value_name = "N", default_value_t = MAX_CLIENTS)]
+    max_clients: usize,
+    /// The most that a request, a transaction or a client's unread replies may take
+    #[arg(long, value_name = "MIB", default_value_t = BUFFER_MIB, value_parser = clap::value_parser!(u16).range(1..=512))]
+    buffer_limit: u16,
+}
+
+struct Proxy {
+    cluster: Rc<Cluster>,
+    pools: Pools,
+    certificate: Option<Certificate>,
+    max_clients: usize,
+    max_bytes: usize,
+    clients: Tally,
+    /// Of clients that are waiting for a node.
+    busy: Tally,
+    commands: Cell<u64>,
+    is_stopping: Cell<bool>,
+}
+
+/// Counts its clones.
+#[derive(Clone, Default)]
+struct Tally(Rc<()>);
+
+impl Tally {
+    fn count(&self) -> usize {
+        Rc::strong_count(&self.0) - 1
+    }
+}
+
+/// It listens only once the cluster has answered, so an open port means that it is ready.
+pub async fn run(options: Options) -> Result {
+    let Options { cluster, tls_server_name, max_clients, buffer_limit, .. } = options;
+    let listen = SocketAddr::new(options.bind, options.port);
+    let files = options.tls_cert_file.zip(options.tls_key_file);
+    let certificate = files.map(|files| Certificate::open(files.into())).transpose()?;
+    if let Err(error @ Error::Usage(_)) = cluster.seeds() {
+        return Err(error);
+    }
+    let seeds = Arc::new(move || {
+        let rename =
+            |seed: Address| Address { name: tls_server_name.clone().or(seed.name), ..seed };
+        Ok(cluster.seeds()?.into_iter().map(rename).collect())
+    });
+    let proxy = Proxy {
+        certificate,
+        max_clients,
+        max_bytes: usize::from(buffer_limit) << 20,
+        ..Proxy::new(Login::from_environment(CLUSTER_LOGIN)?, seeds)
+    };
+    let proxy = Rc::new(proxy);
+    let failed =
+        |what: String| move |error| Error::Unavailable(format!("cannot listen {what}: {error}"));
+    let [terminate, interrupt] = [SignalKind::terminate(), SignalKind::interrupt()]
+        .map(|kind| signal(kind).map_err(failed("for signals".into())));
+    let (mut terminate, mut interrupt) = (terminate?, interrupt?);
+    let serve = async {
+        while proxy.table().await.is_err() {}
+        let listener = TcpListener::bind(listen).await.map_err(failed(format!("on {listen}")))?;
+        tracing::info!("listening on {listen}");
+        proxy.clone().serve(listener).await;
+        Ok(())
+    };
+    tokio::select! {
+        outcome = serve => outcome?,
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    proxy.is_stopping.set(true);
+    let deadline = Instant::now() + DRAIN_TIMEOUT;
+    while proxy.busy.count() > 0 && Instant::now() < deadline {
+        sleep(PAUSE).await;
+    }
+    Ok(())
+}
+
+/// A proxy on a thread of its own, for the local cluster in a directory. Dropping this stops it.
+pub struct Beside {
+    _alive: oneshot::Sender<()>,
+}
+
+impl Beside {
+    pub fn start(listen: SocketAddr, directory: PathBuf) -> io::Result<Self> {
+        let listener = std::net::TcpListener::bind(listen)?;
+        listener.set_nonblocking(true)?;
+        let (alive, dropped) = oneshot::channel();
+        let work = async move || {
+            let seeds = Arc::new(move || address::running_in(&directory));
+            let proxy = Rc::new(Proxy::new(Login::none(CLUSTER_LOGIN), seeds));
+            spawn_local(proxy.serve(TcpListener::from_std(listener)?));
+            _ = dropped.await;
+            io::Result::Ok(())
+        };
+        std::thread::Builder::new().name("proxy".into()).spawn(move || {
+            if let Err(error) = block_on(work()).flatten() {
+                eprintln!("slotwise: the proxy cannot run: {error}");
+            }
+        })?;
+        Ok(Self { _alive: alive })
+    }
+}
+
+impl Proxy {
+    fn new(login: Login, seeds: Seeds) -> Self {
+        // Each client takes a descriptor, and the usual limit on those is low.
+        let files = rustix::process::Resource::Nofile;
+        let limit = rustix::process::getrlimit(files);
+        _ = rustix::process::setrlimit(
+            files,
+            rustix::process::Rlimit { current: limit.maximum, ..limit },
+        );
+        let cluster = Rc::new(Cluster::new(Dialer::direct(login)));
+        spawn_local(cluster.clone().keep_current(seeds));
+        let (pools, certificate, clients, busy, commands, is_stopping) = Default::default();
+        let (max_clients, max_bytes) = (MAX_CLIENTS, usize::from(BUFFER_MIB) << 20);
+        Self {
+            cluster,
+            pools,
+            certificate,
+            max_clients,
+            max_bytes,
+            clients,
+            busy,
+            commands,
+            is_stopping,
+        }
+    }
+
+    /// An error is the reply for the client.
+    async fn table(&self) -> std::result::Result<Rc<Table>, Vec<u8>> {
+        if self.cluster.table.borrow().is_none() {
+            self.cluster.refresh().await;
+        }
+        self.cluster.table.borrow().clone().ok_or_else(|| {
+            let why = self.cluster.trouble.borrow().clone().unwrap_or_default();
+            error(&format!("CLUSTERDOWN the proxy has yet to reach the cluster: {why}"))
+        })
+    }
+
+    async fn serve(self: Rc<Self>, listener: TcpListener) {
+        let mut chores = tokio::time::interval(CHORE_INTERVAL);
+        for id in 1.. {
+            let accepted = loop {
+                tokio::select! {
+                    accepted = listener.accept() => break accepted,
+                    _ = chores.tick() => {
+                        self.pools.sweep();
+                        self.certificate.iter().for_each(Certificate::reload);
+                    }
+                }
+            };
+            match accepted {
+                Ok((socket, _)) if self.clients.count() >= self.max_clients => {
+                    let refusal = error("ERR max number of clients reached");
+                    _ = socket.into_std().and_then(|mut it| io::Write::write(&mut it, &refusal));
+                }
+                Ok((socket, _)) => {
+                    let (proxy, counted) = (self.clone(), self.clients.clone());
+                    spawn_local(async move {
+                        if let Ok(stream) = proxy.greet(socket).await {
+                            Session::serve(proxy, stream, id).await;
+                        }
+                        drop(counted);
+                    });
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a client: {error}");
+                    sleep(10 * PAUSE).await;
+                }
+            }
+        }
+    }
+
+    async fn greet(&self, socket: TcpStream) -> io::Result<Stream> {
+        socket.set_nodelay(true)?;
+        rustix::net::sockopt::set_socket_keepalive(&socket, true)?;
+        Ok(match self.certificate.as_ref().map(Certificate::acceptor) {
+            Some(acceptor) => Box::new(timeout(HANDSHAKE_TIMEOUT, acceptor.accept(socket)).await??),
+            None => Box::new(socket),
+        })
+    }
+}

@@ -1,0 +1,120 @@
+//! Who a client is to the nodes, and the links of those who are the same.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout};
+
+use super::cluster::Cluster;
+use super::link::{Failure, Link};
+use super::merge::error;
+use super::retry::Retry;
+use crate::client::frame::is_error;
+use crate::client::wire::Wire;
+
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_GREETING_BYTES: usize = 64 * 1024;
+/// A link that is open proves nothing about a password, which may have been withdrawn since. So a
+/// new client's is tried on a new connection, unless that was done this recently.
+const PROOF_LIFE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub struct Identity {
+    /// The arguments of AUTH, if any.
+    pub login: Vec<Vec<u8>>,
+    pub is_resp3: bool,
+}
+
+impl Identity {
+    pub fn nil(&self) -> &'static [u8] {
+        if self.is_resp3 { b"_\r\n" } else { b"$-1\r\n" }
+    }
+
+    pub async fn connect(&self, cluster: &Cluster, node: SocketAddr) -> Result<Wire, Failure> {
+        let address = cluster.map.borrow().address(node).cloned().unwrap_or(node.into());
+        let unreachable = |error: io::Error| Failure::Unreachable(format!("{node}: {error}"));
+        let mut wire = cluster.dial(&address).await.map_err(unreachable)?;
+        let auth =
+            Vec::from_iter([&b"AUTH"[..]].into_iter().chain(self.login.iter().map(|it| &**it)));
+        let hello: &[&[u8]] = &[b"HELLO", if self.is_resp3 { b"3" } else { b"2" }];
+        // HELLO needs no permission, and fails where a password is needed.
+        for command in [&auth, hello].into_iter().filter(|words| words.len() > 1) {
+            let reply = timeout(LOGIN_TIMEOUT, wire.call(command, MAX_GREETING_BYTES)).await;
+            match reply.unwrap_or_else(|late| Err(late.into())).map_err(unreachable)? {
+                reply if reply.starts_with(b"-NOAUTH") => {
+                    return Err(Failure::Denied(error("NOAUTH Authentication required.")));
+                }
+                reply if is_error(&reply) => return Err(Failure::Denied(reply)),
+                _ => {}
+            }
+        }
+        Ok(wire)
+    }
+}
+
+/// A link to each node that has been needed.
+#[derive(Default)]
+pub struct Pool {
+    pub identity: Identity,
+    links: RefCell<Vec<(SocketAddr, Link)>>,
+    proven: Cell<Option<Instant>>,
+}
+
+impl Pool {
+    pub fn new(identity: Identity) -> Self {
+        Self { identity, ..Self::default() }
+    }
+
+    pub fn link(&self, cluster: &Rc<Cluster>, node: SocketAddr) -> Link {
+        let mut links = self.links.borrow_mut();
+        if let Some((_, link)) = links.iter().find(|(to, link)| *to == node && link.is_open()) {
+            return link.clone();
+        }
+        let link = Link::open(cluster, node, self.identity.clone());
+        links.retain(|(_, link)| link.is_open());
+        links.push((node, link.clone()));
+        link
+    }
+
+    pub fn close(&self, link: &Link) {
+        self.links.borrow_mut().retain(|(_, it)| !it.is(link));
+    }
+}
+
+#[derive(Default)]
+pub struct Pools(RefCell<HashMap<Identity, Rc<Pool>>>);
+
+impl Pools {
+    /// The shared links of an identity, if a node takes it. An error is the reply for the client.
+    pub async fn admit(&self, cluster: &Cluster, identity: Identity) -> Result<Rc<Pool>, Vec<u8>> {
+        let is_proven =
+            |pool: &&Rc<Pool>| pool.proven.get().is_some_and(|at| at.elapsed() < PROOF_LIFE);
+        if let Some(pool) = self.0.borrow().get(&identity).filter(is_proven) {
+            return Ok(pool.clone());
+        }
+        let mut retry = Retry::new();
+        loop {
+            let node = retry.any_master(cluster)?;
+            match identity.connect(cluster, node).await {
+                Ok(_) => break,
+                Err(Failure::Denied(reply)) => return Err(reply),
+                Err(Failure::Unreachable(why) | Failure::Lost(why)) => {
+                    retry.after(cluster, &why).await?
+                }
+            }
+        }
+        let mut pools = self.0.borrow_mut();
+        let pool = pools.entry(identity).or_insert_with_key(|it| Rc::new(Pool::new(it.clone())));
+        pool.proven.set(Some(Instant::now()));
+        Ok(pool.clone())
+    }
+
+    /// Closes the links of identities that have no client.
+    pub fn sweep(&self) {
+        self.0.borrow_mut().retain(|_, pool| Rc::strong_count(pool) > 1);
+    }
+}

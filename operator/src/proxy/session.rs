@@ -1,0 +1,284 @@
+//! One client's connection: reads its requests, has them answered, and bounds what it holds.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::pin;
+use std::rc::Rc;
+use std::task::Poll;
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+
+use super::Proxy;
+use super::batch::Batch;
+use super::merge::error;
+use super::pool::Pool;
+use super::request::{Held, Malformed, Parser, Request};
+use super::subscriptions::Subscriptions;
+use super::table::{Command, Table, Way};
+use super::transaction::{Transaction, Watch};
+use crate::client::dial::Stream;
+use crate::client::wire::Wire;
+
+const FIRST_BATCH_COMMANDS: usize = 16;
+const MAX_BATCH_COMMANDS: usize = 1024;
+/// A longer request gets a link to itself. It would hold up others, and a node may be set to close
+/// the connection for it.
+const MAX_SHARED_BYTES: usize = 512 * 1024;
+/// Until a node has taken the client's login.
+const MAX_STRANGER_BYTES: usize = 16 * 1024;
+const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Session {
+    pub proxy: Rc<Proxy>,
+    pub wire: Wire,
+    parser: Parser,
+    pub batch: Batch,
+    /// How many commands the next batch may have. It follows the size of the replies.
+    window: usize,
+    /// The links that it shares with others like it. `None` until it is admitted.
+    pub shared: Option<Rc<Pool>>,
+    pub own: Rc<Pool>,
+    pub id: u64,
+    pub name: Option<Vec<u8>>,
+    pub transaction: Option<Transaction>,
+    pub watch: Option<Watch>,
+    pub subscriptions: Option<Subscriptions>,
+    pub is_closing: bool,
+}
+
+/// Why no more requests go into the batch.
+enum Stop {
+    NeedsInput,
+    Full,
+    /// This one is dealt with by itself, after the batch.
+    Alone(Held),
+}
+
+impl Session {
+    pub async fn serve(proxy: Rc<Proxy>, stream: Stream, id: u64) {
+        let (parser, batch, shared, own, name, transaction, watch, subscriptions) =
+            Default::default();
+        let mut session = Self {
+            proxy,
+            wire: Wire::new(stream),
+            parser,
+            batch,
+            window: FIRST_BATCH_COMMANDS,
+            shared,
+            own,
+            id,
+            name,
+            transaction,
+            watch,
+            subscriptions,
+            is_closing: false,
+        };
+        if let Err(error) = session.converse().await {
+            tracing::debug!("client {id} is gone: {error}");
+        }
+        let mut wire = { session }.wire;
+        _ = timeout(FAREWELL_TIMEOUT, poll_fn(|cx| wire.poll_send(cx))).await;
+    }
+
+    async fn converse(&mut self) -> io::Result<()> {
+        let table = match self.proxy.table().await {
+            Ok(table) => table,
+            Err(reply) => return self.refuse(reply),
+        };
+        // Where no password is needed, even the first request may be a long one.
+        self.shared = self.proxy.pools.admit(&self.proxy.cluster, Default::default()).await.ok();
+        while !self.is_closing && !self.proxy.is_stopping.get() {
+            self.make_room().await?;
+            let stop = self.gather(&table);
+            let unread = self.wire.input().len();
+            while self.batch.len() > 0 {
+                let pool = self.shared.clone().expect("only an admitted client has a batch");
+                self.run_batch(&pool, false).await?;
+                self.make_room().await?;
+            }
+            match stop {
+                _ if self.is_closing => {}
+                Ok(Stop::NeedsInput) if self.wire.input().len() == unread => self.idle().await?,
+                Ok(Stop::NeedsInput | Stop::Full) => {}
+                Ok(Stop::Alone(held)) => self.answer_alone(held.request(), &table).await?,
+                Err(fault) => return self.refuse(error(&format!("ERR Protocol error: {fault}"))),
+            }
+        }
+        Ok(())
+    }
+
+    async fn make_room(&mut self) -> io::Result<()> {
+        while self.wire.unsent() >= self.proxy.max_bytes {
+            self.idle().await?;
+        }
+        Ok(())
+    }
+
+    fn refuse(&mut self, reply: Vec<u8>) -> io::Result<()> {
+        self.wire.output.extend(reply);
+        Ok(())
+    }
+
+    fn gather(&mut self, table: &Table) -> Result<Stop, Malformed> {
+        let is_plain = self.shared.is_some() && self.transaction.is_none() && !self.only_listens();
+        let max_bytes =
+            if self.shared.is_some() { self.proxy.max_bytes } else { MAX_STRANGER_BYTES };
+        while self.batch.len() < self.window && self.batch.request_bytes() < MAX_SHARED_BYTES {
+            let Some((request, length)) = self.parser.next(self.wire.input(), max_bytes)? else {
+                return Ok(Stop::NeedsInput);
+            };
+            let is_shared = |it: &&Command| {
+                is_plain
+                    && length <= MAX_SHARED_BYTES
+                    && matches!(it.way, Way::One | Way::Split(..))
+            };
+            let alone = match table.find(request).ok().filter(is_shared) {
+                Some(command) => {
+                    self.batch.push(request, command);
+                    None
+                }
+                None => (request.len() > 0).then(|| request.hold()),
+            };
+            self.wire.consume(length);
+            self.proxy.commands.update(|count| count + 1);
+            if let Some(held) = alone {
+                return Ok(Stop::Alone(held));
+            }
+        }
+        Ok(Stop::Full)
+    }
+
+    async fn answer_alone(&mut self, request: Request<'_>, table: &Table) -> io::Result<()> {
+        let name = String::from_utf8_lossy(request.word(0).unwrap_or_default()).to_lowercase();
+        // It is a browser, which a web page has pointed at this port.
+        self.is_closing |= name == "post" || name == "host:";
+        let reply = match self.check(request, &name, table).await {
+            Err(reply) => {
+                self.transaction.iter_mut().for_each(|it| it.is_spoilt = true);
+                reply
+            }
+            Ok(None) => b"+QUEUED\r\n".into(),
+            Ok(Some(command)) if command.way == Way::Own => {
+                self.answer_own(request, &name, command).await
+            }
+            Ok(Some(command)) => return self.forward(request, command).await,
+        };
+        self.wire.output.extend(reply);
+        Ok(())
+    }
+
+    /// `None` if it has been queued in a transaction.
+    async fn check<'a>(
+        &mut self,
+        request: Request<'_>,
+        name: &str,
+        table: &'a Table,
+    ) -> Result<Option<&'a Command>, Vec<u8>> {
+        let command = table.find(request).map_err(|text| error(&text))?;
+        let is_always_allowed = matches!(name, "quit" | "reset");
+        if self.shared.is_none() && !is_always_allowed && !matches!(name, "auth" | "hello") {
+            self.log_in(self.own.identity.clone()).await?;
+        }
+        if self.only_listens()
+            && !is_always_allowed
+            && name != "ping"
+            && !name.ends_with("subscribe")
+        {
+            return Err(error(&format!(
+                "ERR Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / \
+                 RESET are allowed in this context"
+            )));
+        }
+        let steers = is_always_allowed || matches!(name, "multi" | "exec" | "discard" | "watch");
+        match self.transaction.as_mut().filter(|_| !steers) {
+            Some(transaction) => {
+                transaction
+                    .queue(request, command, self.proxy.max_bytes)
+                    .map_err(|it| error(&it))?;
+                Ok(None)
+            }
+            None => Ok(Some(command)),
+        }
+    }
+
+    async fn forward(&mut self, request: Request<'_>, command: &Command) -> io::Result<()> {
+        let mut pool = self.own.clone();
+        if let Way::All(merge) = command.way {
+            // A node that is no longer a master would answer all the same.
+            self.proxy.cluster.refresh().await;
+            let mut shards = self.proxy.cluster.map.borrow().shards();
+            let first = self.proxy.commands.get() as usize % shards.len();
+            shards.rotate_left(first);
+            self.batch.push_to_all(request, command, &shards, merge);
+            pool = self
+                .shared
+                .clone()
+                .filter(|_| request.bytes.len() <= MAX_SHARED_BYTES)
+                .unwrap_or(pool);
+        } else {
+            self.batch.push(request, command);
+        }
+        self.run_batch(&pool, command.way == Way::Blocking).await
+    }
+
+    /// A blocking command is given up if its client goes away, or it would take an element for nobody.
+    async fn run_batch(&mut self, pool: &Pool, may_block: bool) -> io::Result<()> {
+        let Self { proxy, wire, batch, .. } = self;
+        let _busy = (!may_block).then(|| proxy.busy.clone());
+        {
+            let mut run = pin!(batch.run(&proxy.cluster, pool, proxy.max_bytes));
+            poll_fn(|cx| {
+                _ = wire.poll_send(cx)?;
+                while may_block
+                    && wire.input().len() < proxy.max_bytes
+                    && wire.poll_receive(cx)?.is_ready()
+                {}
+                run.as_mut().poll(cx).map(io::Result::Ok)
+            })
+            .await?;
+        }
+        let longest = batch.finish(&mut wire.output);
+        self.window = (proxy.max_bytes / 4 / longest.max(1))
+            .clamp(1, MAX_BATCH_COMMANDS.min(4 * self.window));
+        self.is_closing |= batch.is_denied;
+        Ok(())
+    }
+
+    /// Waits for input, for messages, or for room to write.
+    ///
+    /// Many clients write a whole pipeline before they read. So reading goes on while replies wait,
+    /// until both buffers are full.
+    async fn idle(&mut self) -> io::Result<()> {
+        let Self { proxy, wire, subscriptions, .. } = self;
+        let was_full = wire.unsent() >= proxy.max_bytes;
+        let mut review = subscriptions.as_ref().map(|_| Box::pin(sleep(REVIEW_INTERVAL)));
+        poll_fn(|cx| {
+            _ = wire.poll_send(cx)?;
+            let is_full = wire.unsent() >= proxy.max_bytes;
+            if is_full && wire.input().len() >= proxy.max_bytes {
+                tracing::warn!("closing a client that goes on sending and does not read");
+                return Poll::Ready(Err(io::Error::from(io::ErrorKind::OutOfMemory)));
+            }
+            let has_news = !is_full
+                && (was_full
+                    || subscriptions.as_mut().is_some_and(|it| it.poll(cx).is_ready())
+                    || review.as_mut().is_some_and(|it| it.as_mut().poll(cx).is_ready()));
+            let has_input = wire.poll_receive(cx)?.is_ready();
+            if has_news || has_input { Poll::Ready(Ok(())) } else { Poll::Pending }
+        })
+        .await?;
+        if let Some(subscriptions) = subscriptions {
+            let outcome = subscriptions.mend(&proxy.cluster).await;
+            wire.output.append(&mut subscriptions.inbox);
+            self.is_closing |= outcome.map_err(|reply| wire.output.extend(reply)).is_err();
+        }
+        Ok(())
+    }
+
+    /// In RESP2 a reply could not be told from a message.
+    pub fn only_listens(&self) -> bool {
+        self.subscriptions.is_some() && !self.own.identity.is_resp3
+    }
+}

@@ -1,0 +1,251 @@
+//! A client's subscriptions, which outlast the nodes that they were made on.
+//!
+//! They are on connections of the client's own, always in RESP3, where a message can be told from a
+//! reply. Those are read only as fast as the client reads, so the nodes' limits on a slow subscriber
+//! hold. What is published while a subscription is being made again is lost.
+
+use std::collections::BTreeMap;
+use std::future::poll_fn;
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::cluster::Cluster;
+use super::link::Failure;
+use super::merge::{bulk, error, integer};
+use super::pool::Identity;
+use super::retry::{Detour, Retry};
+use crate::client::frame::{content, elements, is_error};
+use crate::client::resp::encode;
+use crate::client::wire::Wire;
+use crate::topology::Slot;
+
+const ORDER_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_SUBSCRIPTIONS: usize = 100_000;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    Channel,
+    Pattern,
+    Shard,
+}
+
+impl Kind {
+    /// The commands that begin and end one.
+    pub fn verbs(self) -> [&'static str; 2] {
+        match self {
+            Self::Channel => ["subscribe", "unsubscribe"],
+            Self::Pattern => ["psubscribe", "punsubscribe"],
+            Self::Shard => ["ssubscribe", "sunsubscribe"],
+        }
+    }
+}
+
+pub struct Subscriptions {
+    identity: Identity,
+    max_bytes: usize,
+    /// By kind and name, the node that each is on. `None` while it is on none.
+    places: [BTreeMap<Vec<u8>, Option<SocketAddr>>; 3],
+    feeds: BTreeMap<SocketAddr, Wire>,
+    has_strays: bool,
+    /// Messages for the client.
+    pub inbox: Vec<u8>,
+}
+
+impl Subscriptions {
+    pub fn new(identity: Identity, max_bytes: usize) -> Self {
+        let (places, feeds, has_strays, inbox) = Default::default();
+        Self { identity, max_bytes, places, feeds, has_strays, inbox }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.places.iter().all(BTreeMap::is_empty)
+    }
+
+    pub async fn subscribe(&mut self, cluster: &Cluster, kind: Kind, names: &[&[u8]]) -> Vec<u8> {
+        if names.iter().any(|it| it.starts_with(b"__keyspace@") || it.starts_with(b"__keyevent@")) {
+            return error(
+                "ERR the proxy cannot relay keyspace events, which each node keeps to itself",
+            );
+        }
+        if self.places[kind as usize].len() + names.len() > MAX_SUBSCRIPTIONS {
+            return error(&format!(
+                "ERR the proxy takes {MAX_SUBSCRIPTIONS} subscriptions of a kind"
+            ));
+        }
+        let mut out = Vec::new();
+        for &name in names {
+            if !self.places[kind as usize].contains_key(name)
+                && let Err(reply) = self.place(cluster, kind, name).await
+            {
+                return [out, reply].concat();
+            }
+            self.confirm(kind, kind.verbs()[0], Some(name), &mut out);
+        }
+        out
+    }
+
+    pub async fn unsubscribe(&mut self, kind: Kind, names: &[&[u8]]) -> Vec<u8> {
+        let names: Vec<Vec<u8>> = match names {
+            [] => self.places[kind as usize].keys().cloned().collect(),
+            _ => names.iter().map(|name| name.to_vec()).collect(),
+        };
+        let (mut out, verb) = (Vec::new(), kind.verbs()[1]);
+        for name in &names {
+            if let Some(Some(node)) = self.places[kind as usize].remove(name)
+                && !matches!(self.order(node, verb, name).await, Ok(None))
+            {
+                self.drop_feed(node);
+            }
+            out.append(&mut self.inbox);
+            self.confirm(kind, verb, Some(name), &mut out);
+        }
+        if names.is_empty() {
+            self.confirm(kind, verb, None, &mut out);
+        }
+        out
+    }
+
+    /// Ready once there are messages, or something to [`Self::mend`].
+    pub fn poll(&mut self, cx: &mut Context) -> Poll<()> {
+        for node in Vec::from_iter(self.feeds.keys().copied()) {
+            while self.inbox.len() < self.max_bytes / 2
+                && let Some(feed) = self.feeds.get_mut(&node)
+                && let Poll::Ready(frame) = feed.poll_reply(cx, self.max_bytes)
+            {
+                match frame {
+                    Ok(frame) => self.take_push(node, frame),
+                    Err(_) => self.drop_feed(node),
+                }
+            }
+        }
+        if self.has_strays || !self.inbox.is_empty() { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    /// Finds a new node for each subscription that has lost its own.
+    pub async fn mend(&mut self, cluster: &Cluster) -> Result<(), Vec<u8>> {
+        let gone = self.feeds.keys().copied().filter(|&node| !cluster.map.borrow().is_up(node));
+        Vec::from_iter(gone).into_iter().for_each(|node| self.drop_feed(node));
+        while std::mem::take(&mut self.has_strays) {
+            for kind in [Kind::Channel, Kind::Pattern, Kind::Shard] {
+                let strays = self.places[kind as usize].iter().filter(|(_, node)| node.is_none());
+                for name in Vec::from_iter(strays.map(|(name, _)| name.clone())) {
+                    self.place(cluster, kind, &name).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn place(&mut self, cluster: &Cluster, kind: Kind, name: &[u8]) -> Result<(), Vec<u8>> {
+        let (mut retry, slot) = (Retry::new(), (kind == Kind::Shard).then(|| Slot::of(name)));
+        loop {
+            let node = match (slot, self.feeds.keys().next()) {
+                (Some(slot), _) => cluster.map.borrow().owner(slot),
+                (None, Some(&node)) => Some(node),
+                (None, None) => retry.any_master(cluster).ok(),
+            };
+            let why = match self.place_on(cluster, node, kind, name).await {
+                Ok(()) => return Ok(()),
+                Err(Failure::Denied(reply)) if Detour::read(&reply, slot, cluster).is_none() => {
+                    return Err(reply);
+                }
+                Err(Failure::Denied(reply)) => String::from_utf8_lossy(content(&reply)).into(),
+                Err(Failure::Unreachable(why) | Failure::Lost(why)) => why,
+            };
+            retry.after(cluster, &why).await?;
+        }
+    }
+
+    async fn place_on(
+        &mut self,
+        cluster: &Cluster,
+        node: Option<SocketAddr>,
+        kind: Kind,
+        name: &[u8],
+    ) -> Result<(), Failure> {
+        let node = node.ok_or_else(|| Failure::Unreachable("it has no master".into()))?;
+        if !self.feeds.contains_key(&node) {
+            let identity = Identity { is_resp3: true, ..self.identity.clone() };
+            self.feeds.insert(node, identity.connect(cluster, node).await?);
+        }
+        match self.order(node, kind.verbs()[0], name).await {
+            Ok(None) => {
+                self.places[kind as usize].insert(name.into(), Some(node));
+                Ok(())
+            }
+            Ok(Some(refusal)) => Err(Failure::Denied(refusal)),
+            Err(error) => {
+                self.drop_feed(node);
+                Err(Failure::Lost(format!("{node}: {error}")))
+            }
+        }
+    }
+
+    /// Returns the error, if there is one. Success has no reply but a push, so a HELLO marks the end.
+    async fn order(
+        &mut self,
+        node: SocketAddr,
+        verb: &str,
+        name: &[u8],
+    ) -> io::Result<Option<Vec<u8>>> {
+        let mut feed = self.feeds.remove(&node).ok_or(io::ErrorKind::NotConnected)?;
+        encode(&[verb.as_bytes(), name], &mut feed.output);
+        encode(&[b"HELLO"], &mut feed.output);
+        let mut refusal = None;
+        while self.inbox.len() <= self.max_bytes {
+            match timeout(ORDER_TIMEOUT, poll_fn(|cx| feed.poll_reply(cx, self.max_bytes)))
+                .await??
+            {
+                frame if frame.starts_with(b">") => self.take_push(node, frame),
+                frame if is_error(&frame) => refusal = Some(frame),
+                _ => {
+                    self.feeds.insert(node, feed);
+                    return Ok(refusal);
+                }
+            }
+        }
+        Err(io::Error::other("messages come faster than they are read"))
+    }
+
+    fn take_push(&mut self, node: SocketAddr, mut frame: Vec<u8>) {
+        match Vec::from_iter(elements(&frame).take(2).map(content))[..] {
+            [b"message" | b"pmessage" | b"smessage", _] => {
+                frame[0] = self.push_mark();
+                self.inbox.extend(frame);
+            }
+            // Unless the client asked for it, the slot has gone to another node.
+            [b"sunsubscribe", name] => {
+                if let Some(place) = self.places[Kind::Shard as usize].get_mut(name) {
+                    self.has_strays |= place.take_if(|it| *it == node).is_some();
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn drop_feed(&mut self, node: SocketAddr) {
+        self.feeds.remove(&node);
+        for place in self.places.iter_mut().flat_map(BTreeMap::values_mut) {
+            self.has_strays |= place.take_if(|it| *it == node).is_some();
+        }
+    }
+
+    fn confirm(&self, kind: Kind, verb: &str, name: Option<&[u8]>, out: &mut Vec<u8>) {
+        _ = write!(out, "{}3\r\n", char::from(self.push_mark()));
+        bulk(verb.as_bytes(), out);
+        match name {
+            Some(name) => bulk(name, out),
+            None => out.extend_from_slice(self.identity.nil()),
+        }
+        let [channels, patterns, shards] = self.places.each_ref().map(BTreeMap::len);
+        integer(if kind == Kind::Shard { shards } else { channels + patterns } as i64, out);
+    }
+
+    fn push_mark(&self) -> u8 {
+        if self.identity.is_resp3 { b'>' } else { b'*' }
+    }
+}

@@ -1,0 +1,197 @@
+//! What the proxy does with each command.
+//!
+//! Where a command has its keys is learnt from the cluster's own `COMMAND`, so any command that has
+//! some is passed on. Of those that have none, only the listed ones are: the rest might change the
+//! state of a connection that is shared.
+
+use std::collections::HashMap;
+
+use super::merge::Merge;
+use super::request::Request;
+use crate::client::error::printable;
+use crate::client::resp::{Reply, number};
+
+const MAX_NAME_BYTES: usize = 64;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Way {
+    /// To the master of its first key, or to any master if it has none.
+    One,
+    /// The same, on a connection of the client's own.
+    Blocking,
+    /// Taken apart by slot. A key and what goes with it are this many words.
+    Split(usize, Merge),
+    /// To every master.
+    All(Merge),
+    /// The proxy has its own version.
+    Own,
+    Refused(&'static str),
+}
+
+const SHARED: &str = "clients share its connections to the nodes";
+const PER_NODE: &str = "it concerns one node; send it to that node";
+
+const WAYS: &[(Way, &str)] = &[
+    (Way::Split(1, Merge::Interleave), "mget"),
+    (Way::Split(2, Merge::Same), "mset"),
+    (Way::Split(1, Merge::Sum), "del unlink exists touch"),
+    (Way::All(Merge::Sum), "dbsize pubsub|numpat"),
+    (Way::All(Merge::Union), "keys pubsub|channels pubsub|shardchannels"),
+    (Way::All(Merge::Any), "randomkey"),
+    (Way::All(Merge::Least), "script|exists"),
+    (Way::All(Merge::Counts), "pubsub|numsub pubsub|shardnumsub"),
+    (Way::All(Merge::Same), "flushall flushdb script|load script|flush"),
+    (Way::All(Merge::Same), "function|load function|delete function|flush function|restore"),
+    (
+        Way::One,
+        "echo time lolwut publish config|get acl|whoami acl|cat function|list function|dump",
+    ),
+    (Way::One, "command command|count command|docs command|getkeys command|info command|list"),
+    (Way::Own, "auth hello ping quit reset select info scan multi exec discard watch unwatch"),
+    (Way::Own, "client|id client|getname client|setname client|setinfo"),
+    (Way::Own, "subscribe psubscribe ssubscribe unsubscribe punsubscribe sunsubscribe"),
+    (Way::Refused(SHARED), "wait waitaof client|tracking client|caching client|reply"),
+    (Way::Refused(SHARED), "client|no-evict client|no-touch readonly readwrite asking"),
+    (Way::Refused(PER_NODE), "migrate restore-asking pfdebug"),
+    (Way::Refused("a cluster has one database"), "move swapdb"),
+];
+
+pub struct Command {
+    pub way: Way,
+    /// Whether it can be repeated without harm.
+    pub is_read: bool,
+    /// Whether its first argument is its only key.
+    pub has_one_key: bool,
+    arity: i64,
+    first_key: Option<FirstKey>,
+    subcommands: Table,
+}
+
+enum FirstKey {
+    At(usize),
+    /// After the number of keys, which is at this place.
+    Counted(usize),
+    /// After this word, which is not before this place.
+    After(Vec<u8>, usize),
+    /// It has none, but its first argument keeps it in order with its like.
+    Channel,
+}
+
+#[derive(Default)]
+pub struct Table(HashMap<Vec<u8>, Command>);
+
+impl Table {
+    /// From the reply to `COMMAND`.
+    pub fn new(commands: &Reply) -> Self {
+        Self(commands.items().iter().filter_map(|it| Command::new(it.items())).collect())
+    }
+
+    /// A server before Redis 7 describes none of its commands well enough.
+    pub fn if_known(self) -> Option<Self> {
+        (!self.0.is_empty()).then_some(self)
+    }
+
+    /// An error is the one to give the client.
+    pub fn find(&self, request: Request) -> Result<&Command, String> {
+        let unknown = |kind, index| {
+            format!("ERR unknown {kind} '{}'", printable(request.word(index).unwrap_or_default()))
+        };
+        let mut command = self.get(request.word(0)).ok_or_else(|| unknown("command", 0))?;
+        let has_subcommand = !command.subcommands.0.is_empty() && request.len() > 1;
+        if has_subcommand {
+            command =
+                command.subcommands.get(request.word(1)).ok_or_else(|| unknown("subcommand", 1))?;
+        }
+        let name = || {
+            let words = request.words().take(1 + usize::from(has_subcommand));
+            Vec::from_iter(words.map(printable)).join("|").to_lowercase()
+        };
+        let count = request.len() as i64;
+        let is_short = matches!(command.way, Way::Split(step, _) if (count - 1) % step as i64 != 0);
+        if is_short || (count != command.arity && (command.arity > 0 || count < -command.arity)) {
+            return Err(format!("ERR wrong number of arguments for '{}' command", name()));
+        }
+        match command.way {
+            Way::Refused(why) => Err(format!("ERR the proxy cannot run '{}': {why}", name())),
+            _ => Ok(command),
+        }
+    }
+
+    fn get(&self, name: Option<&[u8]>) -> Option<&Command> {
+        let (name, mut buffer) = (name?, [0; MAX_NAME_BYTES]);
+        let lower = buffer.get_mut(..name.len())?;
+        lower.copy_from_slice(name);
+        lower.make_ascii_lowercase();
+        self.0.get(lower)
+    }
+}
+
+impl Command {
+    fn new(fields: &[Reply]) -> Option<(Vec<u8>, Self)> {
+        let [name, arity, flags, first, last, _, _, _, specs, subcommands, ..] = fields else {
+            return None;
+        };
+        let (name, has) = (name.text(), |flag: &str| flags.words().contains(&flag.as_bytes()));
+        let first_key = match place(first)? {
+            0 if name == "publish" => Some(FirstKey::Channel),
+            0 => specs.items().first().and_then(FirstKey::in_spec),
+            at => Some(FirstKey::At(at)),
+        };
+        let listed = WAYS.iter().find(|(_, names)| names.split(' ').any(|it| it == name));
+        let way = match (listed, &first_key) {
+            (Some(&(way, _)), _) => way,
+            (None, Some(_)) if has("blocking") => Way::Blocking,
+            (None, Some(_)) => Way::One,
+            (None, None) => Way::Refused(PER_NODE),
+        };
+        let command = Self {
+            way,
+            is_read: has("readonly") || name.ends_with("_ro"),
+            has_one_key: [first, last] == [&Reply::Integer(1); 2] && !has("movablekeys"),
+            arity: if let Reply::Integer(arity) = arity { *arity } else { -1 },
+            first_key,
+            subcommands: Table::new(subcommands),
+        };
+        Some((name.rsplit('|').next()?.into(), command))
+    }
+
+    pub fn has_keys(&self) -> bool {
+        !matches!(self.first_key, None | Some(FirstKey::Channel))
+    }
+
+    pub fn first_key<'a>(&self, request: Request<'a>) -> Option<&'a [u8]> {
+        match self.first_key.as_ref()? {
+            FirstKey::At(at) => request.word(*at),
+            FirstKey::Channel => request.word(1),
+            FirstKey::Counted(at) => {
+                number::<u64>(request.word(*at)?).filter(|&count| count > 0)?;
+                request.word(at + 1)
+            }
+            FirstKey::After(keyword, from) => {
+                let words = request.words().skip(*from);
+                words.skip_while(|word| !word.eq_ignore_ascii_case(keyword)).nth(1)
+            }
+        }
+    }
+}
+
+impl FirstKey {
+    fn in_spec(spec: &Reply) -> Option<Self> {
+        let start = field(field(spec, "begin_search")?, "spec")?;
+        if let Some(keyword) = field(start, "keyword") {
+            return Some(Self::After(keyword.bytes().into(), place(field(start, "startfrom")?)?));
+        }
+        let at = place(field(start, "index")?)?;
+        let is_counted = field(field(spec, "find_keys")?, "type")?.bytes() == b"keynum";
+        Some(if is_counted { Self::Counted(at) } else { Self::At(at) })
+    }
+}
+
+fn field<'a>(map: &'a Reply, name: &str) -> Option<&'a Reply> {
+    let (pairs, _) = map.items().as_chunks();
+    pairs.iter().find(|[key, _]| key.bytes() == name.as_bytes()).map(|[_, value]| value)
+}
+
+fn place(reply: &Reply) -> Option<usize> {
+    if let Reply::Integer(number) = reply { (*number).try_into().ok() } else { None }
+}

@@ -1,0 +1,216 @@
+//! MULTI, EXEC and WATCH, within one slot.
+//!
+//! The commands wait in the proxy until EXEC, when their slot is known. They then go over a link of
+//! the client's own, which is also where its WATCH is.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use super::batch::ASKING;
+use super::cluster::Cluster;
+use super::link::{Answers, Failure, Link};
+use super::merge::error;
+use super::pool::Pool;
+use super::request::Request;
+use super::retry::{Detour, Retry, unknown_outcome};
+use super::table::{Command, Way};
+use crate::client::frame::{content, is_error};
+use crate::topology::Slot;
+
+const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
+const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
+const UNWATCH: &[u8] = b"*1\r\n$7\r\nUNWATCH\r\n";
+const ONE_SLOT: &str =
+    "CROSSSLOT the keys of a transaction, and those it watches, must be in one slot";
+
+#[derive(Default)]
+pub struct Transaction {
+    requests: Vec<u8>,
+    count: usize,
+    slot: Option<Slot>,
+    pub is_spoilt: bool,
+}
+
+pub struct Watch {
+    slot: Slot,
+    /// `None` once a change could have gone unnoticed.
+    link: Option<Link>,
+}
+
+/// What it takes to reach the nodes on a client's own links.
+#[derive(Clone, Copy)]
+pub struct Route<'a> {
+    pub cluster: &'a Rc<Cluster>,
+    pub pool: &'a Pool,
+    pub max_bytes: usize,
+}
+
+enum Attempt {
+    Answered(Vec<u8>),
+    /// Nothing has run.
+    Failed(Option<Detour>, String),
+}
+
+impl Transaction {
+    pub fn new(watch: Option<&Watch>) -> Self {
+        Self { slot: watch.map(|watch| watch.slot), ..Self::default() }
+    }
+
+    pub fn queue(
+        &mut self,
+        request: Request,
+        command: &Command,
+        max_bytes: usize,
+    ) -> Result<(), String> {
+        let is_ping = request.word(0).is_some_and(|name| name.eq_ignore_ascii_case(b"ping"));
+        if matches!(command.way, Way::All(_) | Way::Own) && !is_ping {
+            return Err("ERR the proxy cannot run this command in a transaction".into());
+        }
+        if self.requests.len() + request.bytes.len() > max_bytes {
+            return Err(format!(
+                "ERR the transaction is longer than the proxy's {max_bytes} bytes"
+            ));
+        }
+        let slot = command.first_key(request).filter(|_| command.has_keys()).map(Slot::of);
+        if slot.zip(self.slot).is_some_and(|(slot, before)| slot != before) {
+            return Err(ONE_SLOT.into());
+        }
+        (self.slot, self.count) = (self.slot.or(slot), self.count + 1);
+        self.requests.extend_from_slice(request.bytes);
+        Ok(())
+    }
+
+    pub async fn execute(self, watch: Option<Watch>, route: Route<'_>) -> Vec<u8> {
+        if self.is_spoilt {
+            route.unwatch(watch).await;
+            return error("EXECABORT Transaction discarded because of previous errors.");
+        }
+        let Some(watch) = watch else {
+            return route
+                .persist(self.slot, async |link, asks| self.attempt(link, asks, route).await)
+                .await;
+        };
+        // Elsewhere nothing is watched. So the client is told what it would be of a changed key, and
+        // starts over.
+        if let Some(link) = &watch.link
+            && let Attempt::Answered(reply) = self.attempt(link, false, route).await
+        {
+            return reply;
+        }
+        watch.link.inspect(|link| route.pool.close(link));
+        if route.pool.identity.is_resp3 { b"_\r\n".into() } else { b"*-1\r\n".into() }
+    }
+
+    /// The commands follow only once MULTI is taken, since without it they would run one by one.
+    async fn attempt(&self, link: &Link, asks: bool, route: Route<'_>) -> Attempt {
+        match route.prepare(link, asks, MULTI, self.slot).await {
+            Attempt::Answered(reply) if !is_error(&reply) => {}
+            other => return other,
+        }
+        let answers = route.send(link, [&self.requests, EXEC].concat(), self.count + 1).await;
+        match &answers.failure {
+            Some(Failure::Lost(why)) => return Attempt::Answered(unknown_outcome(why)),
+            Some(failure) => return failure.into(),
+            None => {}
+        }
+        let outcome = answers.replies().last().unwrap_or_default();
+        let Some(cause) = answers.replies().find(|it| is_error(it)).filter(|_| is_error(outcome))
+        else {
+            return Attempt::Answered(outcome.into());
+        };
+        match route.judge(cause, self.slot) {
+            Attempt::Answered(_) if cause != outcome => {
+                let cause = String::from_utf8_lossy(content(cause));
+                Attempt::Answered(error(&format!(
+                    "EXECABORT Transaction discarded because of: {cause}"
+                )))
+            }
+            other => other,
+        }
+    }
+}
+
+impl Route<'_> {
+    pub async fn watch(self, request: Request<'_>, watch: &mut Option<Watch>) -> Vec<u8> {
+        let slot = Slot::of(request.word(1).unwrap_or_default());
+        if watch.as_ref().is_some_and(|watch| watch.slot != slot) {
+            return error(ONE_SLOT);
+        }
+        let attempt = async |link: &Link, asks| {
+            let attempt = self.prepare(link, asks, request.bytes, Some(slot)).await;
+            if matches!(&attempt, Attempt::Answered(reply) if !is_error(reply)) {
+                let watch = watch.get_or_insert(Watch { slot, link: Some(link.clone()) });
+                if asks || !watch.link.as_ref().is_some_and(|first| first.is(link)) {
+                    watch.link.take().iter().chain([link]).for_each(|it| self.pool.close(it));
+                }
+            }
+            attempt
+        };
+        self.persist(Some(slot), attempt).await
+    }
+
+    pub async fn unwatch(self, watch: Option<Watch>) {
+        if let Some(link) = watch.and_then(|watch| watch.link)
+            && self.send(&link, UNWATCH.into(), 1).await.bytes != b"+OK\r\n"
+        {
+            self.pool.close(&link);
+        }
+    }
+
+    /// Follows the slot until an attempt is answered.
+    async fn persist(
+        self,
+        slot: Option<Slot>,
+        mut attempt: impl AsyncFnMut(&Link, bool) -> Attempt,
+    ) -> Vec<u8> {
+        let (mut retry, mut ask) = (Retry::new(), None);
+        loop {
+            let owner = match slot {
+                Some(slot) => self.cluster.map.borrow().owner(slot),
+                None => retry.any_master(self.cluster).ok(),
+            };
+            let outcome = match ask.or(owner) {
+                Some(node) => attempt(&self.pool.link(self.cluster, node), ask.is_some()).await,
+                None => Attempt::Failed(None, "its slot has no master".into()),
+            };
+            let (detour, why) = match outcome {
+                Attempt::Answered(reply) => return reply,
+                Attempt::Failed(detour, why) => (detour, why),
+            };
+            ask = if let Some(Detour::Ask(node)) = detour { Some(node) } else { None };
+            if let Err(reply) = retry.after(self.cluster, &why).await {
+                return reply;
+            }
+        }
+    }
+
+    /// Sends a request that changes no data.
+    async fn prepare(self, link: &Link, asks: bool, request: &[u8], slot: Option<Slot>) -> Attempt {
+        let requests = [if asks { ASKING } else { b"" }, request].concat();
+        let answers = self.send(link, requests, 1 + usize::from(asks)).await;
+        match &answers.failure {
+            Some(failure) => failure.into(),
+            None => self.judge(answers.replies().last().unwrap_or_default(), slot),
+        }
+    }
+
+    fn judge(self, reply: &[u8], slot: Option<Slot>) -> Attempt {
+        match Detour::read(reply, slot, self.cluster) {
+            None => Attempt::Answered(reply.into()),
+            detour => Attempt::Failed(detour, String::from_utf8_lossy(content(reply)).into()),
+        }
+    }
+
+    async fn send(self, link: &Link, requests: Vec<u8>, count: usize) -> Answers {
+        link.send(requests, count, &Rc::new(Cell::new(self.max_bytes))).await
+    }
+}
+
+impl From<&Failure> for Attempt {
+    fn from(failure: &Failure) -> Self {
+        match failure {
+            Failure::Denied(reply) => Self::Answered(reply.clone()),
+            Failure::Unreachable(why) | Failure::Lost(why) => Self::Failed(None, why.clone()),
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! `spec.proxy`. The comments on these types are the descriptions in the CRD.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Deserializer, Serialize};
+
+use super::{Resources, whole_number};
+
+const REPLICAS: RangeInclusive<u16> = 1..=100;
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields, expecting = "a mapping")]
+pub struct Proxy {
+    /// The number of its pods, each of which can use one core. 2 unless set.
+    #[schemars(range(min = *REPLICAS.start(), max = *REPLICAS.end()))]
+    #[serde(deserialize_with = "replicas")]
+    pub replicas: u16,
+    /// For each of its pods.
+    pub resources: Resources,
+    /// The Service that leads to it, named after the cluster with -proxy.
+    pub service: Service,
+    /// A Secret with the tls.crt and tls.key that clients are shown. Without it they are shown the
+    /// nodes' certificate if the cluster has tls, and otherwise speak in plain text.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls_secret_name: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields, expecting = "a mapping")]
+pub struct Service {
+    /// ClusterIP unless set. The others are the way in from outside Kubernetes.
+    #[serde(rename = "type")]
+    pub kind: ServiceKind,
+    /// For the load balancer.
+    pub annotations: BTreeMap<String, String>,
+    /// The only networks that a LoadBalancer lets in.
+    pub load_balancer_source_ranges: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub enum ServiceKind {
+    #[default]
+    ClusterIP,
+    NodePort,
+    LoadBalancer,
+}
+
+impl Default for Proxy {
+    fn default() -> Self {
+        let (resources, service) = Default::default();
+        Self { replicas: 2, resources, service, tls_secret_name: None }
+    }
+}
+
+fn replicas<'de, D: Deserializer<'de>>(input: D) -> Result<u16, D::Error> {
+    whole_number(input, REPLICAS)
+}
