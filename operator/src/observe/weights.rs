@@ -24,6 +24,8 @@ pub struct Weights {
     pub window: Option<Duration>,
     /// How long that has to be for the rates to be trusted.
     pub full_window: Duration,
+    /// Commands a second, in all slots, just now.
+    pub present_rate: f64,
     /// Of slots that are too heavy to balance, the key or hash tag that makes them so.
     pub culprits: BTreeMap<Slot, String>,
 }
@@ -92,6 +94,7 @@ impl Session {
     pub async fn weights(&self) -> Result<Weights, NodeError> {
         let (window_ms, full_ms, records): (u64, u64, Vec<u8>) =
             self.query(redis::cmd("CLUSTER").arg("SLOT-WEIGHTS")).await?;
+        let stats = self.info(redis::cmd("INFO").arg("stats")).await?;
         let parse = |record: &[u8; RECORD_BYTES]| {
             let (slot, figures) = record.split_first_chunk()?;
             let [keys, bytes, commands, recent] =
@@ -109,6 +112,7 @@ impl Session {
             slots: records.as_chunks().0.iter().filter_map(parse).collect(),
             window: (window_ms > 0).then(|| Duration::from_millis(window_ms)),
             full_window: Duration::from_millis(full_ms),
+            present_rate: stats.get("instantaneous_ops_per_sec").unwrap_or(0.0),
             culprits: BTreeMap::new(),
         })
     }

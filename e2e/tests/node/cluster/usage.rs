@@ -86,4 +86,6 @@ fn the_biggest_and_the_hottest_keys_are_named() {
             .pipeline((0..2000).map(|n| cmd!["GET", if n % 4 == 0 { "string2" } else { "small" }]));
         column(&client.call("CLUSTER TOPKEYS HOT LIMIT 1"), 0) == ["small"]
     });
+    client.ok(cmd!["CLUSTER", "DELSLOTS", key_slot("small")]);
+    assert!(column(&client.call("CLUSTER TOPKEYS HOT"), 0).iter().all(|name| *name != "small"));
 }

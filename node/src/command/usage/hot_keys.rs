@@ -5,7 +5,7 @@
 //! overrated. So a key with more than one part in [`CAPACITY`] of the samples is always in the
 //! table. Counts fade exponentially, which makes them rates.
 
-use crate::slot::Slot;
+use crate::slot::{Slot, SlotSet};
 use crate::store::Address;
 
 const CAPACITY: usize = 64;
@@ -79,6 +79,11 @@ impl HotKeys {
             candidate.samples *= kept;
             candidate.inherited *= kept;
         }
+    }
+
+    /// Forgets keys that are no longer here.
+    pub fn keep(&mut self, slots: &SlotSet) {
+        self.table.retain(|it| slots.contains(it.address.slot));
     }
 
     /// Hottest first.

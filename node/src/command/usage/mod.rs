@@ -70,8 +70,10 @@ impl Node {
         let Usage { traffic, window, hot_keys } = &mut self.usage;
         let (now_ms, owned) = (self.clock.monotonic_ms(), cluster.slots_of(cluster.myself().id));
         let commands = traffic.iter().map(|slot| slot.commands);
-        window.advance(now_ms, self.config.cluster_slot_load_window, owned, commands);
+        let period = self.clock.now_ms() as u128 / self.config.cluster_slot_load_window.as_millis();
+        window.advance(now_ms, period, owned, commands);
         hot_keys.age(now_ms);
+        hot_keys.keep(cluster.slots_of(cluster.head_of(cluster.myself()).id));
     }
 }
 
