@@ -10,6 +10,7 @@ use crate::client::{Error, Result};
 use crate::inspect::{self, Home, Target};
 use crate::local::notes;
 use crate::record::Record;
+use crate::spec::pod_template::RESTART_ANNOTATION;
 use crate::status::{MemberState, Phase};
 
 pub const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -35,8 +36,7 @@ pub async fn restart(Restart { patience, target }: Restart) -> Result {
     let name = operated(&target).await?.name;
     match &target.home {
         Home::Kubernetes(remote) => {
-            let mark =
-                json!({"kubectl.kubernetes.io/restartedAt": jiff::Timestamp::now().to_string()});
+            let mark = json!({RESTART_ANNOTATION: jiff::Timestamp::now().to_string()});
             remote.edit(json!({"podTemplate": {"metadata": {"annotations": mark}}})).await?;
         }
         Home::Local(directory) => notes::ask_for_restart(directory)

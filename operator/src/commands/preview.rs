@@ -52,9 +52,12 @@ struct Transfer {
 }
 
 pub async fn run(Options { file, output, target }: Options) -> Result {
-    let manifest = read_manifest(&file).map_err(|error| Error::Usage(error.to_string()))?;
+    let mut manifest = read_manifest(&file).map_err(|error| Error::Usage(error.to_string()))?;
     let survey =
         Surveyor::new(target.find(Some(&manifest.name)).await?).survey(Detail::Slots).await?;
+    if let Some(record) = &survey.record {
+        manifest.spec.pod_template.keep_restart_of(&record.spec.pod_template);
+    }
     output.show(&preview(&manifest.spec, &survey)?, Preview::describe)
 }
 

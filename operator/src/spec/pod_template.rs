@@ -13,6 +13,8 @@ use super::{GROUP, Invalid};
 /// The container that runs the server.
 pub const CONTAINER: &str = "node";
 
+/// `slotwise restart` sets it, as `kubectl rollout restart` does elsewhere.
+pub const RESTART_ANNOTATION: &str = "kubectl.kubernetes.io/restartedAt";
 const RESERVED_IN_POD: [&str; 5] =
     ["activeDeadlineSeconds", "hostNetwork", "hostname", "restartPolicy", "subdomain"];
 /// The spec has fields of its own for the image and the resources, and `config` for arguments.
@@ -42,6 +44,13 @@ impl PodTemplate {
     /// Mappings are merged field by field, and lists of them item by item. Anything else is replaced.
     pub fn lay_over(&self, template: &mut Value) {
         merge(template, &json!(self));
+    }
+
+    /// Applying a file that lacks the mark of a restart leaves it as it is.
+    pub fn keep_restart_of(&mut self, applied: &Self) {
+        if let Some((name, time)) = applied.metadata.annotations.get_key_value(RESTART_ANNOTATION) {
+            self.metadata.annotations.entry(name.clone()).or_insert_with(|| time.clone());
+        }
     }
 
     pub(super) fn validate(&self) -> Result<(), Invalid> {
