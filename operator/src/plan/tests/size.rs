@@ -34,13 +34,12 @@ fn ready() -> World {
         let master = &mut world.server(member(shard, 0)).view.myself;
         (master.slots, master.epoch) = (free.take(share), Epoch(shard.into()));
         let id = master.id;
-        let replica = world.server(member(shard, 1));
-        replica.follow(id);
-        replica.link = Link::Up;
+        world.server(member(shard, 1)).follow(id);
     }
     let peers = Vec::from_iter(world.servers().map(Server::me).cloned());
     for member in world.running() {
-        let view = &mut world.server(member).view;
+        let Server { view, link, .. } = world.server(member);
+        *link = Link::Up;
         view.peers = peers
             .iter()
             .filter(|it| it.id != view.myself.id)
@@ -48,7 +47,7 @@ fn ready() -> World {
             .collect();
     }
     world.status = world.plan(&spec).status;
-    assert_eq!(world.status.phase, Phase::Ready);
+    assert_eq!(world.status.phase, Phase::Ready, "{}", world.status.message);
     world
 }
 
