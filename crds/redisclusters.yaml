@@ -849,8 +849,8 @@ spec:
                     type: integer
                   bytesLeft:
                     description: >-
-                      Memory that is yet to move. Slots whose move has not begun count as their
-                      master's average.
+                      Memory that is yet to move. By slots, those whose move has not begun count as
+                      their master's average.
                     minimum: 0
                     type: integer
                   secondsLeft:

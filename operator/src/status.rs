@@ -197,7 +197,7 @@ pub struct Migration {
     pub slots_left: usize,
     /// Memory that has moved.
     pub bytes_done: u64,
-    /// Memory that is yet to move. Slots whose move has not begun count as their master's average.
+    /// Memory that is yet to move. By slots, those whose move has not begun count as their master's average.
     pub bytes_left: u64,
     /// At the speed so far. Absent until something has moved.
     pub seconds_left: Option<u64>,
