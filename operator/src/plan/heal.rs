@@ -124,7 +124,14 @@ fn promotion(cluster: &Cluster, replica: Live) -> Option<Promotion> {
     if !cluster.has_quorum() || master.slots.is_empty() {
         return (!is_outdated(cluster, master)).then_some(Promotion::Takeover);
     }
-    (is_displaced || is_overdue).then_some(Promotion::Force)
+    // Voters refuse, for ever, a replica that never heard of its master's last epoch.
+    let is_behind = cluster.peers().any(|seen| seen.id == master.id && seen.epoch > master.epoch);
+    let can_only_take = is_behind && !is_outdated(cluster, master);
+    (is_displaced || is_overdue).then_some(if can_only_take {
+        Promotion::Takeover
+    } else {
+        Promotion::Force
+    })
 }
 
 /// Whether a replica's picture of its `master` has slots that have since moved on. Voters would

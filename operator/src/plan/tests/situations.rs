@@ -60,6 +60,19 @@ fn the_nodes_elect_where_they_can() {
 }
 
 #[test]
+fn a_replica_that_missed_its_masters_last_epoch_takes_over_since_no_vote_can_pass() {
+    let (mut world, spec) = ready(3, 1);
+    let (master, epoch) = (world.server(member(0, 0)).me().id, world.next_epoch());
+    world.kill(member(0, 0), false);
+    for voter in [member(1, 0), member(2, 0)] {
+        world.server(voter).view.peers.get_mut(&master).unwrap().epoch = epoch;
+    }
+    world.detect_failures();
+    world.server(member(0, 1)).link = Link::DownFor(Duration::from_secs(30));
+    assert_eq!(promotions(&world, &spec), [(member(0, 1), Promotion::Takeover)]);
+}
+
+#[test]
 fn without_a_majority_the_freshest_replica_takes_over() {
     let (mut world, spec) = ready(1, 2);
     world.kill(member(0, 0), false);
