@@ -25,6 +25,7 @@ mod commands;
 mod dashboard;
 mod digest;
 mod event;
+mod http;
 mod inspect;
 mod kubernetes;
 mod local;

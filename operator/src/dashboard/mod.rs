@@ -1,6 +1,6 @@
 //! A web page that shows a cluster, and can change nothing.
 //!
-//! The page asks for `/state` about once a second, and only then is the cluster surveyed. So a
+//! The page asks for `/state` twice a second, and only then is the cluster surveyed. So a
 //! dashboard that nobody looks at costs nothing, and any number of readers cost as much as one.
 
 mod journal;
@@ -23,12 +23,15 @@ use tokio::time::Instant;
 
 use self::state::Watcher;
 use crate::client::{Error, Result};
+use crate::http::{self, Limits};
 use crate::inspect::{self, Target};
 use crate::metrics;
 
 const PORT: u16 = 7379;
 const FRESH_FOR: Duration = Duration::from_millis(300);
 const MAX_WAITING: usize = 64;
+/// A browser sends the cookies of everything else on localhost too.
+const LIMITS: Limits = Limits { request_bytes: 64 * 1024, time: Duration::from_secs(60) };
 
 const ASSETS: [(&str, &str, &str); 3] = [
     ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
@@ -111,7 +114,7 @@ pub async fn serve(listener: TcpListener, target: Target, is_operator: bool) {
             _ = reply.send(text);
         }
     };
-    _ = tokio::join!(axum::serve(listener, routes).into_future(), answer);
+    _ = tokio::join!(http::serve(listener, routes, LIMITS), answer);
 }
 
 async fn ask(State(questions): State<Questions>, topic: Topic, kind: &'static str) -> Response {
