@@ -5,10 +5,15 @@ use std::ops::Deref;
 
 use super::{Args, Error, Result};
 use crate::number::parse_i64;
+use crate::slot::Slot;
 
 #[inline]
 pub fn int(arg: &[u8]) -> Result<i64> {
     parse_i64(arg).ok_or(Error::NOT_INTEGER)
+}
+
+pub fn slot(arg: &[u8]) -> Result<Slot> {
+    parse_i64(arg).and_then(Slot::new).ok_or(Error::fixed("ERR Invalid or out of range slot"))
 }
 
 /// An argument as it is shown in an error.

@@ -75,12 +75,7 @@ impl Connection {
     }
 
     fn log_in(&mut self, login: &Login) -> Result {
-        let secrets = login.username.iter().chain(&login.password);
-        let secrets = secrets.map(|secret| secret.reveal().as_bytes());
-        let mut words: Vec<_> = [&b"AUTH"[..]].into_iter().chain(secrets).collect();
-        if login.password.is_none() {
-            words = vec![b"PING"];
-        }
+        let words = login.command().unwrap_or(vec![b"PING"]);
         let (reply, address, prefix) = (self.ask(&words), &self.address, login.prefix);
         let why = match reply {
             Ok(Reply::Error(why)) => why,

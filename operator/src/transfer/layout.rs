@@ -8,7 +8,7 @@ use super::credentials::Login;
 use super::resp::Reply;
 use super::stop::Stop;
 use super::{Error, Result};
-use crate::topology::{Epoch, Health, NodeId, SlotSet, View};
+use crate::topology::{Epoch, Health, NodeId, Peer, SlotSet, View};
 
 /// A cluster at rest: every slot has one master, and none is moving. A standalone server is one
 /// shard with all the slots.
@@ -232,13 +232,9 @@ impl Directory {
     fn of(node: &mut Connection) -> Result<Self> {
         let text = node.call(&[b"CLUSTER", b"NODES"])?.text();
         let view: View = text.parse().map_err(|error| node.lost(error))?;
-        // A line starts with `id ip:port@bus,hostname`.
-        let entry = |line: &str| {
-            let mut fields = line.split(' ');
-            let peer = view.peers.get(&fields.next()?.parse().ok()?)?;
-            let name = fields.next()?.split(',').nth(1).filter(|name| !name.is_empty());
-            Some((peer.id, Address { socket: peer.address?, name: name.map(String::from) }))
+        let entry = |(&id, peer): (&NodeId, &Peer)| {
+            Some((id, Address { socket: peer.address?, name: view.hostnames.get(&id).cloned() }))
         };
-        Ok(Self { addresses: text.lines().filter_map(entry).collect(), view })
+        Ok(Self { addresses: view.peers.iter().filter_map(entry).collect(), view })
     }
 }

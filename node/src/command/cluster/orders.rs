@@ -7,7 +7,7 @@ use super::DISABLED;
 use crate::cluster::{
     Address, Cluster, Durability, Epoch, FailoverMode, OrderError, Reset, SlotOrder, Time,
 };
-use crate::command::args::Keyword;
+use crate::command::args::{Keyword, slot};
 use crate::command::prelude::*;
 use crate::number::parse_i64;
 use crate::slot::Slot;
@@ -35,10 +35,6 @@ fn give(
 
 fn has_keys(cx: &Context) -> bool {
     !cx.stored().is_empty()
-}
-
-fn slot(arg: &[u8]) -> Result<Slot> {
-    parse_i64(arg).and_then(Slot::new).ok_or_else(|| err!("Invalid or out of range slot"))
 }
 
 fn listed_slots(cx: &Context, args: &Args) -> Result<Vec<Slot>> {

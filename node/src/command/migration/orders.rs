@@ -3,9 +3,9 @@
 use super::export::ExportJob;
 use crate::cluster::{Cluster, NodeId};
 use crate::command::ClientFlags;
+use crate::command::args::slot;
 use crate::command::prelude::*;
 use crate::migration::{Order, Terms};
-use crate::number::parse_i64;
 use crate::slot::{Slot, SlotSet};
 
 /// Each takes two threads.
@@ -61,9 +61,6 @@ fn take_block(args: &mut &Args, cluster: &Cluster) -> Result<(SlotSet, NodeId)> 
     if !is(first, "slotsrange") {
         return Err(Error::SYNTAX);
     }
-    let slot = |word| {
-        parse_i64(word).and_then(Slot::new).ok_or_else(|| err!("Invalid or out of range slot"))
-    };
     let mut slots = SlotSet::default();
     for &[first, last] in ranges {
         let (first, last) = (slot(first)?, slot(last)?);

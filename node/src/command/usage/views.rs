@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 
 use super::hot_keys::MAX_NAME_BYTES;
 use crate::command::Node;
+use crate::command::args::slot;
 use crate::command::family::admin::info::Fields;
 use crate::command::prelude::*;
 use crate::slot::{Slot, SlotSet};
@@ -170,10 +171,6 @@ impl Node {
         };
         slots.iter().filter(|&slot| is_wanted(slot)).map(row).collect()
     }
-}
-
-fn slot(arg: &[u8]) -> Result<Slot> {
-    int(arg).ok().and_then(Slot::new).ok_or_else(|| err!("Invalid or out of range slot"))
 }
 
 fn count(arg: &[u8], most: usize) -> Result<usize> {
