@@ -43,6 +43,47 @@ fn each_client_has_the_rights_of_its_own_user() {
 }
 
 #[test]
+fn a_client_whose_password_is_withdrawn_is_closed_once_it_needs_a_new_connection() {
+    let (cluster, proxy) = crate::three(Engine::Node, 0);
+    let everywhere = |command| cluster.servers.iter().for_each(|it| _ = it.client().ok(command));
+    everywhere("ACL SETUSER app on >old ~* &* +@all");
+    let clients = ["BLPOP b 1", "WATCH b", "MULTI\r\nINCR b\r\nEXEC", "SUBSCRIBE news"].map(|it| {
+        let mut client = proxy.client();
+        client.ok("AUTH app old");
+        (client, it)
+    });
+    everywhere("ACL SETUSER app resetpass >new");
+    for (mut client, requests) in clients {
+        client.send_raw(format!("{requests}\r\n"));
+        assert!(String::from_utf8_lossy(&client.until_closed()).contains("-WRONGPASS"));
+    }
+}
+
+#[test]
+fn given_authorities_it_takes_only_clients_with_a_certificate_from_them() {
+    let cluster = Cluster::start(Engine::Node, 1, 0, "");
+    let (known, stranger) = (Authority::new().issue(), Authority::new().issue());
+    let proxy = Proxy::with(&cluster[0].address().to_string(), |command| {
+        command.args(["--bind", "127.0.0.2", "--bind", "127.0.0.1"]);
+        for (flag, file) in [("ca-cert", "ca.crt"), ("cert", "tls.crt"), ("key", "tls.key")] {
+            command.args([format!("--tls-{flag}-file"), known.file(file)]);
+        }
+    });
+    let (port, ca) = (proxy.port().to_string(), known.file("ca.crt"));
+    let count = |host: &str, flags: &[&str]| {
+        redis_cli(
+            [&["-h", host, "-p", &port, "--tls", "--cacert", &ca], flags, &["INCR", "n"]].concat(),
+        )
+    };
+    count("127.0.0.1", &[]).failure();
+    count("127.0.0.1", &["--cert", &stranger.file("tls.crt"), "--key", &stranger.file("tls.key")])
+        .failure();
+    let shown = ["--cert", &known.file("tls.crt"), "--key", &known.file("tls.key")];
+    assert_eq!(count("127.0.0.1", &shown).success(), "1\n");
+    assert_eq!(count("127.0.0.2", &shown).success(), "2\n");
+}
+
+#[test]
 fn it_verifies_the_nodes_and_shows_clients_a_certificate_that_can_be_renewed() {
     let (inner, old, new) = (Authority::new().issue(), Authority::new(), Authority::new());
     let (port, shown, renewed) = (Port::reserve(), old.issue(), new.issue());

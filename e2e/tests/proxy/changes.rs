@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
 
-use slotwise_e2e::{Client, Cluster, Engine, cmd, eventually, key_slot};
+use slotwise_e2e::{Client, Cluster, Engine, Proxy, cmd, eventually, key_slot};
 
 use crate::{move_slot, three, wait_until_blocked};
 
@@ -112,6 +112,36 @@ fn blocked_clients_and_subscribers_follow_and_a_watch_gives_up() {
     eventually("the cluster is up", || cluster.myself(3).has("master"));
     client.ok("PUBLISH news crashed");
     assert_eq!(subscriber.receive(), ["message", "news", "crashed"]);
+}
+
+#[test]
+fn a_client_that_has_been_blocked_for_long_follows_a_second_move() {
+    let (cluster, proxy) = three(Engine::Node, 0);
+    let (mut blocked, mut client) = (proxy.client(), proxy.client());
+    blocked.send("BLPOP {b}jobs 0");
+    wait_until_blocked(&cluster, 0, 1);
+    move_slot(&cluster, "b", 0, 1);
+    wait_until_blocked(&cluster, 1, 1);
+    // Longer than the proxy looks for a node that takes a command.
+    (0..4).for_each(|_| assert!(client.call("BLPOP a 4").is_nil()));
+    move_slot(&cluster, "b", 1, 2);
+    client.ok("RPUSH {b}jobs 1");
+    assert_eq!(blocked.receive(), ["{b}jobs", "1"]);
+}
+
+#[test]
+fn a_count_of_the_whole_cluster_waits_until_every_slot_has_a_master() {
+    let cluster = Cluster::start(Engine::Node, 1, 0, "--cluster-require-full-coverage no");
+    let proxy = Proxy::start(&cluster);
+    let mut client = proxy.client();
+    cluster[0].client().ok("CLUSTER DELSLOTS 0");
+    client.send("DBSIZE");
+    let surveys = || cluster[0].client().info("total_commands_processed").parse::<u64>().unwrap();
+    let before = surveys();
+    eventually("the proxy keeps asking", || surveys() > before + 20);
+    cluster[0].client().ok("SET b 1");
+    cluster[0].client().ok("CLUSTER ADDSLOTS 0");
+    assert_eq!(client.receive(), 1);
 }
 
 #[test]

@@ -104,8 +104,8 @@ fn subscribers_hear_what_they_would_from_a_single_redis() {
         }
         assert_eq!(publisher.call("PUBSUB NUMSUB b")[1], 1);
         assert_eq!(publisher.call("PUBSUB CHANNELS").sorted(), ["a", "b"]);
-        for command in ["PUBLISH a 1", "PUBLISH cat 2", "SPUBLISH a 3"] {
-            publisher.ok(command);
+        for command in ["PUBLISH a 1", "PUBLISH b 1", "PUBLISH cat 2", "SPUBLISH a 3"] {
+            assert_eq!(publisher.call(command), 1);
             hear(&mut subscriber, 1);
         }
         for command in
@@ -135,6 +135,7 @@ fn what_it_cannot_do_gets_an_error_that_says_so() {
     }
     client.fails("SELECT 1", "ERR a cluster has only database 0");
     client.fails("SUBSCRIBE __keyevent@0__:expired", "ERR the proxy cannot relay keyspace events");
+    client.fails("PSUBSCRIBE __key*__:*", "ERR the proxy cannot relay keyspace events");
     client.fails("MSETNX a 1 b 2", "CROSSSLOT");
     client.fails(cmd!["NO\r\n+OK"], "ERR unknown command");
     client.pipeline(["MULTI", "SET a 1"]);

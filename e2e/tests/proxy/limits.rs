@@ -37,6 +37,21 @@ fn a_pipeline_may_ask_for_far_more_than_the_limit_if_it_is_read() {
 }
 
 #[test]
+fn no_reply_that_cannot_be_had_again_is_lost_for_the_others_in_its_pipeline() {
+    let (_cluster, proxy) = with_flags("", "--buffer-limit 1");
+    let value = vec![b'x'; 300_000];
+    let key = |n: usize| format!("key{n}");
+    for take in [&["GETDEL $"][..], &["SET $ new GET"], &["GET $", "DEL other $"]] {
+        let mut client = proxy.client();
+        (0..40).for_each(|n| _ = client.ok(cmd!["SET", key(n), value.clone()]));
+        let requests = (0..40).flat_map(|n| take.iter().map(move |it| it.replace('$', &key(n))));
+        client.send_raw(Vec::from_iter(requests).join("\r\n") + "\r\n");
+        let replies = Vec::from_iter((0..40 * take.len()).map(|_| client.receive()));
+        assert!(replies.iter().step_by(take.len()).all(|it| it.bytes() == value), "{take:?}");
+    }
+}
+
+#[test]
 fn a_client_that_never_reads_is_closed_and_others_go_on() {
     let (_cluster, proxy) = with_flags("", "--buffer-limit 1");
     let (deaf, mut other) = (proxy.client(), proxy.client());
@@ -59,6 +74,7 @@ fn a_request_that_a_node_hangs_up_on_costs_only_its_own_client() {
     cluster[0].client().ok("CLIENT PAUSE 600000 WRITE");
     other.send("INCR n");
     assert!(rude.call(cmd!["ECHO", vec![b'x'; 2 * MIB]]).as_error().is_some());
+    assert!(rude.call(cmd!["SCAN", 0, "MATCH", vec![b'x'; 2 * MIB]]).as_error().is_some());
     rude.send_raw("*1\r\n$04\r\nPING\r\n");
     assert!(rude.until_closed().starts_with(b"-ERR Protocol error"));
     cluster[0].client().ok("CLIENT UNPAUSE");

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
+use rustix::net::sockopt;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -16,6 +17,7 @@ use super::credentials::Login;
 
 const DIRECT_TIMEOUT: Duration = Duration::from_secs(2);
 const TUNNEL_TIMEOUT: Duration = Duration::from_secs(10);
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -47,6 +49,7 @@ impl Dialer {
                 None => {
                     let socket = TcpStream::connect(to.socket).await?;
                     socket.set_nodelay(true)?;
+                    give_up_on_silence(&socket)?;
                     Box::new(socket)
                 }
             };
@@ -56,4 +59,15 @@ impl Dialer {
         };
         timeout(if self.tunnels.is_some() { TUNNEL_TIMEOUT } else { DIRECT_TIMEOUT }, open).await?
     }
+}
+
+/// A node that its peers still hear is never flagged as failed. If only the way from here to it is
+/// cut, the system would take a quarter of an hour to notice.
+fn give_up_on_silence(socket: &TcpStream) -> io::Result<()> {
+    sockopt::set_socket_keepalive(socket, true)?;
+    sockopt::set_tcp_keepidle(socket, KEEPALIVE_INTERVAL)?;
+    sockopt::set_tcp_keepintvl(socket, KEEPALIVE_INTERVAL)?;
+    #[cfg(target_os = "linux")]
+    sockopt::set_tcp_user_timeout(socket, 6 * KEEPALIVE_INTERVAL.as_millis() as u32)?;
+    Ok(())
 }

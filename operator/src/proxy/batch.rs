@@ -2,12 +2,17 @@
 //!
 //! A client has one batch under way at a time. What a node turns away is sent again in a further
 //! round, still in order, so a later command cannot overtake an earlier one on the same key.
+//!
+//! The replies share one budget, and a read whose reply has no room is run again. That would not do
+//! for a pop, or for a read that a later command has made stale. A batch with either is kept short, and
+//! has room for every reply.
 
-use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::rc::Rc;
+
+use tokio::time::Instant;
 
 use super::cluster::Cluster;
 use super::link::{Budget, Failure, TOO_LONG};
@@ -23,6 +28,7 @@ use crate::topology::Slot;
 pub const ASKING: &[u8] = b"*1\r\n$6\r\nASKING\r\n";
 const OVERTAKEN: &str = "TRYAGAIN its slot is changing hands, and a later command has run first";
 const KEPT_BYTES: usize = 64 * 1024;
+const MAX_UNREPEATABLE_PARTS: usize = 16;
 
 #[derive(Default)]
 pub struct Batch {
@@ -33,6 +39,9 @@ pub struct Batch {
     replies: Vec<Vec<u8>>,
     /// While the first entry is being run again by itself, how many buffers there were before.
     rerun: Option<usize>,
+    read: SlotMarks,
+    /// Whether it has a reply that could not be had again.
+    is_unrepeatable: bool,
     /// Whether a node has stopped taking the client's login.
     pub is_denied: bool,
 }
@@ -58,12 +67,31 @@ struct Part {
     round: u32,
 }
 
+/// A bit for each slot.
+struct SlotMarks([u64; Slot::COUNT / 64]);
+
 /// The parts for one node, in one round.
 struct Bundle {
     node: SocketAddr,
     requests: Vec<u8>,
     /// For each request; `None` for an ASKING.
     parts: Vec<Option<usize>>,
+}
+
+impl Default for SlotMarks {
+    fn default() -> Self {
+        Self([0; _])
+    }
+}
+
+impl SlotMarks {
+    fn insert(&mut self, slot: Slot) {
+        self.0[slot.index() / 64] |= 1 << (slot.index() % 64);
+    }
+
+    fn contains(&self, slot: Slot) -> bool {
+        self.0[slot.index() / 64] & 1 << (slot.index() % 64) != 0
+    }
 }
 
 impl Batch {
@@ -75,9 +103,32 @@ impl Batch {
         self.requests.len()
     }
 
-    pub fn push(&mut self, request: Request, command: &Command) {
+    /// Returns whether it was taken, as the first always is.
+    pub fn offer(&mut self, request: Request, command: &Command) -> bool {
         let slot = command.first_key(request).map(Slot::of);
+        let step = if let Way::Split(step, _) = command.way { step } else { request.len() };
+        let further_keys = (1 + step..request.len()).step_by(step);
+        let parts = self.parts.len() + 1 + further_keys.len();
+        let further_slots = further_keys.filter_map(|at| request.word(at)).map(Slot::of);
+        let mut slots = slot.into_iter().chain(further_slots);
+        let is_unrepeatable = self.is_unrepeatable
+            || command.takes(request)
+            || (!command.is_read && slots.any(|slot| self.read.contains(slot)));
+        if is_unrepeatable && parts > MAX_UNREPEATABLE_PARTS && !self.parts.is_empty() {
+            return false;
+        }
+        self.is_unrepeatable = is_unrepeatable;
+        self.push(request, command, slot);
+        true
+    }
+
+    /// `slot` is that of its first key.
+    pub fn push(&mut self, request: Request, command: &Command, slot: Option<Slot>) {
         match command.way {
+            Way::Split(step, _) if request.len() == 1 + step => {
+                self.push_to(request.bytes, command, slot);
+                self.parts.last_mut().expect("it was just added").has_one_key = true;
+            }
             Way::Split(step, merge)
                 if request.words().skip(1).step_by(step).any(|key| Some(Slot::of(key)) != slot) =>
             {
@@ -134,6 +185,9 @@ impl Batch {
         let start = self.requests.len();
         self.requests.extend_from_slice(request);
         let &Command { is_read, has_one_key, .. } = command;
+        if let Some(slot) = slot.filter(|_| is_read) {
+            self.read.insert(slot);
+        }
         let request = start..self.requests.len();
         self.parts.push(Part {
             request,
@@ -146,10 +200,11 @@ impl Batch {
         });
     }
 
-    /// Gets every part a reply, of at most `max_bytes` in all.
+    /// Gets every part a reply, of at most `max_bytes`: in all, or each if it is unrepeatable.
     pub async fn run(&mut self, cluster: &Rc<Cluster>, pool: &Pool, max_bytes: usize) {
-        let (mut retry, budget) = (Retry::new(), Rc::new(Cell::new(max_bytes)));
-        while let Some(why) = self.round(cluster, pool, &budget, retry.failures).await {
+        let room = if self.is_unrepeatable { self.parts.len() } else { 1 };
+        let (mut retry, budget) = (Retry::new(), Budget::new(max_bytes, room));
+        while let Some(why) = self.round(cluster, pool, &budget, &mut retry).await {
             self.refuse_overtaken(retry.failures);
             if let Err(reply) = retry.after(cluster, &why).await {
                 let open = Vec::from_iter((0..self.parts.len()).filter(|&it| self.is_open(it)));
@@ -183,6 +238,7 @@ impl Batch {
         }
         self.requests.clear();
         self.requests.shrink_to(KEPT_BYTES);
+        (self.read, self.is_unrepeatable) = Default::default();
         self.parts.clear();
         self.parts.shrink_to(KEPT_BYTES / size_of::<Part>());
         self.replies.clear();
@@ -194,10 +250,12 @@ impl Batch {
         &mut self,
         cluster: &Rc<Cluster>,
         pool: &Pool,
-        budget: &Budget,
-        round: u32,
+        budget: &Rc<Budget>,
+        retry: &mut Retry,
     ) -> Option<String> {
-        let (bundles, mut why) = self.bundle(cluster, round);
+        let (bundles, mut why) = self.bundle(cluster, retry.failures);
+        // A blocking command is always alone.
+        let began = (retry.failures > 0 && self.parts.len() == 1).then(Instant::now);
         let send = |Bundle { node, requests, parts }| {
             (pool.link(cluster, node).send(requests, parts.len(), budget), parts)
         };
@@ -217,6 +275,9 @@ impl Batch {
                 }
             }
             self.replies.push(answers.bytes);
+            if let (Some(began), None | Some(Failure::Lost(_))) = (began, &answers.failure) {
+                retry.was_held(began.elapsed());
+            }
             if let Some(failure) = answers.failure {
                 cluster.doubt();
                 for &part in parts[answers.ends.len()..].iter().flatten() {
@@ -231,8 +292,9 @@ impl Batch {
         let (map, mut bundles, mut why) = (cluster.map.borrow(), Vec::<Bundle>::new(), None);
         for (index, part) in self.parts.iter_mut().enumerate().filter(|(_, it)| it.reply.is_none())
         {
-            let slot = part.slot.or_else(|| map.any_slot(round as usize));
-            let Some(node) = part.ask.or_else(|| map.owner(slot?)) else {
+            let owner =
+                part.slot.map_or_else(|| map.any_master(round as usize), |it| map.owner(it));
+            let Some(node) = part.ask.or(owner) else {
                 why = Some("its slot has no master".into());
                 continue;
             };

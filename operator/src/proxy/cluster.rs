@@ -9,6 +9,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::map::Map;
+use super::retry::Retry;
 use super::table::Table;
 use crate::client::address::Address;
 use crate::client::credentials::Login;
@@ -16,7 +17,7 @@ use crate::client::dial::Dialer;
 use crate::client::frame::{content, is_error};
 use crate::client::resp::{Reply, Words};
 use crate::client::wire::Wire;
-use crate::topology::View;
+use crate::topology::{Slot, View};
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 const LEAST_INTERVAL: Duration = Duration::from_millis(10);
@@ -68,6 +69,15 @@ impl Cluster {
         let (before, mut ended) = (self.begun.get(), self.ended.subscribe());
         self.wanted.notify_one();
         _ = ended.wait_for(|&number| number > before).await;
+    }
+
+    /// One slot of each master, once none can be missing. An error is the reply for the client.
+    pub async fn shards(&self) -> Result<Vec<Slot>, Vec<u8>> {
+        let mut retry = Retry::new();
+        while !self.map.borrow().is_whole {
+            retry.after(self, "some slots have no master").await?;
+        }
+        Ok(self.map.borrow().shards())
     }
 
     pub async fn dial(&self, to: &Address) -> io::Result<Wire> {

@@ -72,6 +72,7 @@ impl Session {
             ("watch", _) => Ok(route.watch(request, &mut self.watch).await),
             _ => self.change_subscriptions(name, args).await,
         };
+        self.is_closing |= pool.is_denied.get() || self.batch.is_denied;
         answer.unwrap_or_else(|reply| reply)
     }
 
@@ -175,16 +176,17 @@ impl Session {
     }
 
     async fn scan(&mut self, args: &[&[u8]], command: &Command) -> Answer {
-        let (proxy, pool) = (self.proxy.clone(), self.shared.clone().unwrap_or_default());
+        let proxy = self.proxy.clone();
         let cluster = &proxy.cluster;
-        let (shards, fingerprint) =
-            (cluster.map.borrow().shards(), cluster.map.borrow().fingerprint);
+        let shards = cluster.shards().await?;
+        let fingerprint = cluster.map.borrow().fingerprint;
         let given = number(args[0]).ok_or_else(|| error("ERR invalid cursor"))?;
         let Cursor { shard, within } = Cursor::read(given, fingerprint, shards.len());
 
         let (mut request, mut reply, within) = (Vec::new(), Vec::new(), digits(within));
         encode(&[&[b"SCAN", &within[..]], &args[1..]].concat(), &mut request);
         self.batch.push_to(&request, command, Some(shards[shard]));
+        let pool = self.pool_for(&request);
         self.batch.run(cluster, &pool, proxy.max_bytes).await;
         self.batch.finish(&mut reply);
         let [within, keys] = Vec::from_iter(elements(&reply))[..] else { return Err(reply) };
@@ -216,6 +218,7 @@ impl Session {
             true => all.subscribe(&self.proxy.cluster, kind, names).await,
             false => all.unsubscribe(kind, names).await,
         };
+        self.is_closing |= all.is_denied;
         self.subscriptions = Some(all).filter(|all| !all.is_empty());
         Ok(reply)
     }

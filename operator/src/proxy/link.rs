@@ -30,14 +30,17 @@ pub const TOO_LONG: &str =
 #[derive(Clone)]
 pub struct Link(mpsc::UnboundedSender<Job>);
 
-/// How many more bytes of replies a client may be holding.
-pub type Budget = Rc<Cell<usize>>;
+/// How many bytes of replies a client may be holding.
+pub struct Budget {
+    each: usize,
+    left: Cell<usize>,
+}
 
 /// There is at most one of a client's on a link, which is what bounds the queue.
 struct Job {
     requests: Vec<u8>,
     count: usize,
-    budget: Budget,
+    budget: Rc<Budget>,
     done: oneshot::Sender<Answers>,
     answers: Answers,
 }
@@ -73,6 +76,13 @@ struct Driver {
     is_suspect: bool,
 }
 
+impl Budget {
+    /// With room for `count` replies of the greatest length, `each`.
+    pub fn new(each: usize, count: usize) -> Rc<Self> {
+        Rc::new(Self { each, left: Cell::new(each.saturating_mul(count)) })
+    }
+}
+
 impl Link {
     /// It closes when its last clone is dropped, which also ends a blocking command.
     pub fn open(cluster: &Rc<Cluster>, node: SocketAddr, identity: Identity) -> Self {
@@ -94,7 +104,7 @@ impl Link {
         &self,
         requests: Vec<u8>,
         count: usize,
-        budget: &Budget,
+        budget: &Rc<Budget>,
     ) -> impl Future<Output = Answers> + use<> {
         let (done, outcome) = oneshot::channel();
         let answers = Answers { ends: Vec::with_capacity(count), ..Answers::default() };
@@ -183,14 +193,16 @@ impl Driver {
                 self.waiting.front_mut().ok_or_else(unasked)?;
             let (length, is_whole) = self.scanner.scan(self.wire.input())?;
             let start = answers.ends.last().copied().unwrap_or(0);
+            let held = answers.bytes.len() - start;
             // A short reply always fits, so that a write is not reported as failed for its `+OK`.
-            let is_short = is_whole && answers.bytes.len() == start && length <= TOO_LONG.len();
-            self.is_over_budget |= length > budget.get() && !is_short;
+            let is_short = is_whole && held == 0 && length <= TOO_LONG.len();
+            let fits = length <= budget.left.get() && held + length <= budget.each;
+            self.is_over_budget |= !fits && !is_short;
             if self.is_over_budget {
-                budget.update(|left| left + answers.bytes.len() - start);
+                budget.left.update(|left| left + held);
                 answers.bytes.truncate(start);
             } else {
-                budget.update(|left| left.saturating_sub(length));
+                budget.left.update(|left| left.saturating_sub(length));
                 answers.bytes.extend_from_slice(&self.wire.input()[..length]);
             }
             self.wire.consume(length);

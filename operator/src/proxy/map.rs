@@ -14,6 +14,8 @@ pub struct Map {
     owners: Vec<Option<u16>>,
     /// The same for as long as each slot stays with one node.
     pub fingerprint: u64,
+    /// Whether every slot had a master with an address.
+    pub is_whole: bool,
 }
 
 struct Node {
@@ -40,7 +42,8 @@ impl Map {
                 first_slot,
             });
         }
-        Self { nodes, owners, fingerprint: hasher.finish() }
+        let is_whole = owners.iter().all(Option::is_some);
+        Self { nodes, owners, fingerprint: hasher.finish(), is_whole }
     }
 
     pub fn owner(&self, slot: Slot) -> Option<SocketAddr> {
@@ -52,10 +55,10 @@ impl Map {
         self.nodes.iter().filter_map(|node| node.first_slot).collect()
     }
 
-    /// A slot of a master that is up. Turns go round them all.
-    pub fn any_slot(&self, turn: usize) -> Option<Slot> {
+    /// One that is up. Turns go round them all, in the same order for every proxy.
+    pub fn any_master(&self, turn: usize) -> Option<SocketAddr> {
         let up = || self.nodes.iter().filter(|it| !it.has_failed).filter_map(|it| it.first_slot);
-        up().nth(turn.checked_rem(up().count())?)
+        self.owner(up().nth(turn.checked_rem(up().count())?)?)
     }
 
     pub fn addresses(&self) -> impl Iterator<Item = &Address> {

@@ -36,6 +36,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::select_all;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
@@ -47,7 +48,7 @@ use self::merge::error;
 use self::pool::Pools;
 use self::session::Session;
 use self::table::Table;
-use self::tls::Certificate;
+use self::tls::{Certificate, Files};
 use crate::client::address::Address;
 use crate::client::credentials::Login;
 use crate::client::dial::{Dialer, Stream};
@@ -69,9 +70,9 @@ pub struct Options {
     /// The name that the certificate of the node at --cluster has, if not its HOST
     #[arg(long, value_name = "NAME")]
     tls_server_name: Option<String>,
-    /// The address at which clients connect
+    /// The address at which clients connect; may be given more than once
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
-    bind: IpAddr,
+    bind: Vec<IpAddr>,
     /// The port at which they do
     #[arg(long, default_value_t = 6379)]
     port: u16,
@@ -81,6 +82,9 @@ pub struct Options {
     /// The key of that certificate
     #[arg(long, value_name = "FILE", requires = "tls_cert_file")]
     tls_key_file: Option<PathBuf>,
+    /// Take only clients with a certificate from one of these authorities
+    #[arg(long, value_name = "FILE", requires = "tls_cert_file")]
+    tls_ca_cert_file: Option<PathBuf>,
     /// Clients past this number are refused
     #[arg(long, value_name = "N", default_value_t = MAX_CLIENTS)]
     max_clients: usize,
@@ -115,9 +119,10 @@ impl Tally {
 /// It listens only once the cluster has answered, so an open port means that it is ready.
 pub async fn run(options: Options) -> Result {
     let Options { cluster, tls_server_name, max_clients, buffer_limit, .. } = options;
-    let listen = SocketAddr::new(options.bind, options.port);
-    let files = options.tls_cert_file.zip(options.tls_key_file);
-    let certificate = files.map(|files| Certificate::open(files.into())).transpose()?;
+    let (pair, authorities) =
+        (options.tls_cert_file.zip(options.tls_key_file), options.tls_ca_cert_file);
+    let files = pair.map(|(chain, key)| Files { chain, key, authorities });
+    let certificate = files.map(Certificate::open).transpose()?;
     if let Err(error @ Error::Usage(_)) = cluster.seeds() {
         return Err(error);
     }
@@ -140,9 +145,13 @@ pub async fn run(options: Options) -> Result {
     let (mut terminate, mut interrupt) = (terminate?, interrupt?);
     let serve = async {
         while proxy.table().await.is_err() {}
-        let listener = TcpListener::bind(listen).await.map_err(failed(format!("on {listen}")))?;
-        tracing::info!("listening on {listen}");
-        proxy.clone().serve(listener).await;
+        let mut listeners = Vec::new();
+        for listen in options.bind.into_iter().map(|ip| SocketAddr::new(ip, options.port)) {
+            listeners
+                .push(TcpListener::bind(listen).await.map_err(failed(format!("on {listen}")))?);
+            tracing::info!("listening on {listen}");
+        }
+        proxy.clone().serve(listeners).await;
         Ok(())
     };
     tokio::select! {
@@ -171,7 +180,7 @@ impl Beside {
         let work = async move || {
             let seeds = Arc::new(move || address::running_in(&directory));
             let proxy = Rc::new(Proxy::new(Login::none(CLUSTER_LOGIN), seeds));
-            spawn_local(proxy.serve(TcpListener::from_std(listener)?));
+            spawn_local(proxy.serve(vec![TcpListener::from_std(listener)?]));
             _ = dropped.await;
             io::Result::Ok(())
         };
@@ -221,12 +230,14 @@ impl Proxy {
         })
     }
 
-    async fn serve(self: Rc<Self>, listener: TcpListener) {
+    async fn serve(self: Rc<Self>, mut listeners: Vec<TcpListener>) {
         let mut chores = tokio::time::interval(CHORE_INTERVAL);
         for id in 1.. {
+            listeners.rotate_left(1);
             let accepted = loop {
+                let accepts = listeners.iter().map(|it| Box::pin(it.accept()));
                 tokio::select! {
-                    accepted = listener.accept() => break accepted,
+                    (accepted, ..) = select_all(accepts) => break accepted,
                     _ = chores.tick() => {
                         self.pools.sweep();
                         self.certificate.iter().for_each(Certificate::reload);

@@ -62,6 +62,8 @@ pub struct Pool {
     pub identity: Identity,
     links: RefCell<Vec<(SocketAddr, Link)>>,
     proven: Cell<Option<Instant>>,
+    /// Whether a node has stopped taking the login. It is kept only for a client's own links.
+    pub is_denied: Cell<bool>,
 }
 
 impl Pool {
@@ -86,28 +88,36 @@ impl Pool {
 }
 
 #[derive(Default)]
-pub struct Pools(RefCell<HashMap<Identity, Rc<Pool>>>);
+pub struct Pools {
+    by_identity: RefCell<HashMap<Identity, Rc<Pool>>>,
+    /// Which master tries the logins. It stays with one that answers, so that a silent one holds up
+    /// few clients.
+    turn: Cell<usize>,
+}
 
 impl Pools {
     /// The shared links of an identity, if a node takes it. An error is the reply for the client.
     pub async fn admit(&self, cluster: &Cluster, identity: Identity) -> Result<Rc<Pool>, Vec<u8>> {
         let is_proven =
             |pool: &&Rc<Pool>| pool.proven.get().is_some_and(|at| at.elapsed() < PROOF_LIFE);
-        if let Some(pool) = self.0.borrow().get(&identity).filter(is_proven) {
+        if let Some(pool) = self.by_identity.borrow().get(&identity).filter(is_proven) {
             return Ok(pool.clone());
         }
         let mut retry = Retry::new();
         loop {
-            let node = retry.any_master(cluster)?;
+            let turn = self.turn.get();
+            let node = cluster.map.borrow().any_master(turn);
+            let node = node.ok_or_else(|| error("CLUSTERDOWN no master is up"))?;
             match identity.connect(cluster, node).await {
                 Ok(_) => break,
                 Err(Failure::Denied(reply)) => return Err(reply),
                 Err(Failure::Unreachable(why) | Failure::Lost(why)) => {
-                    retry.after(cluster, &why).await?
+                    self.turn.update(|now| now.max(turn + 1));
+                    retry.after(cluster, &why).await?;
                 }
             }
         }
-        let mut pools = self.0.borrow_mut();
+        let mut pools = self.by_identity.borrow_mut();
         let pool = pools.entry(identity).or_insert_with_key(|it| Rc::new(Pool::new(it.clone())));
         pool.proven.set(Some(Instant::now()));
         Ok(pool.clone())
@@ -115,6 +125,6 @@ impl Pools {
 
     /// Closes the links of identities that have no client.
     pub fn sweep(&self) {
-        self.0.borrow_mut().retain(|_, pool| Rc::strong_count(pool) > 1);
+        self.by_identity.borrow_mut().retain(|_, pool| Rc::strong_count(pool) > 1);
     }
 }

@@ -12,6 +12,7 @@ use crate::topology::Slot;
 
 /// Long enough for a failover at the operator's node timeout.
 const PATIENCE: Duration = Duration::from_secs(15);
+const LONG_HOLD: Duration = Duration::from_secs(1);
 const PAUSE_STEP: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
@@ -84,10 +85,13 @@ impl Retry {
     }
 
     /// Another one after each failure.
-    pub fn any_master(&self, cluster: &Cluster) -> Result<SocketAddr, Vec<u8>> {
-        let map = cluster.map.borrow();
-        let master = map.any_slot(self.failures as usize).and_then(|slot| map.owner(slot));
-        master.ok_or_else(|| error("CLUSTERDOWN no master is up"))
+    pub fn any_master(&self, cluster: &Cluster) -> Option<SocketAddr> {
+        cluster.map.borrow().any_master(self.failures as usize)
+    }
+
+    /// A node that has kept a command waiting had taken it, so the time before does not count.
+    pub fn was_held(&mut self, time: Duration) {
+        self.first_failure.take_if(|_| time > LONG_HOLD);
     }
 }
 

@@ -19,6 +19,7 @@ use super::table::{Command, Table, Way};
 use super::transaction::{Transaction, Watch};
 use crate::client::dial::Stream;
 use crate::client::wire::Wire;
+use crate::topology::Slot;
 
 const FIRST_BATCH_COMMANDS: usize = 16;
 const MAX_BATCH_COMMANDS: usize = 1024;
@@ -135,10 +136,8 @@ impl Session {
                     && matches!(it.way, Way::One | Way::Split(..))
             };
             let alone = match table.find(request).ok().filter(is_shared) {
-                Some(command) => {
-                    self.batch.push(request, command);
-                    None
-                }
+                Some(command) if self.batch.offer(request, command) => None,
+                Some(_) => return Ok(Stop::Full),
                 None => (request.len() > 0).then(|| request.hold()),
             };
             self.wire.consume(length);
@@ -208,19 +207,24 @@ impl Session {
         if let Way::All(merge) = command.way {
             // A node that is no longer a master would answer all the same.
             self.proxy.cluster.refresh().await;
-            let mut shards = self.proxy.cluster.map.borrow().shards();
+            let mut shards = match self.proxy.cluster.shards().await {
+                Ok(shards) => shards,
+                Err(reply) => return self.refuse(reply),
+            };
             let first = self.proxy.commands.get() as usize % shards.len();
             shards.rotate_left(first);
             self.batch.push_to_all(request, command, &shards, merge);
-            pool = self
-                .shared
-                .clone()
-                .filter(|_| request.bytes.len() <= MAX_SHARED_BYTES)
-                .unwrap_or(pool);
+            pool = self.pool_for(request.bytes);
         } else {
-            self.batch.push(request, command);
+            self.batch.push(request, command, command.first_key(request).map(Slot::of));
         }
         self.run_batch(&pool, command.way == Way::Blocking).await
+    }
+
+    /// For a request that leaves nothing behind on its link.
+    pub fn pool_for(&self, request: &[u8]) -> Rc<Pool> {
+        let shared = self.shared.as_ref().filter(|_| request.len() <= MAX_SHARED_BYTES);
+        shared.unwrap_or(&self.own).clone()
     }
 
     /// A blocking command is given up if its client goes away, or it would take an element for nobody.

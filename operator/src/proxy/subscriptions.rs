@@ -53,12 +53,14 @@ pub struct Subscriptions {
     has_strays: bool,
     /// Messages for the client.
     pub inbox: Vec<u8>,
+    /// Whether a node has stopped taking the client's login.
+    pub is_denied: bool,
 }
 
 impl Subscriptions {
     pub fn new(identity: Identity, max_bytes: usize) -> Self {
-        let (places, feeds, has_strays, inbox) = Default::default();
-        Self { identity, max_bytes, places, feeds, has_strays, inbox }
+        let (places, feeds, has_strays, inbox, is_denied) = Default::default();
+        Self { identity, max_bytes, places, feeds, has_strays, inbox, is_denied }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -66,7 +68,9 @@ impl Subscriptions {
     }
 
     pub async fn subscribe(&mut self, cluster: &Cluster, kind: Kind, names: &[&[u8]]) -> Vec<u8> {
-        if names.iter().any(|it| it.starts_with(b"__keyspace@") || it.starts_with(b"__keyevent@")) {
+        let events: &[&[u8]] =
+            if kind == Kind::Pattern { &[b"__key"] } else { &[b"__keyspace@", b"__keyevent@"] };
+        if names.iter().any(|name| events.iter().any(|prefix| name.starts_with(prefix))) {
             return error(
                 "ERR the proxy cannot relay keyspace events, which each node keeps to itself",
             );
@@ -143,10 +147,10 @@ impl Subscriptions {
     async fn place(&mut self, cluster: &Cluster, kind: Kind, name: &[u8]) -> Result<(), Vec<u8>> {
         let (mut retry, slot) = (Retry::new(), (kind == Kind::Shard).then(|| Slot::of(name)));
         loop {
-            let node = match (slot, self.feeds.keys().next()) {
-                (Some(slot), _) => cluster.map.borrow().owner(slot),
-                (None, Some(&node)) => Some(node),
-                (None, None) => retry.any_master(cluster).ok(),
+            let node = match slot {
+                Some(slot) => cluster.map.borrow().owner(slot),
+                // It is where PUBLISH goes, which counts only the subscribers of its own node.
+                None => retry.any_master(cluster),
             };
             let why = match self.place_on(cluster, node, kind, name).await {
                 Ok(()) => return Ok(()),
@@ -170,7 +174,9 @@ impl Subscriptions {
         let node = node.ok_or_else(|| Failure::Unreachable("it has no master".into()))?;
         if !self.feeds.contains_key(&node) {
             let identity = Identity { is_resp3: true, ..self.identity.clone() };
-            self.feeds.insert(node, identity.connect(cluster, node).await?);
+            let feed = identity.connect(cluster, node).await;
+            self.is_denied |= matches!(feed, Err(Failure::Denied(_)));
+            self.feeds.insert(node, feed?);
         }
         match self.order(node, kind.verbs()[0], name).await {
             Ok(None) => {

@@ -56,15 +56,26 @@ const WAYS: &[(Way, &str)] = &[
     (Way::Refused("a cluster has one database"), "move swapdb"),
 ];
 
+/// Writes that answer with data, which a second try would not give again.
+const TAKERS: &str = "lpop rpop lmpop lmove rpoplpush spop zpopmin zpopmax zmpop getdel getex getset \
+    hgetdel hgetex xclaim xautoclaim sort georadius georadiusbymember eval evalsha fcall";
+
 pub struct Command {
     pub way: Way,
     /// Whether it can be repeated without harm.
     pub is_read: bool,
     /// Whether its first argument is its only key.
     pub has_one_key: bool,
+    takes: Takes,
     arity: i64,
     first_key: Option<FirstKey>,
     subcommands: Table,
+}
+
+enum Takes {
+    Never,
+    WithGet,
+    Always,
 }
 
 enum FirstKey {
@@ -73,8 +84,6 @@ enum FirstKey {
     Counted(usize),
     /// After this word, which is not before this place.
     After(Vec<u8>, usize),
-    /// It has none, but its first argument keeps it in order with its like.
-    Channel,
 }
 
 #[derive(Default)]
@@ -133,7 +142,6 @@ impl Command {
         };
         let (name, has) = (name.text(), |flag: &str| flags.words().contains(&flag.as_bytes()));
         let first_key = match place(first)? {
-            0 if name == "publish" => Some(FirstKey::Channel),
             0 => specs.items().first().and_then(FirstKey::in_spec),
             at => Some(FirstKey::At(at)),
         };
@@ -148,6 +156,11 @@ impl Command {
             way,
             is_read: has("readonly") || name.ends_with("_ro"),
             has_one_key: [first, last] == [&Reply::Integer(1); 2] && !has("movablekeys"),
+            takes: match &*name {
+                "set" => Takes::WithGet,
+                _ if TAKERS.split(' ').any(|it| it == name) => Takes::Always,
+                _ => Takes::Never,
+            },
             arity: if let Reply::Integer(arity) = arity { *arity } else { -1 },
             first_key,
             subcommands: Table::new(subcommands),
@@ -155,14 +168,18 @@ impl Command {
         Some((name.rsplit('|').next()?.into(), command))
     }
 
-    pub fn has_keys(&self) -> bool {
-        !matches!(self.first_key, None | Some(FirstKey::Channel))
+    /// Whether data would be lost with its reply.
+    pub fn takes(&self, request: Request) -> bool {
+        match self.takes {
+            Takes::Never => false,
+            Takes::WithGet => request.words().skip(3).any(|it| it.eq_ignore_ascii_case(b"get")),
+            Takes::Always => true,
+        }
     }
 
     pub fn first_key<'a>(&self, request: Request<'a>) -> Option<&'a [u8]> {
         match self.first_key.as_ref()? {
             FirstKey::At(at) => request.word(*at),
-            FirstKey::Channel => request.word(1),
             FirstKey::Counted(at) => {
                 number::<u64>(request.word(*at)?).filter(|&count| count > 0)?;
                 request.word(at + 1)

@@ -3,12 +3,11 @@
 //! The commands wait in the proxy until EXEC, when their slot is known. They then go over a link of
 //! the client's own, which is also where its WATCH is.
 
-use std::cell::Cell;
 use std::rc::Rc;
 
 use super::batch::ASKING;
 use super::cluster::Cluster;
-use super::link::{Answers, Failure, Link};
+use super::link::{Answers, Budget, Failure, Link};
 use super::merge::error;
 use super::pool::Pool;
 use super::request::Request;
@@ -71,7 +70,7 @@ impl Transaction {
                 "ERR the transaction is longer than the proxy's {max_bytes} bytes"
             ));
         }
-        let slot = command.first_key(request).filter(|_| command.has_keys()).map(Slot::of);
+        let slot = command.first_key(request).map(Slot::of);
         if slot.zip(self.slot).is_some_and(|(slot, before)| slot != before) {
             return Err(ONE_SLOT.into());
         }
@@ -167,7 +166,7 @@ impl Route<'_> {
         loop {
             let owner = match slot {
                 Some(slot) => self.cluster.map.borrow().owner(slot),
-                None => retry.any_master(self.cluster).ok(),
+                None => retry.any_master(self.cluster),
             };
             let outcome = match ask.or(owner) {
                 Some(node) => attempt(&self.pool.link(self.cluster, node), ask.is_some()).await,
@@ -202,7 +201,11 @@ impl Route<'_> {
     }
 
     async fn send(self, link: &Link, requests: Vec<u8>, count: usize) -> Answers {
-        link.send(requests, count, &Rc::new(Cell::new(self.max_bytes))).await
+        let answers = link.send(requests, count, &Budget::new(self.max_bytes, 1)).await;
+        self.pool
+            .is_denied
+            .update(|was| was || matches!(answers.failure, Some(Failure::Denied(_))));
+        answers
     }
 }
 

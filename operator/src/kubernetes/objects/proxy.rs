@@ -5,11 +5,13 @@ use k8s_openapi::api::core::v1::Service;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
-use super::access::{CERTIFICATE, Credentials, KEY, TLS_VOLUME, credentials, names, path};
+use super::access::{
+    AUTHORITIES, CERTIFICATE, Credentials, KEY, TLS_VOLUME, credentials, names, path,
+};
 use super::pod::{HOST_LABEL, amounts};
 use super::{Blueprint, PORT, confined_container, confined_pod, inherit};
 use crate::kubernetes::resource::RedisCluster;
-use crate::spec::Proxy;
+use crate::spec::{Proxy, Settings};
 
 /// Names the cluster. The members' label would put these pods behind their Services.
 const PROXY_LABEL: &str = "slotwise.dev/proxy-for";
@@ -61,8 +63,9 @@ impl Blueprint<'_> {
         env.push(
             json!({"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}),
         );
-        let mut args =
-            vec!["proxy".into(), format!("--cluster={domain}:{PORT}"), "--bind=$(POD_IP)".into()];
+        let mut args = vec!["proxy".into(), format!("--cluster={domain}:{PORT}")];
+        // `kubectl port-forward` comes in by the second.
+        args.extend(["--bind=$(POD_IP)".into(), "--bind=127.0.0.1".into()]);
         // The nodes' certificate need cover only the names under that domain, and not the domain.
         args.extend(has_tls.then(|| format!("--tls-server-name=any.{domain}")));
         if let Some(secret) = &proxy.tls_secret_name {
@@ -74,6 +77,13 @@ impl Blueprint<'_> {
         {
             args.push(format!("--tls-cert-file={}", path(volume, CERTIFICATE)));
             args.push(format!("--tls-key-file={}", path(volume, KEY)));
+        }
+        // The nodes see the proxy's certificate, so it must ask for the clients' in their place.
+        let settings = Settings::new(self.spec, None);
+        if has_tls
+            && settings.get("tls-auth-clients").is_some_and(|it| it.eq_ignore_ascii_case("yes"))
+        {
+            args.push(format!("--tls-ca-cert-file={}", path(TLS_VOLUME, AUTHORITIES)));
         }
         let resources = &proxy.resources;
         let mut pod = json!({
