@@ -2,7 +2,10 @@ groups:
   - name: slotwise
     rules:
       - alert: SlotwiseSlotsDown
-        expr: max by (namespace, rediscluster) (redis_cluster_slots_fail{rediscluster!=""}) > 0
+        # With most masters gone, the rest can only suspect them. One node that is cut off suspects all.
+        expr: >-
+          quantile by (namespace, rediscluster)
+          (0.5, redis_cluster_slots_fail{rediscluster!=""} + redis_cluster_slots_pfail) > 0
         for: 1m
         labels: {severity: critical}
         annotations:

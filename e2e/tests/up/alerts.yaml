@@ -3,8 +3,14 @@ rule_files: [../../../charts/slotwise/files/rules.yaml]
 tests:
   - interval: 1m
     input_series:
-      - {series: 'redis_cluster_slots_fail{rediscluster="sick", pod="sick-0-0"}', values: 5461+0x70}
+      - {series: 'redis_cluster_slots_fail{rediscluster="sick", pod="sick-0-0"}', values: 0+0x70}
+      - {series: 'redis_cluster_slots_pfail{rediscluster="sick", pod="sick-0-0"}', values: 10922+0x70}
       - {series: 'redis_cluster_slots_fail{rediscluster="well", pod="well-0-0"}', values: 0+0x70}
+      - {series: 'redis_cluster_slots_pfail{rediscluster="well", pod="well-0-0"}', values: 0+0x70}
+      - {series: 'redis_cluster_slots_fail{rediscluster="well", pod="well-1-0"}', values: 0+0x70}
+      - {series: 'redis_cluster_slots_pfail{rediscluster="well", pod="well-1-0"}', values: 0+0x70}
+      - {series: 'redis_cluster_slots_fail{rediscluster="well", pod="well-2-0"}', values: 0+0x70}
+      - {series: 'redis_cluster_slots_pfail{rediscluster="well", pod="well-2-0"}', values: 10922+0x70}
       - {series: 'slotwise_cluster_phase{rediscluster="sick", phase="Degraded"}', values: 1+0x70}
       - {series: 'slotwise_cluster_phase{rediscluster="well", phase="Ready"}', values: 1+0x70}
       - {series: 'slotwise_cluster_condition{rediscluster="sick", condition="Ready"}', values: 0+0x70}
