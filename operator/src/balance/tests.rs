@@ -88,6 +88,13 @@ fn by_load_the_busy_slots_with_the_fewest_bytes_go() {
 }
 
 #[test]
+fn one_hot_key_moves_no_idle_data() {
+    let rates = (0..Slot::COUNT).map(|slot| if slot == 7 { 50_000.0 } else { 0.001 }).collect();
+    let balance = Balance { by: Basis::Load, ..Balance::default() };
+    assert_eq!(Scales::new(balance, vec![MIB; Slot::COUNT], rates).shifts(&even(3)), []);
+}
+
+#[test]
 fn any_cluster_settles_and_noise_then_sends_nothing_back() {
     for seed in 0..60 {
         let rng = &mut fastrand::Rng::with_seed(seed);

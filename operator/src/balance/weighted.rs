@@ -103,7 +103,12 @@ impl Scales {
         let padded = Self { weights, bytes: self.bytes.clone(), ..*self };
         let mut levelling = Levelling::new(&padded, holdings, shards);
         levelling.part_lumps();
-        levelling.pour_sand();
+        // Beside one hot key the rest may be next to nothing, and moving it would relieve nobody.
+        let oversized: f64 = self.oversized(shards).into_iter().map(|slot| self.of(slot)).sum();
+        let is_negligible = oversized > 0.0 && self.total() - oversized < self.least();
+        if !is_negligible || holdings.iter().any(Holding::is_coming_or_going) {
+            levelling.pour_sand();
+        }
         let runs = levelling.steps.chunk_by(|a, b| (a.from, a.to) == (b.from, b.to));
         let shift = |run: &[Step]| Shift {
             from: run[0].from,

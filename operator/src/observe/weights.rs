@@ -57,6 +57,21 @@ impl Weights {
         }
         Scales::new(balance, bytes, rates)
     }
+
+    /// A load that rises or falls alike everywhere looks uneven if it is measured over different times.
+    pub fn can_start_moves(all: &[&Self]) -> bool {
+        let windows = || all.iter().filter_map(|it| it.window);
+        let shortest = windows().min().unwrap_or_default();
+        windows().all(|window| window - shortest <= shortest / 10)
+            && all.iter().all(|it| it.window.is_none_or(|window| window >= it.full_window))
+            && Self::is_load_lasting(all)
+    }
+
+    /// Of one that has just ended, some windows have more of the last moments than others.
+    pub fn is_load_lasting(all: &[&Self]) -> bool {
+        let measured: f64 = all.iter().flat_map(|it| &it.slots).map(|it| it.rate).sum();
+        all.iter().map(|it| it.present_rate).sum::<f64>() >= measured / 2.0
+    }
 }
 
 /// Adds the masters' weights to an observation.
@@ -155,5 +170,32 @@ impl Session {
             (_, Some((tag, _))) => format!("the hash tag {{{}}}", printable(tag)),
             _ => "many keys".into(),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rates_over_short_or_different_times_or_of_a_load_that_has_ended_start_nothing() {
+        let master = |seconds, present_rate| Weights {
+            slots: vec![SlotWeight {
+                slot: Slot::of(b""),
+                keys: 1,
+                bytes: 1,
+                commands: 1,
+                rate: 1000.0,
+            }],
+            window: Some(Duration::from_secs(seconds)),
+            full_window: Duration::from_secs(60),
+            present_rate,
+            ..Weights::default()
+        };
+        assert!(Weights::can_start_moves(&[&master(90, 900.0), &master(92, 900.0)]));
+        assert!(!Weights::can_start_moves(&[&master(9, 900.0), &master(9, 900.0)]));
+        assert!(!Weights::can_start_moves(&[&master(70, 900.0), &master(110, 900.0)]));
+        assert!(!Weights::can_start_moves(&[&master(90, 10.0), &master(90, 10.0)]));
+        assert!(Weights::is_load_lasting(&[&master(5, 900.0), &master(110, 900.0)]));
     }
 }

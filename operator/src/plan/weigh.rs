@@ -52,27 +52,23 @@ pub fn weigh<'a>(cluster: &Cluster<'a>) -> Option<Weighing<'a>> {
     let scales =
         Weights::scales(balance, masters.iter().filter_map(|node| node.node.weights.as_ref()));
     let weights = Vec::from_iter(cluster.owners().filter_map(|it| it.node.weights.as_ref()));
-    let is_fair = balance.by == Basis::Memory || are_rates_fair(&weights);
-    let is_due = is_under_way || (is_ripe && is_fair && scales.is_telling());
+    // A move begins the windows of its two ends anew, so they cannot be alike while moves go on.
+    let check = if is_under_way { Weights::is_load_lasting } else { Weights::can_start_moves };
+    let is_fair = balance.by == Basis::Memory || check(&weights);
+    let is_due =
+        is_reshaping || if is_ripe { is_fair && scales.is_telling() } else { is_under_way };
     let shifts = if is_due { scales.shifts(&holdings) } else { Vec::new() };
     let moves = shifts.into_iter().map(|it| (masters[it.from], masters[it.to], it.slots)).collect();
     Some(Weighing { scales, moves, is_ripe, is_under_way, is_fair })
 }
 
-/// A load that rises or falls alike everywhere looks uneven if it is measured over different times.
-/// That is worst for one that has just ended, of which some windows have the last moments.
-fn are_rates_fair(all: &[&Weights]) -> bool {
-    let windows = || all.iter().filter_map(|it| it.window);
-    let shortest = windows().min().unwrap_or_default();
-    let measured: f64 = all.iter().flat_map(|it| &it.slots).map(|it| it.rate).sum();
-    let present: f64 = all.iter().map(|it| it.present_rate).sum();
-    windows().all(|window| window - shortest <= shortest / 10) && present >= measured / 2.0
-}
-
 /// Its message has no figures, which would have the status written on every pass.
 pub fn condition(cluster: &Cluster) -> Option<Condition> {
     let balance = Some(cluster.spec.balance).filter(|it| it.by != Basis::Slots)?;
-    let last = cluster.observation.last.condition(ConditionKind::Balanced).cloned();
+    let (what, percent) = (balance.by.name(), balance.tolerance_percent);
+    // What was said of another basis no longer holds.
+    let last = cluster.observation.last.condition(ConditionKind::Balanced);
+    let last = last.filter(|it| it.message.contains(what)).cloned();
     let Some(Weighing { scales, moves, is_ripe, is_fair, .. }) = &cluster.weighing else {
         return last;
     };
@@ -80,7 +76,6 @@ pub fn condition(cluster: &Cluster) -> Option<Condition> {
     if is_unclear && last.as_ref().is_some_and(|it| it.reason != "MovingSlots") {
         return last;
     }
-    let (what, percent) = (balance.by.name(), balance.tolerance_percent);
     let weights = Vec::from_iter(cluster.owners().map(|node| scales.weight(node.slots())));
     let culprit =
         |slot| cluster.owners().find_map(|node| node.node.weights.as_ref()?.culprits.get(&slot));
@@ -104,30 +99,4 @@ pub fn condition(cluster: &Cluster) -> Option<Condition> {
         None => (true, "Balanced", format!("each shard's {what} is within {percent}% of the mean")),
     };
     Some(Condition::new(ConditionKind::Balanced, holds, reason, &message))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::observe::SlotWeight;
-    use crate::topology::Slot;
-
-    #[test]
-    fn rates_over_different_times_or_of_a_load_that_has_ended_start_nothing() {
-        let master = |seconds, present_rate| Weights {
-            slots: vec![SlotWeight {
-                slot: Slot::of(b""),
-                keys: 1,
-                bytes: 1,
-                commands: 1,
-                rate: 1000.0,
-            }],
-            window: Some(Duration::from_secs(seconds)),
-            present_rate,
-            ..Weights::default()
-        };
-        assert!(are_rates_fair(&[&master(90, 900.0), &master(92, 900.0)]));
-        assert!(!are_rates_fair(&[&master(70, 900.0), &master(110, 900.0)]));
-        assert!(!are_rates_fair(&[&master(90, 10.0), &master(90, 10.0)]));
-    }
 }
