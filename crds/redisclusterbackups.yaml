@@ -56,8 +56,10 @@ spec:
                     maxLength: 512
                     type: string
                   s3:
+                    description: A bucket in Amazon S3, or in a store that is compatible with it.
                     properties:
                       bucket:
+                        description: Its name. It must exist.
                         pattern: ^[-._A-Za-z0-9]+$
                         type: string
                       endpoint:
@@ -65,6 +67,7 @@ spec:
                         pattern: ^https?://[^@\s]+$
                         type: string
                       region:
+                        description: Needed unless endpoint is set.
                         type: string
                       secretName:
                         description: A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
@@ -93,6 +96,7 @@ spec:
           status:
             properties:
               bytes:
+                description: The size of its files.
                 minimum: 0
                 type: integer
               conditions:
@@ -100,17 +104,22 @@ spec:
                 items:
                   properties:
                     lastTransitionTime:
+                      description: When the backup ended.
                       type: string
                     message:
+                      description: Why, for people.
                       type: string
                     reason:
+                      description: Why, in a word, for programs.
                       type: string
                     status:
+                      description: Always True.
                       enum:
                       - "True"
                       - "False"
                       type: string
                     type:
+                      description: Complete or Failed.
                       type: string
                   required:
                   - type
@@ -121,6 +130,7 @@ spec:
                   type: object
                 type: array
               keys:
+                description: How many keys it holds.
                 minimum: 0
                 type: integer
               message:
@@ -130,6 +140,7 @@ spec:
                 description: Where it is in the bucket or volume, as a bootstrap names it.
                 type: string
               phase:
+                description: Only a backup that is Complete can be restored.
                 enum:
                 - Pending
                 - Running

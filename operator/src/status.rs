@@ -13,6 +13,7 @@ pub struct Status {
     /// The generation of the spec that this status is about.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
+    /// Healing mends itself, and Degraded needs a person.
     pub phase: Phase,
     /// What the operator is doing or waiting for.
     pub message: String,
@@ -22,11 +23,14 @@ pub struct Status {
     pub masters: u16,
     /// Selects the masters' pods, for an autoscaler.
     pub selector: String,
+    /// Ready is true once the cluster is healthy and as the spec says.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
+    /// Each shard, in the order of their numbers.
     pub shards: Vec<ShardStatus>,
     /// Node IDs that the cluster has flagged FAIL, until they return or are forgotten.
     pub failed_nodes: Vec<String>,
+    /// Present while slots are to move.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub migration: Option<Migration>,
     /// Slots of which no member has a copy, as ranges.
@@ -43,7 +47,9 @@ pub struct Status {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct BootstrapStatus {
+    /// Only an import has Following and CuttingOver.
     pub state: BootstrapState,
+    /// What it is doing, what it brought in, or why it failed.
     pub message: String,
     /// How much of the source's replication streams has yet to arrive.
     pub lag_bytes: Option<u64>,
@@ -65,7 +71,9 @@ pub enum BootstrapState {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Server {
+    /// The kind of server.
     pub engine: Engine,
+    /// Its image.
     pub image: String,
     /// The image if the spec names none. It is kept, so that a new operator restarts nothing.
     pub default_image: String,
@@ -86,6 +94,7 @@ pub struct Directives {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Awaited {
+    /// The directive.
     pub name: String,
     /// The value of a node that has not.
     pub otherwise: String,
@@ -109,13 +118,19 @@ pub enum Phase {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Condition {
+    /// What it is about.
     #[serde(rename = "type")]
     pub kind: ConditionKind,
+    /// Whether it holds.
     pub status: Truth,
+    /// Why, in a word, for programs.
     pub reason: String,
+    /// Why, for people.
     pub message: String,
+    /// The generation of the spec that it is about.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
+    /// When its status last changed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_transition_time: Option<String>,
 }
@@ -146,26 +161,36 @@ pub enum Truth {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct ShardStatus {
+    /// The shard's number, as in its members' names.
     pub index: u16,
     /// As ranges: `0-99 512`.
     pub slots: String,
+    /// How many slots it owns.
     pub slot_count: usize,
+    /// Its master and its replicas.
     pub members: Vec<MemberStatus>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct MemberStatus {
+    /// The pod's name.
     pub name: String,
+    /// Down does not answer; Failed has also been flagged FAIL by the cluster.
     pub state: MemberState,
+    /// As the node itself says.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub role: Option<Role>,
+    /// As in CLUSTER MYID.
     #[serde(rename = "nodeID", skip_serializing_if = "Option::is_none")]
     pub node_id: Option<String>,
+    /// Its IP address and its port for clients.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub address: Option<String>,
+    /// The Kubernetes node that it is on.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host: Option<String>,
+    /// That host's zone.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,
 }
@@ -193,7 +218,9 @@ pub enum Role {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Migration {
+    /// Slots that have moved.
     pub slots_done: usize,
+    /// Slots that are yet to move.
     pub slots_left: usize,
     /// Memory that has moved.
     pub bytes_done: u64,

@@ -83,8 +83,10 @@ spec:
                         maxLength: 512
                         type: string
                       s3:
+                        description: A bucket in Amazon S3, or in a store that is compatible with it.
                         properties:
                           bucket:
+                            description: Its name. It must exist.
                             pattern: ^[-._A-Za-z0-9]+$
                             type: string
                           endpoint:
@@ -92,6 +94,7 @@ spec:
                             pattern: ^https?://[^@\s]+$
                             type: string
                           region:
+                            description: Needed unless endpoint is set.
                             type: string
                           secretName:
                             description: A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
@@ -159,8 +162,10 @@ spec:
                         maxLength: 512
                         type: string
                       s3:
+                        description: A bucket in Amazon S3, or in a store that is compatible with it.
                         properties:
                           bucket:
+                            description: Its name. It must exist.
                             pattern: ^[-._A-Za-z0-9]+$
                             type: string
                           endpoint:
@@ -168,6 +173,7 @@ spec:
                             pattern: ^https?://[^@\s]+$
                             type: string
                           region:
+                            description: Needed unless endpoint is set.
                             type: string
                           secretName:
                             description: A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
@@ -490,14 +496,17 @@ spec:
                 description: "Merged over the operator's own pod template: tolerations, sidecars, annotations."
                 properties:
                   metadata:
+                    description: What is added to that of the members' pods.
                     properties:
                       annotations:
                         additionalProperties:
                           type: string
+                        description: Annotations, as on a pod.
                         type: object
                       labels:
                         additionalProperties:
                           type: string
+                        description: Labels, as on a pod.
                         type: object
                     type: object
                   spec:
@@ -517,14 +526,17 @@ spec:
                     description: For each of its pods.
                     properties:
                       limits:
+                        description: The most that the container may use.
                         properties:
                           cpu:
+                            description: Cores, such as 2 or 500m.
                             pattern: ^[0-9.]+(m||k|M|G|T|P|Ki|Mi|Gi|Ti|Pi)$
                             x-kubernetes-int-or-string: true
                             x-kubernetes-validations:
                             - message: must be an amount above zero, such as 2, 500m, 256Mi or 1Gi
                               rule: "type(self) == int ? self > 0 : isQuantity(self) && quantity(self).compareTo(quantity('0')) > 0"
                           memory:
+                            description: Bytes, such as 512Mi.
                             pattern: ^[0-9.]+(m||k|M|G|T|P|Ki|Mi|Gi|Ti|Pi)$
                             x-kubernetes-int-or-string: true
                             x-kubernetes-validations:
@@ -532,14 +544,17 @@ spec:
                               rule: "type(self) == int ? self > 0 : isQuantity(self) && quantity(self).compareTo(quantity('0')) > 0"
                         type: object
                       requests:
+                        description: What the scheduler sets aside for the container.
                         properties:
                           cpu:
+                            description: Cores, such as 2 or 500m.
                             pattern: ^[0-9.]+(m||k|M|G|T|P|Ki|Mi|Gi|Ti|Pi)$
                             x-kubernetes-int-or-string: true
                             x-kubernetes-validations:
                             - message: must be an amount above zero, such as 2, 500m, 256Mi or 1Gi
                               rule: "type(self) == int ? self > 0 : isQuantity(self) && quantity(self).compareTo(quantity('0')) > 0"
                           memory:
+                            description: Bytes, such as 512Mi.
                             pattern: ^[0-9.]+(m||k|M|G|T|P|Ki|Mi|Gi|Ti|Pi)$
                             x-kubernetes-int-or-string: true
                             x-kubernetes-validations:
@@ -608,14 +623,17 @@ spec:
                   limit.
                 properties:
                   limits:
+                    description: The most that the container may use.
                     properties:
                       cpu:
+                        description: Cores, such as 2 or 500m.
                         pattern: ^[0-9.]+(m||k|M|G|T|P|Ki|Mi|Gi|Ti|Pi)$
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
                         - message: must be an amount above zero, such as 2, 500m, 256Mi or 1Gi
                           rule: "type(self) == int ? self > 0 : isQuantity(self) && quantity(self).compareTo(quantity('0')) > 0"
                       memory:
+                        description: Bytes, such as 512Mi.
                         pattern: ^[0-9.]+(m||k|M|G|T|P|Ki|Mi|Gi|Ti|Pi)$
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
@@ -623,14 +641,17 @@ spec:
                           rule: "type(self) == int ? self > 0 : isQuantity(self) && quantity(self).compareTo(quantity('0')) > 0"
                     type: object
                   requests:
+                    description: What the scheduler sets aside for the container.
                     properties:
                       cpu:
+                        description: Cores, such as 2 or 500m.
                         pattern: ^[0-9.]+(m||k|M|G|T|P|Ki|Mi|Gi|Ti|Pi)$
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
                         - message: must be an amount above zero, such as 2, 500m, 256Mi or 1Gi
                           rule: "type(self) == int ? self > 0 : isQuantity(self) && quantity(self).compareTo(quantity('0')) > 0"
                       memory:
+                        description: Bytes, such as 512Mi.
                         pattern: ^[0-9.]+(m||k|M|G|T|P|Ki|Mi|Gi|Ti|Pi)$
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
@@ -689,6 +710,7 @@ spec:
                 items:
                   properties:
                     name:
+                      description: The name to log in with.
                       maxLength: 64
                       pattern: ^[-._@:a-zA-Z0-9]+$
                       type: string
@@ -744,8 +766,10 @@ spec:
                       type: string
                     type: array
                   message:
+                    description: What it is doing, what it brought in, or why it failed.
                     type: string
                   state:
+                    description: Only an import has Following and CuttingOver.
                     enum:
                     - Waiting
                     - Copying
@@ -756,22 +780,29 @@ spec:
                     type: string
                 type: object
               conditions:
+                description: Ready is true once the cluster is healthy and as the spec says.
                 items:
                   properties:
                     lastTransitionTime:
+                      description: When its status last changed.
                       type: string
                     message:
+                      description: Why, for people.
                       type: string
                     observedGeneration:
+                      description: The generation of the spec that it is about.
                       type: integer
                     reason:
+                      description: Why, in a word, for programs.
                       type: string
                     status:
+                      description: Whether it holds.
                       enum:
                       - "True"
                       - "False"
                       type: string
                     type:
+                      description: What it is about.
                       enum:
                       - Ready
                       - Progressing
@@ -802,6 +833,7 @@ spec:
                     items:
                       properties:
                         name:
+                          description: The directive.
                           type: string
                         otherwise:
                           description: The value of a node that has not.
@@ -842,6 +874,7 @@ spec:
                 description: What the operator is doing or waiting for.
                 type: string
               migration:
+                description: Present while slots are to move.
                 properties:
                   bytesDone:
                     description: Memory that has moved.
@@ -858,9 +891,11 @@ spec:
                     minimum: 0
                     type: integer
                   slotsDone:
+                    description: Slots that have moved.
                     minimum: 0
                     type: integer
                   slotsLeft:
+                    description: Slots that are yet to move.
                     minimum: 0
                     type: integer
                   startedMs:
@@ -872,6 +907,7 @@ spec:
                 description: The generation of the spec that this status is about.
                 type: integer
               phase:
+                description: Healing mends itself, and Degraded needs a person.
                 enum:
                 - Creating
                 - Scaling
@@ -895,38 +931,49 @@ spec:
                       nothing.
                     type: string
                   engine:
+                    description: The kind of server.
                     enum:
                     - slotwise
                     - redis
                     - valkey
                     type: string
                   image:
+                    description: Its image.
                     type: string
                 type: object
               shards:
+                description: Each shard, in the order of their numbers.
                 items:
                   properties:
                     index:
+                      description: The shard's number, as in its members' names.
                       maximum: 65535
                       minimum: 0
                       type: integer
                     members:
+                      description: Its master and its replicas.
                       items:
                         properties:
                           address:
+                            description: Its IP address and its port for clients.
                             type: string
                           host:
+                            description: The Kubernetes node that it is on.
                             type: string
                           name:
+                            description: The pod's name.
                             type: string
                           nodeID:
+                            description: As in CLUSTER MYID.
                             type: string
                           role:
+                            description: As the node itself says.
                             enum:
                             - master
                             - replica
                             type: string
                           state:
+                            description: Down does not answer; Failed has also been flagged FAIL by the cluster.
                             enum:
                             - Joining
                             - Syncing
@@ -936,10 +983,12 @@ spec:
                             - Failed
                             type: string
                           zone:
+                            description: That host's zone.
                             type: string
                         type: object
                       type: array
                     slotCount:
+                      description: How many slots it owns.
                       minimum: 0
                       type: integer
                     slots:

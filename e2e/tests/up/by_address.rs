@@ -69,3 +69,11 @@ fn a_password_comes_from_the_environment(engine: Engine) {
     let mut ping = slotwise(&format!("cli --cluster {} -- PING", cluster[0].address()));
     assert_eq!(run(ping.env("SLOTWISE_PASSWORD", "secret")).success(), "PONG\n");
 }
+
+#[test]
+fn a_node_goes_by_the_address_that_its_peers_know_and_not_the_one_typed() {
+    let cluster = Cluster::start(Engine::Node, 2, 0, "--bind 127.0.0.1 127.0.0.2");
+    let words = format!("status -o json --cluster 127.0.0.2:{}", cluster[0].address().port());
+    let status: Value = serde_json::from_str(&run(&mut slotwise(&words)).success()).unwrap();
+    assert_eq!(status["shards"][0]["members"][0]["address"], cluster[0].address().to_string());
+}

@@ -84,6 +84,29 @@ fn keys_and_cli_show_any_name_harmlessly() {
     assert_eq!(piped(&project, "cli"), "1\n(nil)\n100001\n");
 }
 
+#[test]
+fn cli_runs_nothing_of_a_transaction_that_is_redirected() {
+    let project = Project::ready(Engine::Node, 2, 0);
+    let input = "MULTI\nINCR a\nEXEC\nGET a\nMULTI\nINCR a\nEXEC\n";
+    fs::write(project.path("input"), input).unwrap();
+    let output = piped(&project, "cli --node demo-0-0");
+    let lines = Vec::from_iter(output.lines());
+    assert!(lines[1].contains("MOVED") && lines[2].contains("EXECABORT"), "{output}");
+    assert_eq!(lines[3..], ["(nil)", "OK", "QUEUED", "1) 1"]);
+}
+
+#[test]
+fn cli_keeps_a_typed_login_across_redirections() {
+    let project = Project::ready(Engine::Node, 2, 0);
+    for node in ["demo-0-0", "demo-1-0"] {
+        let order = format!("cli --node {node} -- ACL SETUSER reader on >r ~* +@read");
+        project.slotwise(&order).success();
+    }
+    fs::write(project.path("input"), "AUTH reader r\nGET a\nGET b\nSET b 1\n").unwrap();
+    let output = piped(&project, "cli --node demo-0-0");
+    assert!(output.starts_with("OK\n(nil)\n(nil)\n(error) NOPERM"), "{output}");
+}
+
 fn piped(project: &Project, words: &str) -> String {
     let mut command = slotwise(words);
     command.current_dir(project.path("")).stdin(File::open(project.path("input")).unwrap());
@@ -130,5 +153,6 @@ fn exit_codes_tell_the_causes_apart() {
         ["failover --shard 1", "failover --shard 0", "rebalance"].map(|it| code(&project, it)),
         [2, 4, 0]
     );
+    assert_eq!(project.json("rebalance")["message"], "the shards have equal numbers of slots");
     assert!(project.slotwise("rebalance --by memory").failure().contains("balance: {by: memory"));
 }

@@ -53,7 +53,12 @@ pub async fn operated(target: &Target) -> Result<Record> {
         (Some(record), _) if record.spec.paused => {
             Err(Error::Refused(format!("{} is paused", record.name)))
         }
-        (Some(record), _) => Ok(record),
+        (Some(record), _) => match record.spec.validate() {
+            Ok(()) => Ok(record),
+            Err(invalid) => {
+                Err(Error::Refused(format!("correct {} first: {invalid}", record.name)))
+            }
+        },
         (None, Home::Local(directory)) => Err(Error::Unavailable(format!(
             "no `slotwise up` is running in {}",
             directory.display()

@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::output::{Output, table};
 use crate::balance::{self, Holding, Scales, Shift};
 use crate::client::{Error, Result};
-use crate::inspect::{self, Detail, Master, Survey, Surveyor};
+use crate::inspect::{self, Detail, Home, Master, Survey, Surveyor};
 use crate::local::read_manifest;
 use crate::spec::{self, Basis, Spec};
 use crate::status::count;
@@ -53,12 +53,20 @@ struct Transfer {
 
 pub async fn run(Options { file, output, target }: Options) -> Result {
     let mut manifest = read_manifest(&file).map_err(|error| Error::Usage(error.to_string()))?;
-    let survey =
-        Surveyor::new(target.find(Some(&manifest.name)).await?).survey(Detail::Slots).await?;
+    let target = target.find(Some(&manifest)).await?;
+    let gains_accounts = match &target.home {
+        Home::Kubernetes(remote) if manifest.spec.asks_for_accounts() => {
+            !remote.has_accounts().await?
+        }
+        _ => false,
+    };
+    let survey = Surveyor::new(target).survey(Detail::Slots).await?;
     if let Some(record) = &survey.record {
         manifest.spec.pod_template.keep_restart_of(&record.spec.pod_template);
     }
-    output.show(&preview(&manifest.spec, &survey)?, Preview::describe)
+    let mut preview = preview(&manifest.spec, &survey)?;
+    preview.restarts |= gains_accounts;
+    output.show(&preview, Preview::describe)
 }
 
 fn preview(spec: &Spec, survey: &Survey) -> Result<Preview> {
@@ -105,7 +113,7 @@ pub fn serving(survey: &Survey) -> Result<Vec<Master<'_>>> {
     let missing = masters.iter().map(|it| &it.seen.peer.slots).collect::<SlotSet>().complement();
     match missing.is_empty() {
         true => Ok(masters),
-        false => Err(Error::Unsettled(format!("no master that answers has slots {missing}"))),
+        false => Err(Error::Unsettled(survey.lacks(&format!("that answers has slots {missing}")))),
     }
 }
 

@@ -13,13 +13,13 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{Instant, sleep};
 
 use super::follow::{POLL_INTERVAL, Patience, operated};
-use super::output::{Output, progress, say};
+use super::output::{Output, progress};
 use super::preview::{Preview, serving, shifts};
 use crate::act::move_slots;
 use crate::balance::Holding;
 use crate::client::{Error, Result};
 use crate::inspect::{self, Detail, Home, Master, Survey, Surveyor, Target, problems, refusal};
-use crate::observe::ExportState;
+use crate::observe::{ExportState, Weights};
 use crate::plan::Method;
 use crate::record::Record;
 use crate::spec::{Balance, Basis, TOLERANCE_PERCENT};
@@ -53,6 +53,15 @@ pub struct Options {
     target: inspect::Options,
 }
 
+impl Options {
+    fn amend(&self, present: Balance) -> Balance {
+        Balance {
+            by: self.by.unwrap_or(present.by),
+            tolerance_percent: self.tolerance.unwrap_or(present.tolerance_percent),
+        }
+    }
+}
+
 struct Mover {
     surveyor: Surveyor,
     bar: ProgressBar,
@@ -62,15 +71,12 @@ struct Mover {
 
 pub async fn run(options: Options) -> Result {
     let mut surveyor = Surveyor::new(options.target.find(None).await?);
-    let survey = surveyor.survey(Detail::Slots).await?;
-    let present = survey.record.as_ref().map(|it| it.spec.balance).unwrap_or_default();
-    let balance = Balance {
-        by: options.by.unwrap_or(present.by),
-        tolerance_percent: options.tolerance.unwrap_or(present.tolerance_percent),
-    };
     if !options.dry_run && !matches!(surveyor.target.home, Home::Address(_)) {
-        return delegate(&surveyor.target, balance, &options.patience).await;
+        return delegate(&surveyor.target, &options).await;
     }
+    let survey = surveyor.survey(Detail::Slots).await?;
+    let balance =
+        options.amend(survey.record.as_ref().map(|it| it.spec.balance).unwrap_or_default());
     let masters =
         serving(&survey).map(|it| if options.use_empty_masters { survey.masters() } else { it })?;
     let is_counted =
@@ -84,6 +90,14 @@ pub async fn run(options: Options) -> Result {
         masters.iter().map(|it| Holding { slots: it.seen.peer.slots.clone(), stays: true }),
     );
     let scales = survey.scales(balance);
+    let weights = Vec::from_iter(masters.iter().map(|it| &it.answer.weights));
+    if balance.by == Basis::Load && scales.is_telling() && !Weights::can_start_moves(&weights) {
+        return Err(Error::Unsettled(
+            "the masters have yet to measure a steady load over the same time; try again in two \
+             minutes"
+                .into(),
+        ));
+    }
     let shifts = shifts(balance.by, &scales, &holdings);
     let preview = Preview::of_moves(&shifts, &scales, &masters);
     if options.dry_run {
@@ -104,8 +118,11 @@ pub async fn run(options: Options) -> Result {
         .show(&preview, |it| format!("moved {}, with {}", count(slots, "slot"), bytes(it.bytes)))
 }
 
-async fn delegate(target: &Target, balance: Balance, patience: &Patience) -> Result {
-    let present = operated(target).await?.spec.balance;
+async fn delegate(target: &Target, options: &Options) -> Result {
+    let mut spec = operated(target).await?.spec;
+    let (present, balance) = (spec.balance, options.amend(spec.balance));
+    spec.balance = balance;
+    spec.validate().map_err(|invalid| Error::Usage(invalid.to_string()))?;
     match &target.home {
         _ if present == balance => {}
         Home::Kubernetes(remote) => remote.edit(json!({"balance": balance})).await?,
@@ -124,8 +141,10 @@ async fn delegate(target: &Target, balance: Balance, patience: &Patience) -> Res
     let is_done = |record: &Record| {
         record.is_ready() && verdict(record).is_none_or(|it| it.reason != "Measuring")
     };
-    let record = patience.follow(target, is_done).await?;
-    say(&verdict(&record).map_or("the shards have equal numbers of slots".into(), |it| it.message))
+    let record = options.patience.follow(target, is_done).await?;
+    let message =
+        verdict(&record).map_or("the shards have equal numbers of slots".into(), |it| it.message);
+    options.output.show(&json!({"message": message}), |_| message.clone())
 }
 
 impl Mover {

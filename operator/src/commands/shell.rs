@@ -37,6 +37,10 @@ struct Shell {
     survey: Survey,
     at: Address,
     wire: Option<Wire>,
+    /// Since MULTI. No redirection is followed then, as the command would run by itself.
+    is_queueing: bool,
+    /// The last AUTH that was typed and taken, which holds on every node.
+    auth: Option<Vec<Vec<u8>>>,
 }
 
 /// It exits with 1 if a command got an error.
@@ -50,9 +54,10 @@ pub async fn run(Options { node, target, command }: Options) -> Result<ExitCode>
             .masters()
             .first()
             .and_then(|it| it.seen.address.clone())
-            .ok_or(Error::Unavailable("no master answers".into())),
+            .ok_or(Error::Unavailable(survey.lacks("answers"))),
     };
-    let (mut shell, mut has_failed) = (Shell { surveyor, at: at?, survey, wire: None }, false);
+    let mut shell = Shell { surveyor, at: at?, survey, wire: None, is_queueing: false, auth: None };
+    let mut has_failed = false;
     if command.is_empty() {
         let (is_typed, mut lines) = (io::stdin().is_terminal(), io::stdin().lock().split(b'\n'));
         loop {
@@ -105,8 +110,16 @@ impl Shell {
     /// Returns whether the reply was no error.
     async fn execute(&mut self, words: &[Vec<u8>]) -> Result<bool> {
         let words = &Vec::from_iter(words.iter().map(Vec::as_slice));
+        let is_any =
+            |names: &[&str]| names.iter().any(|it| words[0].eq_ignore_ascii_case(it.as_bytes()));
         let mut reply = self.call(words).await?;
-        for _ in 0..MAX_REDIRECTIONS {
+        if is_any(&["auth"]) && !self.is_queueing && !matches!(reply, Reply::Error(_)) {
+            self.auth = Some(words.iter().map(|word| word.to_vec()).collect());
+        }
+        let redirections = if self.is_queueing { 0 } else { MAX_REDIRECTIONS };
+        self.is_queueing |= is_any(&["multi"]) && !matches!(reply, Reply::Error(_));
+        self.is_queueing &= !is_any(&["discard", "exec", "reset"]);
+        for _ in 0..redirections {
             let Reply::Error(text) = &reply else { break };
             let text = String::from_utf8_lossy(text).into_owned();
             let [kind @ ("MOVED" | "ASK"), _, endpoint] = Vec::from_iter(text.split(' '))[..]
@@ -123,7 +136,7 @@ impl Shell {
             }
             reply = self.call(words).await?;
         }
-        let is_endless = ENDLESS.iter().any(|it| words[0].eq_ignore_ascii_case(it.as_bytes()));
+        let is_endless = is_any(&ENDLESS);
         loop {
             say(&render(&reply, 0))?;
             match self.wire.as_mut().filter(|_| is_endless && !matches!(reply, Reply::Error(_))) {
@@ -145,7 +158,8 @@ impl Shell {
                 let mut wire = Wire::new(
                     stream.map_err(|error| Error::Unavailable(format!("{}: {error}", self.at)))?,
                 );
-                if let Some(auth) = dialer.login.command()
+                let typed = self.auth.as_ref().map(|it| it.iter().map(Vec::as_slice).collect());
+                if let Some(auth) = typed.or(dialer.login.command())
                     && let Reply::Error(why) =
                         decode(wire.call(&auth, MAX_REPLY_BYTES).await, &self.at)?
                 {

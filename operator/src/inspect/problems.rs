@@ -10,7 +10,7 @@ pub fn problems(survey: &Survey) -> Vec<String> {
     let claims = || survey.answers().map(|(seen, _)| &seen.peer.slots);
     let unserved = claims().collect::<SlotSet>().complement();
     found.extend(
-        (!unserved.is_empty()).then(|| format!("no master that answers has slots {unserved}")),
+        (!unserved.is_empty()).then(|| survey.lacks(&format!("that answers has slots {unserved}"))),
     );
     let contested = SlotSet::overlap(claims());
     found.extend(

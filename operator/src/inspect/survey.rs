@@ -1,6 +1,7 @@
 //! Asks every node of a cluster about itself, on connections that are kept.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 
 use futures_util::future::join_all;
@@ -34,6 +35,8 @@ pub struct Survey {
     pub record: Option<Record>,
     /// Every node that any other knows of.
     pub nodes: Vec<Seen>,
+    /// Why the first node that was asked gave no answer, if none gave one.
+    pub silence: Option<Error>,
 }
 
 pub struct Seen {
@@ -105,12 +108,13 @@ impl Surveyor {
         self.known = answers.values().map(|(address, _)| address.clone()).collect();
         let first_error = answers.values().find_map(|(_, answer)| answer.as_ref().err().cloned());
         let nodes = merge(answers);
-        if nodes.is_empty() && record.is_none() {
-            return Err(
-                first_error.unwrap_or(Error::Unavailable("the cluster has no nodes".into()))
-            );
+        match first_error.filter(|_| nodes.is_empty()) {
+            Some(error) if record.is_none() || matches!(error, Error::Refused(_)) => Err(error),
+            None if record.is_none() && nodes.is_empty() => {
+                Err(Error::Unavailable("the cluster has no nodes".into()))
+            }
+            silence => Ok(Survey { record, nodes, silence }),
         }
-        Ok(Survey { record, nodes })
     }
 
     async fn ask(
@@ -125,10 +129,10 @@ impl Surveyor {
             return Ok((answer, session));
         }
         let (dialer, login) = (&self.target.dialer, &self.target.dialer.login);
-        let stream = dialer
-            .dial(address)
-            .await
-            .map_err(|error| Error::Unavailable(format!("{address}: {error}")))?;
+        let stream = dialer.dial(address).await.map_err(|error| match error.kind() {
+            ErrorKind::PermissionDenied => Error::Refused(format!("{address}: {error}")),
+            _ => Error::Unavailable(format!("{address}: {error}")),
+        })?;
         let user = login.username.as_ref().map_or(DEFAULT_USER, |name| name.reveal()).into();
         let login =
             login.password.as_ref().map(|it| Login { user, password: Password::new(it.reveal()) });
@@ -198,7 +202,10 @@ fn merge(mut answers: BTreeMap<SocketAddr, (Address, Result<Answer>)>) -> Vec<Se
     {
         hearsay.extend(answer.view.peers.values().cloned());
         let peer = answer.view.myself.clone();
-        nodes.insert(peer.id, Seen { peer, address: Some(address), answer: Ok(answer) });
+        // It may also have answered at an address that was typed, which means nothing to its peers.
+        if peer.address == Some(address.socket) || !nodes.contains_key(&peer.id) {
+            nodes.insert(peer.id, Seen { peer, address: Some(address), answer: Ok(answer) });
+        }
     }
     let present = BTreeSet::from_iter(nodes.keys().copied());
     hearsay.sort_by_key(|peer| peer.health);
@@ -223,6 +230,14 @@ impl Survey {
         }));
         masters.sort_by_key(|it| (self.place(it.seen).map(|(shard, _)| shard), it.seen.rank()));
         masters
+    }
+
+    /// Says that no master does `what`, or the deeper cause.
+    pub fn lacks(&self, what: &str) -> String {
+        match &self.silence {
+            Some(why) => format!("no node answers: {why}"),
+            None => format!("no master {what}"),
+        }
     }
 
     pub fn scales(&self, balance: Balance) -> Scales {

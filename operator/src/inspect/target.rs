@@ -10,6 +10,7 @@ use crate::client::{CLUSTER_LOGIN, Result};
 use crate::kubernetes::remote::{self, Remote};
 use crate::local::notes;
 use crate::record::Record;
+use crate::spec::manifest::Manifest;
 
 const PLUGIN: &str = "kubectl-slotwise";
 
@@ -42,8 +43,8 @@ pub enum Home {
 }
 
 impl Options {
-    /// `name` is for when Kubernetes is meant and no cluster is named.
-    pub async fn find(&self, name: Option<&str>) -> Result<Target> {
+    /// `file` is for when Kubernetes is meant, and gives the name and namespace that no flag does.
+    pub async fn find(&self, file: Option<&Manifest>) -> Result<Target> {
         let program = std::env::args_os().next().map(PathBuf::from).unwrap_or_default();
         let means_kubernetes =
             self.name.is_some() || self.kubectl != Default::default() || program.ends_with(PLUGIN);
@@ -53,8 +54,9 @@ impl Options {
                 Target { home: Home::Address(address.clone()), dialer: Dialer::direct(login) }
             }
             (_, None) if means_kubernetes => {
-                let remote =
-                    Rc::new(Remote::find(&self.kubectl, self.name.as_deref().or(name)).await?);
+                let name = self.name.as_ref().or(file.map(|it| &it.name));
+                let namespace = file.and_then(|it| it.namespace.as_ref());
+                let remote = Rc::new(Remote::find(&self.kubectl, name, namespace).await?);
                 let dialer =
                     Dialer { login: remote.complete(login).await?, tunnels: Some(remote.clone()) };
                 Target { home: Home::Kubernetes(remote), dialer }

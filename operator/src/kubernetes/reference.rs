@@ -74,4 +74,10 @@ mod tests {
             "run `make crds`"
         );
     }
+
+    #[test]
+    fn every_field_is_explained() {
+        let page = super::reference();
+        assert_eq!(Vec::from_iter(page.lines().filter(|row| row.ends_with("|  |"))), [""; 0]);
+    }
 }

@@ -11,6 +11,7 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::api::{ListParams, Patch, PatchParams};
+use kube::client::UpgradeConnectionError::ProtocolSwitch;
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Client, Config, ResourceExt};
 use serde_json::{Value, json};
@@ -87,7 +88,6 @@ impl Options {
             Err(error) if self.kubeconfig.is_some() => return Err(error.into()),
             Err(error) => Config::incluster().map_err(|_| error)?,
         };
-        config.default_namespace = self.namespace.clone().unwrap_or(config.default_namespace);
         config.cluster_url =
             self.server.as_ref().map_or(Ok(config.cluster_url), |url| url.parse())?;
         config.accept_invalid_certs |= self.insecure_skip_tls_verify;
@@ -101,11 +101,18 @@ impl Options {
 
 impl Remote {
     /// Without a name, it is the only one in the namespace.
-    pub async fn find(options: &Options, name: Option<&str>) -> Result<Self> {
+    pub async fn find(
+        options: &Options,
+        name: Option<&String>,
+        namespace: Option<&String>,
+    ) -> Result<Self> {
         let unusable = |error: &dyn std::fmt::Display| {
             Error::Usage(format!("cannot use the kubeconfig: {error}"))
         };
-        let config = options.config().await.map_err(|error| unusable(&error))?;
+        let mut config = options.config().await.map_err(|error| unusable(&error))?;
+        if let Some(namespace) = options.namespace.as_ref().or(namespace) {
+            config.default_namespace.clone_from(namespace);
+        }
         let client = Client::try_from(config).map_err(|error| unusable(&error))?;
         let timeout = options.request_timeout.filter(|it| !it.is_zero()).unwrap_or(REQUEST_TIMEOUT);
         let api = Api::<RedisCluster>::default_namespaced(client.clone());
@@ -132,10 +139,14 @@ impl Remote {
         cluster.record().map_err(|invalid| Error::Usage(invalid.to_string()))
     }
 
+    /// Whether the nodes start with accounts, as they do for good once a spec has asked for any.
+    pub async fn has_accounts(&self) -> Result<bool> {
+        let pods = self.members().await?;
+        Ok(pods.iter().filter_map(|pod| pod.spec.as_ref()).any(access::mounts_accounts))
+    }
+
     pub async fn seeds(&self) -> Result<Vec<Address>> {
-        let members =
-            ListParams::default().labels(&format!("{CLUSTER_LABEL}={}", self.cluster.name_any()));
-        let pods = request(self.timeout, self.api::<Pod>().list(&members)).await?;
+        let pods = self.members().await?;
         let locate =
             |pod: &Pod| Some((pod.status.as_ref()?.pod_ip.as_ref()?.parse().ok()?, pod.name_any()));
         self.pods.replace(pods.iter().filter_map(locate).collect());
@@ -177,6 +188,12 @@ impl Remote {
         .map(drop)
     }
 
+    async fn members(&self) -> Result<Vec<Pod>> {
+        let members =
+            ListParams::default().labels(&format!("{CLUSTER_LABEL}={}", self.cluster.name_any()));
+        Ok(request(self.timeout, self.api::<Pod>().list(&members)).await?.items)
+    }
+
     fn api<K: Kind>(&self) -> Api<K> {
         Api::default_namespaced(self.client.clone())
     }
@@ -189,8 +206,13 @@ impl Tunnels for Remote {
             let pod =
                 pod.ok_or_else(|| io::Error::other("no pod of the cluster has this address"))?;
             let forwarder = self.api::<Pod>().portforward(&pod, &[PORT]).await;
-            let mut forwarder =
-                forwarder.map_err(|error| io::Error::other(super::describe(&error)))?;
+            let mut forwarder = forwarder.map_err(|error| match &error {
+                kube::Error::UpgradeConnection(ProtocolSwitch(status)) if *status == 403 => {
+                    let why = format!("the API server forbids forwarding a port to the pod {pod}");
+                    io::Error::new(io::ErrorKind::PermissionDenied, why)
+                }
+                _ => io::Error::other(super::describe(&error)),
+            })?;
             let stream = forwarder.take_stream(PORT).expect("the port was asked for");
             tokio::spawn(forwarder.join());
             Ok(Box::new(stream) as Stream)

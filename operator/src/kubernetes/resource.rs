@@ -30,9 +30,10 @@ impl RedisCluster {
         Spec::from_json(&self.spec)
     }
 
+    /// A cluster whose spec is invalid has one too, as it needs looking at more than any.
     pub fn record(&self) -> Result<Record, Invalid> {
         let ObjectMeta { name, namespace, generation, .. } = self.metadata.clone();
-        let (spec, status) = (self.spec()?, self.status());
+        let (spec, status) = (Spec::unchecked(&self.spec)?, self.status());
         Ok(Record { name: name.unwrap_or_default(), namespace, spec, status, generation })
     }
 
@@ -103,6 +104,12 @@ mod tests {
             error(json!({"masters": 1, "config": {"a b": 1}})).starts_with("spec.config.a b: ")
         );
         assert!(error(json!({"masters": 1, "newer": 1})).starts_with("spec.newer: unknown field"));
+    }
+
+    #[test]
+    fn a_cluster_with_an_invalid_spec_can_still_be_looked_at() {
+        let cluster = sample(json!({"masters": 3, "config": {"a b": 1}}));
+        assert_eq!(cluster.record().unwrap().spec.masters, 3);
     }
 
     #[test]

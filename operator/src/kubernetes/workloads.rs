@@ -61,7 +61,9 @@ impl<'a> Workloads<'a> {
             .or_else(|| server_of(sets.values().next()?, spec, offered_image))
             .unwrap_or_else(|| Server::new(spec, offered_image));
         // The pods of a cluster that runs are given a keyring only once there is one to mount.
-        let has_accounts = sets.values().any(|set| objects::access::mounts_accounts(set))
+        let mut templates =
+            sets.values().filter_map(|set| set.spec.as_ref()?.template.spec.as_ref());
+        let has_accounts = templates.any(objects::access::mounts_accounts)
             || (sets.is_empty() && spec.asks_for_accounts());
         let blueprint = Blueprint { cluster, spec, server, stamp: None, has_accounts };
         Self {

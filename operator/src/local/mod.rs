@@ -160,7 +160,7 @@ async fn keep(
         processes.record(&plan.status)?;
         if !plan.is_premature() {
             let generation = Some(processes.restarts);
-            let (Manifest { name, spec }, status) = (manifest.clone(), plan.status.clone());
+            let (Manifest { name, spec, .. }, status) = (manifest.clone(), plan.status.clone());
             let status = Status { observed_generation: generation, ..status };
             // Only the other commands read it, and a full disk is no reason to stop the cluster.
             _ = publisher

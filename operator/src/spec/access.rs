@@ -63,6 +63,7 @@ pub enum DefaultUser {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[serde(expecting = "a mapping with name, secretName and rules")]
 pub struct User {
+    /// The name to log in with.
     #[schemars(length(max = MAX_USER_NAME_LENGTH), pattern(r"^[-._@:a-zA-Z0-9]+$"))]
     #[schemars(extend("x-kubernetes-validations" = rules::user_name()))]
     pub name: String,

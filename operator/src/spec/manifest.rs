@@ -9,6 +9,7 @@ use super::{API_VERSION, Invalid, KIND, Spec, validate_name};
 #[derive(Clone, Debug, PartialEq)]
 pub struct Manifest {
     pub name: String,
+    pub namespace: Option<String>,
     pub spec: Spec,
 }
 
@@ -42,7 +43,7 @@ struct Document {
     _status: Option<IgnoredAny>,
 }
 
-/// What `kubectl get -o yaml` may put in `metadata`. Only the name matters here.
+/// What `kubectl get -o yaml` may put in `metadata`. Only the name and the namespace matter here.
 const METADATA: [&str; 14] = [
     "annotations",
     "creationTimestamp",
@@ -97,7 +98,8 @@ impl Manifest {
         }
         let name = metadata.get("name").and_then(Value::as_str).unwrap_or_default();
         validate_name(name)?;
-        Ok(Self { name: name.to_owned(), spec: Spec::from_json(&spec)? })
+        let namespace = metadata.get("namespace").and_then(Value::as_str).map(Into::into);
+        Ok(Self { name: name.to_owned(), namespace, spec: Spec::from_json(&spec)? })
     }
 }
 

@@ -115,15 +115,19 @@ pub struct Spec {
 #[serde(default, deny_unknown_fields, expecting = "a mapping with requests and limits")]
 #[schemars(extend("x-kubernetes-validations" = rules::resources()))]
 pub struct Resources {
+    /// What the scheduler sets aside for the container.
     pub requests: Amounts,
+    /// The most that the container may use.
     pub limits: Amounts,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a mapping with cpu and memory")]
 pub struct Amounts {
+    /// Cores, such as 2 or 500m.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cpu: Option<Quantity>,
+    /// Bytes, such as 512Mi.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub memory: Option<Quantity>,
 }
@@ -144,12 +148,17 @@ impl Invalid {
 impl Spec {
     /// Reads and checks the `spec` of a resource.
     pub fn from_json(spec: &Value) -> Result<Self, Invalid> {
-        let spec: Self = serde_path_to_error::deserialize(spec).map_err(|error| {
-            let field = format!("spec.{}", error.path());
-            Invalid::new(field.trim_end_matches('.'), error.inner().to_string())
-        })?;
+        let spec = Self::unchecked(spec)?;
         spec.validate()?;
         Ok(spec)
+    }
+
+    /// Only reads it. That is for showing a cluster, and never for acting on one.
+    pub fn unchecked(spec: &Value) -> Result<Self, Invalid> {
+        serde_path_to_error::deserialize(spec).map_err(|error| {
+            let field = format!("spec.{}", error.path());
+            Invalid::new(field.trim_end_matches('.'), error.inner().to_string())
+        })
     }
 
     pub fn members_per_shard(&self) -> u16 {
@@ -192,7 +201,7 @@ impl Spec {
     }
 
     /// Checks what the types do not.
-    fn validate(&self) -> Result<(), Invalid> {
+    pub fn validate(&self) -> Result<(), Invalid> {
         if self.image.as_ref().is_some_and(|i| i.is_empty() || i.contains(char::is_whitespace)) {
             return Err(Invalid::new("spec.image", "must be an image's name, without spaces"));
         }

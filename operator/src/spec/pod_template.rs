@@ -27,6 +27,7 @@ const IDENTITIES: [&[&str]; 3] = [&["mountPath"], &["name"], &["topologyKey", "w
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, expecting = "a mapping with metadata and spec")]
 pub struct PodTemplate {
+    /// What is added to that of the members' pods.
     metadata: Metadata,
     /// Part of a pod's spec. The server's container is named node.
     #[schemars(extend("x-kubernetes-preserve-unknown-fields" = true))]
@@ -36,7 +37,9 @@ pub struct PodTemplate {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, expecting = "a mapping with labels and annotations")]
 struct Metadata {
+    /// Labels, as on a pod.
     labels: BTreeMap<String, String>,
+    /// Annotations, as on a pod.
     annotations: BTreeMap<String, String>,
 }
 

@@ -33,6 +33,7 @@ pub struct Backups {
 #[serde(rename_all = "camelCase", deny_unknown_fields, expecting = "a mapping")]
 #[schemars(extend("x-kubernetes-validations" = rules::location()))]
 pub struct Location {
+    /// A bucket in Amazon S3, or in a store that is compatible with it.
     pub s3: Option<Bucket>,
     /// A PersistentVolumeClaim, in place of s3.
     #[schemars(pattern(OBJECT_NAME), length(max = 253))]
@@ -47,11 +48,13 @@ pub struct Location {
 #[serde(rename_all = "camelCase", deny_unknown_fields, expecting = "a mapping with a bucket")]
 #[schemars(extend("x-kubernetes-validations" = rules::bucket()))]
 pub struct Bucket {
+    /// Its name. It must exist.
     #[schemars(pattern("^[-._A-Za-z0-9]+$"))]
     pub bucket: String,
     /// The URL of a store other than Amazon's.
     #[schemars(pattern(r"^https?://[^@\s]+$"))]
     pub endpoint: Option<String>,
+    /// Needed unless endpoint is set.
     pub region: Option<String>,
     /// A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
     #[schemars(pattern(OBJECT_NAME), length(max = 253))]

@@ -1,7 +1,6 @@
 //! What accounts, TLS and a NetworkPolicy add to a cluster's objects.
 
-use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, Secret};
+use k8s_openapi::api::core::v1::{ConfigMap, PodSpec, Secret};
 use k8s_openapi::api::networking::v1::NetworkPolicy;
 use kube::ResourceExt;
 use serde_json::{Value, json};
@@ -130,9 +129,8 @@ impl Blueprint<'_> {
     }
 }
 
-pub fn mounts_accounts(set: &StatefulSet) -> bool {
-    let volumes = set.spec.as_ref().and_then(|spec| spec.template.spec.as_ref()?.volumes.as_ref());
-    volumes.into_iter().flatten().any(|volume| volume.name == ACCOUNTS_VOLUME)
+pub fn mounts_accounts(pod: &PodSpec) -> bool {
+    pod.volumes.iter().flatten().any(|volume| volume.name == ACCOUNTS_VOLUME)
 }
 
 /// They end in `svc`, which every pod's search path completes, whatever the cluster's domain is.
@@ -185,7 +183,7 @@ mod tests {
         let (set, config) = with_blueprint(spec, |it| {
             (it.stateful_set(0, 2, None), it.config_map(&Settings::new(it.spec, None)))
         });
-        assert!(mounts_accounts(&set));
+        assert!(mounts_accounts(set.spec.as_ref().unwrap().template.spec.as_ref().unwrap()));
         let pod = json!(set)["spec"]["template"]["spec"].take();
         let mut mounted = Vec::new();
         for volume in pod["volumes"].as_array().unwrap() {

@@ -47,12 +47,15 @@ pub struct BackupSpec {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct BackupStatus {
+    /// Only a backup that is Complete can be restored.
     pub phase: BackupPhase,
     /// What it waits for, what it saved, or why it failed.
     pub message: String,
     /// Where it is in the bucket or volume, as a bootstrap names it.
     pub path: Option<String>,
+    /// How many keys it holds.
     pub keys: Option<u64>,
+    /// The size of its files.
     pub bytes: Option<u64>,
     /// Complete or Failed, once it has ended.
     pub conditions: Vec<Verdict>,
@@ -70,11 +73,16 @@ pub enum BackupPhase {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Verdict {
+    /// Complete or Failed.
     #[serde(rename = "type")]
     kind: String,
+    /// Always True.
     status: Truth,
+    /// Why, in a word, for programs.
     pub reason: String,
+    /// Why, for people.
     message: String,
+    /// When the backup ended.
     last_transition_time: String,
 }
 
