@@ -66,6 +66,24 @@ fn auth_is_switched_on_and_off_and_the_default_user_disabled_on_a_live_cluster()
 }
 
 #[test]
+fn an_operator_that_is_locked_out_says_so_and_goes_on_once_it_is_let_in() {
+    let namespace = Namespace::shared();
+    set_password(&namespace, "app", "barley");
+    let access = format!("auth: {{defaultUser: Disabled}}, {}", user("~* &* +@all"));
+    let demo = Demo::create(namespace, &format!("masters: 1, replicasPerMaster: 0, {access}"));
+    let mut app = Application::start(&demo, "app", "barley");
+    let node = ["--user", "app", "-a", "barley", "-h", "demo-0-0.demo-nodes"];
+    assert_eq!(app.cli(&node, "ACL DELUSER slotwise-operator"), "1");
+    assert!(demo.expect("LockedOut").starts_with("demo-0-0 "));
+
+    let password = demo.secret("demo-nodes-accounts", "operator-password");
+    let account = format!("ACL SETUSER slotwise-operator on >{password} ~* &* +@all");
+    assert_eq!(app.cli(&node, &account), "OK");
+    app.assert_undisturbed();
+    assert_eq!(demo.of_pods("..restartCount"), ["0"]);
+}
+
+#[test]
 fn the_network_policy_lets_only_members_reach_the_bus() {
     let spec = "masters: 1, networkPolicy: true";
     let mut demo = Demo::start(Namespace::shared(), spec);

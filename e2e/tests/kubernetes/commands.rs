@@ -1,12 +1,14 @@
 //! The commands, from outside the cluster.
 
+use std::fs;
+
+use serde_json::{Value, json};
 use slotwise_e2e::{built, run};
 
 use crate::harness::{Demo, Namespace, script};
 
 fn slotwise(demo: &Demo, verb: &str, rest: &str) -> String {
-    let namespace = demo.get("rcl/demo", ".metadata.namespace");
-    let words = format!("{verb} demo --namespace {namespace} {rest}");
+    let words = format!("{verb} demo --namespace {} {rest}", demo.name);
     run(script("run").arg(built("slotwise")).args(words.split_whitespace())).success()
 }
 
@@ -14,6 +16,15 @@ fn slotwise(demo: &Demo, verb: &str, rest: &str) -> String {
 fn they_show_fail_over_rebalance_and_restart_with_no_write_lost() {
     let mut demo = Demo::start(Namespace::shared(), "masters: 2");
     assert!(slotwise(&demo, "status", "").contains("demo-1-1"));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let mut wanted: Value = serde_json::from_str(&demo.kubectl("get rcl/demo -o json")).unwrap();
+    wanted["spec"]["auth"] = json!({});
+    fs::write(&file, wanted.to_string()).unwrap();
+    let plan = slotwise(&demo, &format!("plan {}", file.path().display()), "");
+    assert_eq!(
+        plan,
+        "Changes: auth.\nEvery member would be restarted in turn.\nNo slot would move.\n"
+    );
     assert!(slotwise(&demo, "check", "").starts_with("OK"));
     slotwise(&demo, "failover", "--shard 1");
     slotwise(&demo, "cli", "-- SETRANGE big{a} 40000000 x");

@@ -2,24 +2,52 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use crate::harness::{Demo, Namespace, until_eq};
+use crate::access::{set_password, user};
+use crate::harness::{Application, Demo, Namespace, until, until_eq};
 
 #[test]
 fn its_service_leads_to_all_shards_through_a_scale_out_and_goes_with_the_field() {
     let mut demo =
         Demo::start(Namespace::shared(), "masters: 2, proxy: {service: {type: NodePort}}");
     until_eq(|| demo.get("deployment/demo-proxy", ".status.readyReplicas"), "2");
-    assert_ne!(demo.get("service/demo-proxy", "..nodePort"), "");
-    let proxy =
-        demo.get("endpointslices -l kubernetes.io/service-name=demo-proxy", "..addresses[0]");
-    let ip: IpAddr = proxy.split(' ').next().unwrap().parse().unwrap();
-    let address = SocketAddr::new(ip, 6379);
+    let host: IpAddr = demo.get("pod/demo-0-0", ".status.hostIP").parse().unwrap();
+    let port = demo.get("service/demo-proxy", "..nodePort").parse().unwrap();
+    let address = SocketAddr::new(host, port);
 
-    demo.call_at(address, "MSET a 1 b 1 c 1");
+    assert_eq!(demo.call_at(address, "MSET a 1 b 1 c 1"), "OK");
     demo.edit("masters: 3");
     demo.assert_intact();
     assert_eq!(demo.call_at(address, "DEL a b c"), "3");
 
     demo.edit("proxy: null");
     until_eq(|| demo.get("deployment/demo-proxy service/demo-proxy", "..name"), "");
+}
+
+#[test]
+fn it_shows_the_clusters_certificate_keeps_users_apart_and_outlasts_a_rotation() {
+    let namespace = Namespace::shared();
+    set_password(&namespace, "app", "barley");
+    let access =
+        format!("auth: {{overlapSeconds: 0}}, tls: {{}}, {}", user("~app:* +@all -@admin"));
+    let demo = Demo::create(namespace, &format!("masters: 2, proxy: {{replicas: 1}}, {access}"));
+    let mut app = Application::start(&demo, "app", "barley");
+    let ask = |app: &Application, words| {
+        app.cli(&["-h", "demo-proxy", "--user", "app", "-a", "barley"], words)
+    };
+    until_eq(|| ask(&app, "MSET app:a 1 app:b 2 app:c 3"), "OK");
+    assert!(ask(&app, "GET other").starts_with("NOPERM"));
+    assert!(app.cli(&["-h", "demo-proxy"], "GET app:a").starts_with("NOAUTH"));
+
+    let own = || demo.secret("demo-nodes-accounts", "operator-password");
+    let before = own();
+    demo.patch("secret/demo-nodes-accounts", "data: {operator-password: null}").success();
+    until("the operator has another", || {
+        demo.get("secret/demo-nodes-accounts", ".data").contains("operator-password")
+            && own() != before
+    });
+    app.assert_undisturbed();
+    // Only a proxy that can still read the layout finds the new pods.
+    demo.edit("podTemplate: {metadata: {labels: {turn: second}}}, masters: 1");
+    app.assert_intact();
+    assert_eq!(ask(&app, "MGET app:a app:b app:c"), "1\n2\n3");
 }

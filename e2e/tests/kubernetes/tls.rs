@@ -4,6 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
+use serde_json::json;
 use slotwise_e2e::run;
 
 use crate::access::{assert_kept_secret, set_password, user};
@@ -13,6 +14,11 @@ const NEW_KEY: &str = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -no
 
 fn openssl(dir: &Path, words: &str) {
     run(Command::new("openssl").current_dir(dir).args(words.split(' '))).success();
+}
+
+fn make_authority(dir: &Path) {
+    let terms = format!("-subj /CN=ca-{} -addext keyUsage=keyCertSign", fastrand::u32(..));
+    openssl(dir, &format!("{NEW_KEY} -keyout ca.key -out ca.crt {terms}"));
 }
 
 /// Has the CA in `dir` sign a new certificate, in a Secret such as cert-manager makes.
@@ -90,14 +96,42 @@ fn a_password_and_a_certificate_are_rotated_with_no_failed_request() {
     assert_kept_secret(&demo, &[&old, "barley"]);
 }
 
+#[test]
+fn the_authority_is_changed_in_three_steps_and_not_in_one() {
+    let (namespace, dirs) = (Namespace::shared(), [(); 2].map(|()| tempfile::tempdir().unwrap()));
+    let ([old, new], names) =
+        (dirs.each_ref().map(|it| it.path()), format!("*.demo-nodes.{}.svc", namespace.name));
+    [old, new].into_iter().for_each(make_authority);
+    issue(&namespace, old, &names);
+    let demo = Demo::create(namespace, "masters: 1, tls: {secretName: demo-tls}");
+    let mut app = Application::start(&demo, "default", "any");
+    issue(&demo, new, &names);
+    assert!(demo.expect("SecretInvalid").contains("ca.crt"));
+
+    let read = |dir: &Path, file| fs::read_to_string(dir.join(file)).unwrap();
+    let both = read(old, "ca.crt") + &read(new, "ca.crt");
+    for (signer, trusted) in [(old, &both), (new, &both), (new, &read(new, "ca.crt"))] {
+        let [certificate, key] = ["tls.crt", "tls.key"].map(|file| read(signer, file));
+        demo.put_secret(
+            "demo-tls",
+            json!({"tls.crt": certificate, "tls.key": key, "ca.crt": trusted}),
+        );
+        app.wait_until_it_trusts(trusted);
+        wait_until_all_show(&demo, "demo-tls");
+        app.assert_undisturbed();
+    }
+    let master = format!("{}.demo-nodes.{}.svc", demo.master(0), demo.name);
+    let ask = |words| app.cli(&["-h", &master], words);
+    assert_eq!(ask("CLIENT KILL TYPE replica"), "1");
+    until("the replica is trusted again", || ask("INFO replication").contains("state=online"));
+    assert_eq!(demo.of_pods("..restartCount"), ["0"; 2]);
+}
+
 /// These engines have the operator reload their files and move their keys, and a script hand over.
 fn renews_and_hands_over_without_the_default_user(engine: &str, final_masters: u16) {
     let (namespace, ca) = (Namespace::shared(), tempfile::tempdir().unwrap());
     let (ca, names) = (ca.path(), format!("*.demo-nodes.{}.svc", namespace.name));
-    openssl(
-        ca,
-        &format!("{NEW_KEY} -keyout ca.key -out ca.crt -subj /CN=ca -addext keyUsage=keyCertSign"),
-    );
+    make_authority(ca);
     issue(&namespace, ca, &names);
     set_password(&namespace, "app", "barley");
     let access = "auth: {defaultUser: Disabled}, tls: {secretName: demo-tls}";

@@ -2,8 +2,8 @@
 
 use slotwise_e2e::run;
 
-use super::Demo;
 use super::workload::Workload;
+use super::{Demo, until_eq};
 
 const PROGRAM: &str = include_str!("../../../clients/python/application.py");
 const AUTHORITIES: &str = "/trust/ca.crt";
@@ -51,6 +51,18 @@ impl<'a> Application<'a> {
     pub fn log_in(&mut self, user: &str, password: &str) {
         self.writer.order(&format!("login {user} {password}"));
         self.writer.order("write");
+    }
+
+    /// Returns once the ConfigMap has brought these authorities to the pod.
+    #[track_caller]
+    pub fn wait_until_it_trusts(&self, authorities: &str) {
+        let file = || {
+            // A kubelet brings a pod's files up to date whenever the pod changes.
+            self.demo
+                .kubectl(&format!("annotate --overwrite pod/application n={}", fastrand::u32(..)));
+            self.demo.kubectl(&format!("exec application -c python -- cat {AUTHORITIES}"))
+        };
+        until_eq(file, authorities.trim());
     }
 
     /// Since the last such check, no request has failed.
