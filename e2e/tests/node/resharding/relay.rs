@@ -77,10 +77,12 @@ fn carry(mut ends: [TcpStream; 2], state: &Mutex<State>) {
         }
         drop(state);
         if ends[1].write_all(&buffer[..count]).is_err() {
-            break;
+            return close(ends);
         }
     }
-    close(ends);
+    // The other direction stays open. A source may hear of the claim over the bus, and hang up, just
+    // before the target's answer comes.
+    _ = ends[1].shutdown(Shutdown::Write);
 }
 
 fn close(ends: [TcpStream; 2]) {
