@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::{Value, json};
 use slotwise_e2e::{built, run};
 
-use crate::harness::{Demo, Namespace, script};
+use crate::harness::{Demo, Namespace, script, until};
 
 fn slotwise(demo: &Demo, verb: &str, rest: &str) -> String {
     let words = format!("{verb} demo --namespace {} {rest}", demo.name);
@@ -43,4 +43,29 @@ fn they_find_the_password_and_the_certificate_by_themselves() {
         Demo::create(Namespace::shared(), "masters: 2, replicasPerMaster: 0, auth: {}, tls: {}");
     demo.wait_until_ready();
     assert_eq!(slotwise(&demo, "cli", "-- INCR a"), "1\n");
+}
+
+#[test]
+fn they_name_a_missing_right_and_show_a_cluster_whose_spec_is_invalid() {
+    let demo = Demo::create(Namespace::shared(), "masters: 1, replicasPerMaster: 0");
+    demo.wait_until_ready();
+    let ask = |words: &str| run(script("run").arg(built("slotwise")).args(words.split(' ')));
+    let allow = |name: &str, verbs: &str, resources: &str| {
+        demo.kubectl(&format!("create role {name} --verb={verbs} --resource={resources}"));
+        demo.kubectl(&format!("create rolebinding {name} --role={name} --user=viewer"));
+    };
+    let check = format!("check --namespace {} --as viewer", demo.name);
+    allow("look", "get,list", "redisclusters,pods");
+    until("the right is named", || ask(&check).text.contains("forbids forwarding a port"));
+    allow("forward", "get,create", "pods/portforward");
+    until("that is enough", || ask(&check).status.success());
+
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, demo.kubectl("get rcl/demo -o yaml")).unwrap();
+    demo.edit("podTemplate: {spec: {toleratons: []}}");
+    demo.expect("InvalidSpec");
+    assert!(slotwise(&demo, "status", "").contains("toleratons"));
+    assert!(ask(&format!("restart --namespace {}", demo.name)).failure().contains("correct demo"));
+    let plan = ask(&format!("plan {} demo", file.path().display())).success();
+    assert!(plan.starts_with("Changes: podTemplate"), "{plan}");
 }

@@ -14,7 +14,7 @@ fn its_service_leads_to_all_shards_through_a_scale_out_and_goes_with_the_field()
     let port = demo.get("service/demo-proxy", "..nodePort").parse().unwrap();
     let address = SocketAddr::new(host, port);
 
-    assert_eq!(demo.call_at(address, "MSET a 1 b 1 c 1"), "OK");
+    assert_eq!(demo.call_at(address, "MSET a 1 b 1 c 1"), "+OK");
     demo.edit("masters: 3");
     demo.assert_intact();
     assert_eq!(demo.call_at(address, "DEL a b c"), "3");
@@ -50,4 +50,7 @@ fn it_shows_the_clusters_certificate_keeps_users_apart_and_outlasts_a_rotation()
     demo.edit("podTemplate: {metadata: {labels: {turn: second}}}, masters: 1");
     app.assert_intact();
     assert_eq!(ask(&app, "MGET app:a app:b app:c"), "1\n2\n3");
+
+    demo.edit("config: {tls-auth-clients: 'yes'}");
+    until("it asks for a certificate", || ask(&app, "PING").contains("certificate required"));
 }

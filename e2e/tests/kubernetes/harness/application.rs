@@ -75,7 +75,8 @@ impl<'a> Application<'a> {
     #[track_caller]
     pub fn assert_intact(&mut self) {
         let findings = self.read_back();
-        let is_refused = ["Auth", "auth", "password"].iter().any(|word| findings.contains(word));
+        let refusals = ["Auth", "auth", "password", "NoPermission", "certificate", "ResponseError"];
+        let is_refused = refusals.iter().any(|word| findings.contains(word));
         assert!(findings.starts_with("lost=0 ") && !is_refused, "{findings}");
     }
 
