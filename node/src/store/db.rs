@@ -28,7 +28,7 @@ pub use self::expiry::Swept;
 pub use self::provisional::marker;
 
 /// Where an entry is, until the next insertion or removal.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Position {
     slot: Slot,
     at: table::Position,

@@ -43,7 +43,7 @@ struct Bucket<T> {
 }
 
 /// Where an item is, until the next insertion or removal.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Position {
     bucket: usize,
     depth: u32,

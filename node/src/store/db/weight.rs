@@ -1,7 +1,8 @@
 //! Keeps the bytes of each slot, and knows which keys are big.
 //!
 //! The sum is exact, and nothing is ever scanned for it. A value that is lent out to be changed is
-//! *open*: it counts with its old size until the next change or question, when it is weighed again.
+//! *open*: it counts with its old size until another changes or a question is asked, and is then
+//! weighed again. So a run of writes to one key weighs it once.
 //!
 //! Big keys are indexed by the power of two of their size, so the index changes only when a key
 //! doubles or halves. It holds their addresses, since a key's name may itself be huge.
@@ -58,6 +59,9 @@ impl Db {
 
     #[inline]
     pub(super) fn open_value(&mut self, position: Position) {
+        if self.weights.open.is_some_and(|(open, _)| open == position) {
+            return;
+        }
         self.close_value();
         self.weights.open = Some((position, self.entry(position).memory_usage()));
     }
