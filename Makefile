@@ -1,24 +1,30 @@
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 SCRIPTS := .ci/install .ci/run $(addprefix e2e/cluster/,built kind with) \
-	$(addprefix e2e/clients/,install lint) $(addprefix e2e/tests/,transfer/install up/install) \
+	$(addprefix e2e/clients/,install lint) \
+	$(addprefix e2e/tests/,transfer/install transfer/install-valkey up/install) \
 	$(addprefix operator/src/kubernetes/,start.sh stop.sh)
 DIST := slotwise-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
 SIMULATOR := cargo test --locked -p slotwise-simulator --lib -- --ignored --nocapture
 KUBERNETES := e2e/cluster/with cargo test --locked --workspace --test kubernetes --
 
-.PHONY: up test simulate simulate-scale lint e2e bench bench-operator bench-plan dist images crds tools
+.PHONY: up test test-valkey simulate simulate-scale lint e2e bench bench-operator bench-plan dist images crds tools
 
 up: ## Run cluster.yaml as local processes
 	cargo build --release --locked -p slotwise -p slotwise-node
 	exec target/release/slotwise up cluster.yaml
 
-test: tools ## Run every test that needs no Kubernetes
+test: tools ## Run every test that needs neither Kubernetes nor Valkey
 	e2e/clients/install
 	e2e/tests/transfer/install
 	e2e/tests/up/install
 	cargo build --locked --workspace
 	cargo test --locked --workspace --no-fail-fast
 	$(MAKE) simulate
+
+test-valkey: tools ## Import from Valkey, and back it up
+	e2e/tests/transfer/install-valkey
+	cargo build --locked --workspace
+	cargo test --locked --workspace --test transfer -- --ignored valkey
 
 simulate: ## Run the cluster through random faults; SEEDS holds a range, or one seed to replay
 	$(SIMULATOR) many_seeds

@@ -36,7 +36,7 @@ pub use command::{Arg, Command};
 pub use contents::Contents;
 pub use http::http;
 pub use port::Port;
-pub use program::{Output, built, redis_cli, run, spawn};
+pub use program::{Output, built, installed, redis_cli, run, spawn};
 pub use proxy::Proxy;
 pub use reply::Reply;
 pub use sample::{every_type, noise};

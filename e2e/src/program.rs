@@ -12,12 +12,23 @@ use crate::wait::poll;
 /// The path of one of this workspace's binaries, built with the profile of the running program.
 #[track_caller]
 pub fn built(name: &str) -> PathBuf {
-    let current = std::env::current_exe().expect("the running program has a path");
-    let beside = current.parent().expect("a program is in a directory");
-    let profile = if beside.ends_with("deps") { beside.parent().unwrap_or(beside) } else { beside };
-    let path = profile.join(name);
+    let path = profile_dir().join(name);
     assert!(path.is_file(), "{} is missing: run `cargo build -p {name}` first", path.display());
     path
+}
+
+/// The path of something that one of the `install` scripts puts in the target directory.
+#[track_caller]
+pub fn installed(name: &str) -> PathBuf {
+    let path = profile_dir().with_file_name(name);
+    assert!(path.exists(), "{} is missing: run the tests with make", path.display());
+    path
+}
+
+fn profile_dir() -> PathBuf {
+    let current = std::env::current_exe().expect("the running program has a path");
+    let beside = current.parent().expect("a program is in a directory");
+    if beside.ends_with("deps") { beside.parent().unwrap_or(beside) } else { beside }.to_owned()
 }
 
 /// How a program ended, and what it printed to both of its streams.

@@ -11,7 +11,9 @@ use tempfile::TempDir;
 
 use crate::program::{kill, log_to, spawn};
 use crate::wait::poll;
-use crate::{Client, Command, Output, PATIENCE, Port, built, cmd, eventually, redis_cli};
+use crate::{
+    Client, Command, Output, PATIENCE, Port, built, cmd, eventually, installed, redis_cli,
+};
 
 const LOG_FILE: &str = "output.log";
 const LOG_LINES_SHOWN: usize = 60;
@@ -22,6 +24,8 @@ pub enum Engine {
     Node,
     /// The redis-server on PATH.
     Redis,
+    /// The valkey-server that `make test-valkey` provides.
+    Valkey,
 }
 
 impl Engine {
@@ -30,6 +34,7 @@ impl Engine {
         match self {
             Self::Node => built("slotwise-node"),
             Self::Redis => "redis-server".into(),
+            Self::Valkey => installed("valkey/bin/valkey-server"),
         }
     }
 }

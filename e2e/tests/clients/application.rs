@@ -2,12 +2,11 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::ops::Range;
-use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, Receiver};
 use std::thread;
 
-use slotwise_e2e::{PATIENCE, key_slot, spawn};
+use slotwise_e2e::{PATIENCE, installed, key_slot, spawn};
 
 /// Enough for every master to get some of each batch.
 const KEYS_PER_ORDER: usize = 50;
@@ -23,8 +22,7 @@ pub fn slots_in_use() -> impl Iterator<Item = u16> {
 
 /// The command that runs an installed program against the server at `port`.
 pub fn program(language: &str, command_line: &str, port: u16) -> Command {
-    let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("clients").join(language);
-    assert!(dir.is_dir(), "{} is missing: run e2e/clients/install first", dir.display());
+    let dir = installed(&format!("clients/{language}"));
     let (name, args) = command_line.split_once(' ').unwrap_or((command_line, ""));
     let mut command = Command::new(if name.contains('/') { dir.join(name) } else { name.into() });
     command.current_dir(dir).args(args.split_whitespace()).arg(port.to_string());

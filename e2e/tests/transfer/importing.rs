@@ -16,7 +16,7 @@ fn has_synced(event: &Value, shard: usize, full: u64, partial: u64) -> bool {
 }
 
 #[track_caller]
-fn cut_over_and_compare(mut job: Job, source: &[slotwise_e2e::Server], target: &Cluster) {
+pub fn cut_over_and_compare(mut job: Job, source: &[slotwise_e2e::Server], target: &Cluster) {
     job.say_cutover();
     let (result, contents) = (job.succeeds(), Contents::of_all(source));
     contents.assert_same(&Contents::of_all(&target.servers));

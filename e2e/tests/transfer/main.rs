@@ -13,3 +13,4 @@ mod s3;
 mod sample;
 mod standalone;
 mod tls;
+mod valkey;

@@ -2,10 +2,10 @@
 
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, TcpStream};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command};
 
-use slotwise_e2e::{Port, eventually, spawn};
+use slotwise_e2e::{Port, eventually, installed, spawn};
 use tempfile::TempDir;
 
 use crate::authority::Identity;
@@ -39,14 +39,8 @@ impl S3 {
     /// It caches folders, so only after this does it see what a test has done to the files.
     pub fn restart(&mut self) {
         self.kill();
-        let program = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("s3/bin/rclone");
-        assert!(
-            program.exists(),
-            "{} is missing: run e2e/tests/transfer/install",
-            program.display()
-        );
         let log = File::create(self.dir.path().join("log")).unwrap();
-        let mut command = Command::new(program);
+        let mut command = Command::new(installed("s3/bin/rclone"));
         command.env_clear().env("HOME", self.dir.path()).current_dir(&self.dir).stderr(log);
         command.args(["serve", "s3", "data", "--addr", &self.address()]);
         if let Some(identity) = &self.identity {

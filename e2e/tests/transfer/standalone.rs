@@ -54,7 +54,7 @@ const ACROSS_SLOTS: &str = "\
     INCRBYFLOAT {a}soon 0.5
     PUBLISH news unheard";
 
-fn commands_that_span_slots_leave_the_same_data(engine: Engine) {
+pub fn commands_that_span_slots_leave_the_same_data(engine: Engine) {
     let (source, target) = ([Server::start(engine, "")], sample::cluster(Engine::Node, 3, 0, ""));
     let mut job = Job::start(&mut import(&source[0], &target[0]));
     job.expect_phase("following");

@@ -1,11 +1,10 @@
 //! The metrics, the alert rules and the Grafana dashboard, as Prometheus's promtool judges them.
 
 use std::fs::{self, File};
-use std::path::Path;
 use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
-use slotwise_e2e::{Cluster, Engine, Port, Server, http, run, spawn};
+use slotwise_e2e::{Cluster, Engine, Port, Server, http, installed, run, spawn};
 
 use crate::project::{DASHBOARD, Project};
 
@@ -13,9 +12,7 @@ const RULES: &str = include_str!("../../../charts/slotwise/files/rules.yaml");
 const GRAFANA: &str = include_str!("../../../charts/slotwise/files/dashboard.json");
 
 fn promtool(words: &str) -> Command {
-    let program = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("prometheus/promtool");
-    assert!(program.is_file(), "{} is missing: run e2e/tests/up/install first", program.display());
-    let mut command = Command::new(program);
+    let mut command = Command::new(installed("prometheus/promtool"));
     command.current_dir(env!("CARGO_MANIFEST_DIR")).args(words.split(' '));
     command
 }

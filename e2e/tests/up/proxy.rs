@@ -1,11 +1,10 @@
 //! `spec.proxy`, under clients that know nothing of clusters.
 
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
-use std::path::Path;
 use std::process::Command;
 use std::thread;
 
-use slotwise_e2e::{Engine, eventually, run};
+use slotwise_e2e::{Engine, eventually, installed, run};
 
 use crate::project::{PROXY, Project, manifest};
 
@@ -20,7 +19,7 @@ fn redis_py_and_redis_benchmark_see_no_error_during_a_scale_out_and_a_failover()
     project.expect_ready(2, 1);
     let (port, mut client) = (project.port(PROXY).to_string(), project.node(PROXY));
 
-    let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("clients/python");
+    let dir = installed("clients/python");
     let mut python = Command::new(dir.join("venv/bin/python"));
     python.arg(dir.join("plain.py")).arg(&port);
     let python = thread::spawn(move || run(&mut python).success());

@@ -28,6 +28,12 @@ impl Position {
     }
 }
 
+/// Whether the server has a hash with expiring fields, which needs Valkey 9's format. It then hangs
+/// up on a replica that asks for a snapshot without saying that it is as new.
+pub fn needs_valkey_9(info: &Info) -> bool {
+    info.databases().any(|db| info.count(&format!("db{db}"), "keys_with_volatile_items") > 0)
+}
+
 pub enum Resync {
     /// The stream goes on from here, perhaps under a new ID.
     Partial(Position),

@@ -1,11 +1,10 @@
 //! redis-py, which checks names, as the client of a cluster.
 
-use std::path::Path;
 use std::process::Command;
 use std::thread;
 
 use slotwise_e2e::Engine::Node;
-use slotwise_e2e::{cmd, eventually, key_slot, run};
+use slotwise_e2e::{cmd, eventually, installed, key_slot, run};
 
 use super::authority::Authority;
 use super::cluster::{NAMED, form};
@@ -19,8 +18,7 @@ fn redis_py_follows_a_redirect_and_a_change_of_authority_with_no_failed_request(
     let flags = format!("{NAMED} --tls-auto-reload-interval 1 --io-threads 2");
     let (cluster, ports) = form(&[Node, Node], &mounted, &flags);
 
-    let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("clients/python");
-    assert!(dir.is_dir(), "{} is missing: run e2e/clients/install first", dir.display());
+    let dir = installed("clients/python");
     let mut python = Command::new(dir.join("venv/bin/python"));
     python.arg(dir.join("tls.py")).arg(ports[0].number().to_string()).arg(user.dir());
     let load = thread::spawn(move || run(&mut python).success());

@@ -30,6 +30,10 @@ impl Backup<'_> {
         let mut upload = place.upload(shard.info.get("used_memory").unwrap_or(0), stop)?;
         // One that does not know this option gathers writes for the link until it closes.
         link.ask(&[b"REPLCONF", b"rdb-only", b"1"])?;
+        if psync::needs_valkey_9(&shard.info) {
+            // Not otherwise, as it brings a format that Redis cannot load.
+            link.ask(&[b"REPLCONF", b"version", b"9.0.0"])?;
+        }
         psync::request(&mut link, None)?;
 
         let (mut sha256, mut bytes) = (Sha256::new(), 0);

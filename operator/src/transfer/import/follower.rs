@@ -54,6 +54,17 @@ fn dropped(error: Error) -> End {
     if let Error::Unavailable(_) = error { End::Dropped(error) } else { End::Failed(error) }
 }
 
+/// An import gives no version, or a Valkey source's `CLUSTER SETSLOT` would wait for its `ACK`.
+fn check_snapshot_is_given(link: &mut Connection) -> Result {
+    if psync::needs_valkey_9(&link.info("keyspace")?) {
+        return Err(Error::Unsupported(format!(
+            "{} holds a hash with expiring fields, which cannot be carried over",
+            link.address
+        )));
+    }
+    Ok(())
+}
+
 impl Post {
     pub fn new(shard: &Shard) -> Self {
         Self {
@@ -93,6 +104,9 @@ impl<'a> Follower<'a> {
     fn connect(&mut self) -> Linked<Connection> {
         let master = self.post.lock().master.clone();
         let mut link = Connection::open(&master, self.login, self.stop).map_err(dropped)?;
+        if self.position.is_none() {
+            check_snapshot_is_given(&mut link).map_err(dropped)?;
+        }
         let resync = psync::request(&mut link, self.position.as_ref()).map_err(dropped)?;
         self.post.lock().problem = None;
         self.position = Some(match resync {

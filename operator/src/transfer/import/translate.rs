@@ -58,12 +58,15 @@ pub fn translate(words: Words) -> Step {
     let write = |key, how| Step::Write { key, how };
     match (&name[..], &words[1..]) {
         (b"PING" | b"REPLCONF" | b"PUBLISH" | b"SPUBLISH" | b"SCRIPT", _) => Step::Nothing,
+        (b"CLUSTER", [verb, ..]) if !verb.eq_ignore_ascii_case(b"FLUSHSLOT") => Step::Nothing,
         (b"SELECT", [database]) => number(database).map_or_else(omit, Step::Select),
         (b"MULTI" | b"EXEC", []) => Step::Transaction(name == b"MULTI"),
         (b"FLUSHALL" | b"FLUSHDB", _) => Step::Flush { is_of_all_databases: name == b"FLUSHALL" },
         (b"FUNCTION", [_, ..]) => Step::Function,
         (b"DEL" | b"UNLINK", _) => Step::Delete,
         (b"SWAPDB" | b"MOVE" | b"EVAL" | b"EVALSHA", _) | (_, []) => omit(),
+        // Their first argument is no key.
+        (b"CLUSTER" | b"MSETEX", _) => omit(),
         (b"COPY", [_, _, options @ ..]) if has_word(options, b"DB") => omit(),
         (b"RESTORE" | b"RESTORE-ASKING", [_, _, _, ..]) => write(1, How::Unpacked),
         (b"XGROUP" | b"PFDEBUG", [_, _, ..]) => write(2, How::AsItIs),
