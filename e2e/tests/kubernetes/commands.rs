@@ -3,19 +3,26 @@
 use std::fs;
 
 use serde_json::{Value, json};
-use slotwise_e2e::{built, run};
+use slotwise_e2e::{Output, built, run};
 
 use crate::harness::{Demo, Namespace, script, until};
 
+fn ask(words: &str) -> Output {
+    run(script("run").arg(built("slotwise")).args(words.split_whitespace()))
+}
+
 fn slotwise(demo: &Demo, verb: &str, rest: &str) -> String {
-    let words = format!("{verb} demo --namespace {} {rest}", demo.name);
-    run(script("run").arg(built("slotwise")).args(words.split_whitespace())).success()
+    ask(&format!("{verb} demo --namespace {} {rest}", demo.name)).success()
 }
 
 #[test]
 fn they_show_fail_over_rebalance_and_restart_with_no_write_lost() {
     let mut demo = Demo::start(Namespace::shared(), "masters: 2");
-    assert!(slotwise(&demo, "status", "").contains("demo-1-1"));
+    let status = slotwise(&demo, "status", "");
+    let host = demo.get("pod/demo-1-1", ".spec.nodeName");
+    let zone = demo.get(&format!("node/{host}"), r".metadata.labels.topology\.kubernetes\.io/zone");
+    let has_zone = |row: &str| row.contains("demo-1-1") && row.contains(&zone);
+    assert!(!zone.is_empty() && status.lines().any(has_zone), "{status}");
     let file = tempfile::NamedTempFile::new().unwrap();
     let mut wanted: Value = serde_json::from_str(&demo.kubectl("get rcl/demo -o json")).unwrap();
     wanted["spec"]["auth"] = json!({});
@@ -49,7 +56,6 @@ fn they_find_the_password_and_the_certificate_by_themselves() {
 fn they_name_a_missing_right_and_show_a_cluster_whose_spec_is_invalid() {
     let demo = Demo::create(Namespace::shared(), "masters: 1, replicasPerMaster: 0");
     demo.wait_until_ready();
-    let ask = |words: &str| run(script("run").arg(built("slotwise")).args(words.split(' ')));
     let allow = |name: &str, verbs: &str, resources: &str| {
         demo.kubectl(&format!("create role {name} --verb={verbs} --resource={resources}"));
         demo.kubectl(&format!("create rolebinding {name} --role={name} --user=viewer"));

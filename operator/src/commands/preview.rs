@@ -11,7 +11,6 @@ use crate::inspect::{self, Detail, Home, Master, Survey, Surveyor};
 use crate::local::read_manifest;
 use crate::spec::{self, Basis, Spec};
 use crate::status::count;
-use crate::topology::SlotSet;
 use crate::units::bytes;
 
 #[derive(clap::Args)]
@@ -110,10 +109,9 @@ fn preview(spec: &Spec, survey: &Survey) -> Result<Preview> {
 pub fn serving(survey: &Survey) -> Result<Vec<Master<'_>>> {
     let mut masters = survey.masters();
     masters.retain(|it| !it.seen.peer.slots.is_empty());
-    let missing = masters.iter().map(|it| &it.seen.peer.slots).collect::<SlotSet>().complement();
-    match missing.is_empty() {
-        true => Ok(masters),
-        false => Err(Error::Unsettled(survey.lacks(&format!("that answers has slots {missing}")))),
+    match survey.unserved(masters.iter().map(|it| &it.seen.peer.slots)) {
+        None => Ok(masters),
+        Some(why) => Err(Error::Unsettled(why)),
     }
 }
 

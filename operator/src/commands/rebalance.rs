@@ -104,7 +104,7 @@ pub async fn run(options: Options) -> Result {
         return options.output.show(&preview, Preview::describe);
     }
 
-    let slots = shifts.iter().map(|shift| shift.slots.len()).sum();
+    let slots: usize = shifts.iter().map(|shift| shift.slots.len()).sum();
     let interrupts =
         signal(SignalKind::interrupt()).map_err(|error| Error::Unavailable(error.to_string()))?;
     let deadline = Instant::now().checked_add(options.patience.timeout);

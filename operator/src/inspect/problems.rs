@@ -8,10 +8,7 @@ use crate::topology::{Health, SlotSet};
 pub fn problems(survey: &Survey) -> Vec<String> {
     let mut found = Vec::new();
     let claims = || survey.answers().map(|(seen, _)| &seen.peer.slots);
-    let unserved = claims().collect::<SlotSet>().complement();
-    found.extend(
-        (!unserved.is_empty()).then(|| survey.lacks(&format!("that answers has slots {unserved}"))),
-    );
+    found.extend(survey.unserved(claims()));
     let contested = SlotSet::overlap(claims());
     found.extend(
         (!contested.is_empty()).then(|| format!("more than one master claims slots {contested}")),

@@ -15,7 +15,7 @@ use crate::observe::{Export, ExportState, NodeError, Session, SlotWeight, Weight
 use crate::record::Record;
 use crate::spec::{Balance, DEFAULT_USER};
 use crate::status::MemberStatus;
-use crate::topology::{Peer, View};
+use crate::topology::{Peer, SlotSet, View};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Detail {
@@ -238,6 +238,12 @@ impl Survey {
             Some(why) => format!("no node answers: {why}"),
             None => format!("no master {what}"),
         }
+    }
+
+    /// Says which slots none of the claims covers, if there are any.
+    pub fn unserved<'a>(&self, claims: impl Iterator<Item = &'a SlotSet>) -> Option<String> {
+        let slots = claims.collect::<SlotSet>().complement();
+        (!slots.is_empty()).then(|| self.lacks(&format!("that answers has slots {slots}")))
     }
 
     pub fn scales(&self, balance: Balance) -> Scales {

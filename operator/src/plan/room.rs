@@ -20,7 +20,7 @@ pub fn shortfall(cluster: &Cluster) -> Option<String> {
         let lacking = needed.checked_sub(taker.free_bytes?).filter(|&it| it > 0)?;
         Some(format!(
             "the data does not fit in {}: {} would be {} MiB over its maxmemory",
-            count(masters.into(), "master"),
+            count(masters, "master"),
             taker.instance.name,
             lacking.div_ceil(MIB),
         ))

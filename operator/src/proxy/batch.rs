@@ -292,9 +292,7 @@ impl Batch {
         let (map, mut bundles, mut why) = (cluster.map.borrow(), Vec::<Bundle>::new(), None);
         for (index, part) in self.parts.iter_mut().enumerate().filter(|(_, it)| it.reply.is_none())
         {
-            let owner =
-                part.slot.map_or_else(|| map.any_master(round as usize), |it| map.owner(it));
-            let Some(node) = part.ask.or(owner) else {
+            let Some(node) = part.ask.or_else(|| map.node_for(part.slot, round)) else {
                 why = Some("its slot has no master".into());
                 continue;
             };

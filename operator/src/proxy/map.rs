@@ -46,7 +46,12 @@ impl Map {
         Self { nodes, owners, fingerprint: hasher.finish(), is_whole }
     }
 
-    pub fn owner(&self, slot: Slot) -> Option<SocketAddr> {
+    /// Where a command goes: to its slot's owner, or without a slot to [`Self::any_master`].
+    pub fn node_for(&self, slot: Option<Slot>, turn: u32) -> Option<SocketAddr> {
+        slot.map_or_else(|| self.any_master(turn as usize), |slot| self.owner(slot))
+    }
+
+    fn owner(&self, slot: Slot) -> Option<SocketAddr> {
         Some(self.nodes[usize::from((*self.owners.get(slot.index())?)?)].address.socket)
     }
 

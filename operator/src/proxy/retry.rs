@@ -84,11 +84,6 @@ impl Retry {
         Ok(())
     }
 
-    /// Another one after each failure.
-    pub fn any_master(&self, cluster: &Cluster) -> Option<SocketAddr> {
-        cluster.map.borrow().any_master(self.failures as usize)
-    }
-
     /// A node that has kept a command waiting had taken it, so the time before does not count.
     pub fn was_held(&mut self, time: Duration) {
         self.first_failure.take_if(|_| time > LONG_HOLD);

@@ -147,11 +147,8 @@ impl Subscriptions {
     async fn place(&mut self, cluster: &Cluster, kind: Kind, name: &[u8]) -> Result<(), Vec<u8>> {
         let (mut retry, slot) = (Retry::new(), (kind == Kind::Shard).then(|| Slot::of(name)));
         loop {
-            let node = match slot {
-                Some(slot) => cluster.map.borrow().owner(slot),
-                // It is where PUBLISH goes, which counts only the subscribers of its own node.
-                None => retry.any_master(cluster),
-            };
+            // Without a slot it is where PUBLISH goes, which counts only its own node's subscribers.
+            let node = cluster.map.borrow().node_for(slot, retry.failures);
             let why = match self.place_on(cluster, node, kind, name).await {
                 Ok(()) => return Ok(()),
                 Err(Failure::Denied(reply)) if Detour::read(&reply, slot, cluster).is_none() => {

@@ -164,10 +164,7 @@ impl Route<'_> {
     ) -> Vec<u8> {
         let (mut retry, mut ask) = (Retry::new(), None);
         loop {
-            let owner = match slot {
-                Some(slot) => self.cluster.map.borrow().owner(slot),
-                None => retry.any_master(self.cluster),
-            };
+            let owner = self.cluster.map.borrow().node_for(slot, retry.failures);
             let outcome = match ask.or(owner) {
                 Some(node) => attempt(&self.pool.link(self.cluster, node), ask.is_some()).await,
                 None => Attempt::Failed(None, "its slot has no master".into()),

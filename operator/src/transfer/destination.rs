@@ -10,10 +10,10 @@ use super::error::printable;
 use super::keys::UNFINISHED;
 use super::layout::{Layout, Shard};
 use super::manifest::new_name;
-use super::report::counted;
 use super::resp::Reply;
 use super::stop::{Stop, TICK};
 use super::{Error, Result};
+use crate::status::count;
 use crate::topology::Slot;
 
 /// What the name starts with of the connection that shows a job to be alive.
@@ -104,7 +104,7 @@ impl Destination {
         Ok(match keys {
             0 if has_functions => Contents::Other("functions".into()),
             0 => Contents::Nothing,
-            _ => Contents::Other(counted(keys, "key")),
+            _ => Contents::Other(count(keys, "key")),
         })
     }
 

@@ -170,11 +170,6 @@ impl fmt::Display for Reading {
     }
 }
 
-/// Such as `1 shard` or `3 shards`.
-pub fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

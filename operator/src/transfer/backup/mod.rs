@@ -15,10 +15,11 @@ use serde::Serialize;
 use super::credentials::Login;
 use super::layout::Layout;
 use super::manifest::{self, Manifest};
-use super::report::{self, Meter, Report, Size, counted};
+use super::report::{self, Meter, Report, Size};
 use super::stop::Stop;
 use super::store::{Place, S3Options};
 use super::{CLUSTER_LOGIN, Result, address};
+use crate::status::count;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -113,11 +114,11 @@ impl Backup<'_> {
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let keys = self.keys.map(|keys| counted(keys, "key") + " in ").unwrap_or_default();
-        let shards = counted(self.shards, "shard");
+        let keys = self.keys.map(|keys| count(keys, "key") + " in ").unwrap_or_default();
+        let shards = count(self.shards, "shard");
         write!(f, "Backed up {keys}{shards} ({}) to {}", self.bytes, self.location)?;
         if self.removed > 0 {
-            write!(f, "; removed {}", counted(self.removed, "older one"))?;
+            write!(f, "; removed {}", count(self.removed, "older one"))?;
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Backup;
+use crate::status::count;
 use crate::transfer::address::Address;
 use crate::transfer::connection::Connection;
 use crate::transfer::intake::Intake;
@@ -11,7 +12,6 @@ use crate::transfer::manifest::{Sha256, ShardFile};
 use crate::transfer::omissions::{Omissions, listed};
 use crate::transfer::psync::{self, Position, Snapshot};
 use crate::transfer::rdb::{self, Chunks};
-use crate::transfer::report::counted;
 use crate::transfer::stop::{Stop, TICK};
 use crate::transfer::{Error, Result};
 
@@ -84,7 +84,7 @@ impl Backup<'_> {
             Err(error) => return Err(error.within(origin)),
         }
         if intake.strays > 0 {
-            let strays = counted(intake.strays, "key");
+            let strays = count(intake.strays, "key");
             warn(&format!("a restore passes over {strays} in slots that are not the shard's"));
         }
         if let omitted @ [_, ..] = &omissions.list()[..] {

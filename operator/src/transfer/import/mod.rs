@@ -30,9 +30,10 @@ use super::destination::{Contents, Destination};
 use super::layout::{Layout, Shard};
 use super::omissions::{self, Omission, Omissions};
 use super::psync::Position;
-use super::report::{self, Report, counted};
+use super::report::{self, Report};
 use super::stop::{Stop, TICK};
 use super::{CLUSTER_LOGIN, Error, Result, address};
+use crate::status::count;
 
 const SOURCE_LOGIN: &str = "SLOTWISE_SOURCE";
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
@@ -229,7 +230,7 @@ fn check_source(source: &Layout, destination: &Destination, leave_behind: bool) 
     let mut others = Vec::new();
     for Shard { info, .. } in &source.shards {
         for database in info.databases().filter(|&database| database != 0) {
-            let keys = counted(info.count(&format!("db{database}"), "keys"), "key");
+            let keys = count(info.count(&format!("db{database}"), "keys"), "key");
             others.push(format!("database {database} ({keys})"));
         }
     }
@@ -242,7 +243,7 @@ fn check_source(source: &Layout, destination: &Destination, leave_behind: bool) 
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (keys, masters) = (counted(self.keys, "key"), counted(self.masters, "master"));
+        let (keys, masters) = (count(self.keys, "key"), count(self.masters, "master"));
         let remark = omissions::remark(&self.left_behind);
         write!(f, "Imported {keys} from {} into {masters}{remark}", self.source)
     }

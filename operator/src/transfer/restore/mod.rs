@@ -17,11 +17,12 @@ use super::intake::Intake;
 use super::layout::Layout;
 use super::manifest::Sha256;
 use super::omissions::{self, Omission, Omissions};
-use super::report::{self, Meter, Report, Size, counted};
+use super::report::{self, Meter, Report, Size};
 use super::stop::Stop;
 use super::store::{Place, S3Options};
 use super::target::Target;
 use super::{CLUSTER_LOGIN, Error, Result, address, rdb};
+use crate::status::count;
 
 const JOB: &str = "restore of";
 
@@ -172,8 +173,8 @@ impl Pass<'_> {
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (keys, Self { location, bytes, .. }) = (counted(self.keys, "key"), self);
-        match self.masters.map(|masters| counted(masters, "master")) {
+        let (keys, Self { location, bytes, .. }) = (count(self.keys, "key"), self);
+        match self.masters.map(|masters| count(masters, "master")) {
             Some(masters) => write!(f, "Restored {keys} ({bytes}) from {location} into {masters}")?,
             None => write!(f, "{location} is sound: {keys} ({bytes})")?,
         }
