@@ -62,6 +62,42 @@ fn a_client_that_never_reads_is_closed_and_others_go_on() {
 }
 
 #[test]
+fn past_the_total_limit_those_that_hold_the_most_are_closed_whatever_they_hold() {
+    let word = format!("${MIB}\r\n{}\r\n", "x".repeat(MIB));
+    let hoards = [
+        ("unread replies", "GET key\r\n".repeat(14)),
+        ("replies that cannot be had again", "GETEX key\r\nDEL none\r\n".repeat(14)),
+        ("half a request", format!("*9\r\n$3\r\nDEL\r\n{}", word.repeat(3))),
+        ("a transaction", format!("MULTI\r\n*2\r\n$4\r\nECHO\r\n{word}")),
+        ("a blocked request", format!("*3\r\n$5\r\nBLPOP\r\n{word}$1\r\n0\r\n")),
+        ("a name", format!("*3\r\n$6\r\nCLIENT\r\n$7\r\nSETNAME\r\n{word}")),
+        ("a channel", format!("*2\r\n$9\r\nSUBSCRIBE\r\n{word}")),
+    ];
+    for (what, requests) in hoards {
+        let (_cluster, proxy) = with_flags("", "--total-buffer-limit 16");
+        let mut modest = proxy.client();
+        modest.ok(cmd!["SETRANGE", "key", MIB, "x"]);
+        let greedy = [(); 24].map(|()| proxy.client());
+        greedy.iter().for_each(|it| _ = it.socket().write_all(requests.as_bytes()));
+        let mut figure = |name| modest.info(name).parse::<usize>().unwrap();
+        eventually(&format!("{what} are too much"), || figure("evicted_clients") >= 8);
+        assert!(figure("mem_clients_normal") <= 16 * MIB, "{what}");
+        drop(greedy);
+        eventually(&format!("{what} are given back"), || figure("mem_clients_normal") < MIB);
+    }
+}
+
+#[test]
+fn a_client_that_is_closed_for_the_total_limit_is_told_so() {
+    let (_cluster, proxy) = with_flags("", "--total-buffer-limit 1");
+    let (mut greedy, mut other) = (proxy.client(), proxy.client());
+    other.ok(cmd!["SETRANGE", "key", 8 * MIB, "x"]);
+    greedy.send("GET key");
+    assert!(greedy.until_closed().starts_with(b"-ERR the proxy's buffers are full"));
+    assert_eq!(other.call("STRLEN key"), 8 * MIB as i64 + 1);
+}
+
+#[test]
 fn a_request_that_a_node_hangs_up_on_costs_only_its_own_client() {
     let (cluster, proxy) = with_flags("--proto-max-bulk-len 1mb", "--max-clients 2");
     let clients = || {

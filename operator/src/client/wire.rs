@@ -45,6 +45,12 @@ impl Wire {
         self.output.len() - self.sent
     }
 
+    /// What its buffers take, leaving out the spare room that is always kept.
+    pub fn held_bytes(&self) -> usize {
+        let size = |it: &Vec<u8>| if it.capacity() > KEPT_BYTES { it.capacity() } else { it.len() };
+        size(&self.input) + size(&self.output)
+    }
+
     /// Ready once all the output has gone.
     pub fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
         while self.unsent() > 0 {

@@ -15,6 +15,7 @@ use std::rc::Rc;
 use tokio::time::Instant;
 
 use super::cluster::Cluster;
+use super::ledger::Account;
 use super::link::{Budget, Failure, TOO_LONG};
 use super::merge::{Merge, error};
 use super::pool::Pool;
@@ -29,6 +30,8 @@ pub const ASKING: &[u8] = b"*1\r\n$6\r\nASKING\r\n";
 const OVERTAKEN: &str = "TRYAGAIN its slot is changing hands, and a later command has run first";
 const KEPT_BYTES: usize = 64 * 1024;
 const MAX_UNREPEATABLE_PARTS: usize = 16;
+/// As it was read, as it is kept for another round, and in a link's output.
+pub const REQUEST_COPIES: usize = 3;
 
 #[derive(Default)]
 pub struct Batch {
@@ -101,6 +104,13 @@ impl Batch {
 
     pub fn request_bytes(&self) -> usize {
         self.requests.len()
+    }
+
+    /// What it takes while it is under way, apart from the replies that are yet to come.
+    pub fn held_bytes(&self) -> usize {
+        REQUEST_COPIES * self.requests.len()
+            + self.parts.len() * size_of::<Part>()
+            + self.replies.iter().map(Vec::len).sum::<usize>()
     }
 
     /// Returns whether it was taken, as the first always is.
@@ -200,10 +210,10 @@ impl Batch {
         });
     }
 
-    /// Gets every part a reply, of at most `max_bytes`: in all, or each if it is unrepeatable.
-    pub async fn run(&mut self, cluster: &Rc<Cluster>, pool: &Pool, max_bytes: usize) {
+    /// Gets every part a reply. The client's limit is for all, or for each if it is unrepeatable.
+    pub async fn run(&mut self, cluster: &Rc<Cluster>, pool: &Pool, account: &Rc<Account>) {
         let room = if self.is_unrepeatable { self.parts.len() } else { 1 };
-        let (mut retry, budget) = (Retry::new(), Budget::new(max_bytes, room));
+        let (mut retry, budget) = (Retry::new(), Budget::new(account, room));
         while let Some(why) = self.round(cluster, pool, &budget, &mut retry).await {
             self.refuse_overtaken(retry.failures);
             if let Err(reply) = retry.after(cluster, &why).await {

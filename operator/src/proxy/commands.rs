@@ -27,7 +27,8 @@ impl Session {
     ) -> Vec<u8> {
         let args = &Vec::from_iter(request.words().skip(1))[..];
         let (proxy, pool) = (self.proxy.clone(), self.own.clone());
-        let route = Route { cluster: &proxy.cluster, pool: &pool, max_bytes: proxy.max_bytes };
+        let account = self.buffers.account.clone();
+        let route = Route { cluster: &proxy.cluster, pool: &pool, account: &account };
         let _busy = proxy.busy.clone();
         let answer = match (name, args) {
             ("ping", [] | [_]) => Ok(self.pong(args.first().copied())),
@@ -145,14 +146,19 @@ impl Session {
         let text = format!(
             "# Server\r\nredis_version:{}\r\nredis_mode:standalone\r\nslotwise_proxy_version:{}\r\n\
              process_id:{}\r\n\r\n# Clients\r\nconnected_clients:{}\r\nmaxclients:{}\r\n\r\n\
-             # Persistence\r\nloading:0\r\n\r\n# Stats\r\ntotal_commands_processed:{}\r\n\r\n\
+             # Memory\r\nmem_clients_normal:{}\r\nmaxmemory_clients:{}\r\n\r\n\
+             # Persistence\r\nloading:0\r\n\r\n\
+             # Stats\r\ntotal_commands_processed:{}\r\nevicted_clients:{}\r\n\r\n\
              # Replication\r\nrole:master\r\n\r\n# Cluster\r\ncluster_enabled:0\r\nproxied_masters:{}\r\n",
             proxy.cluster.version.borrow(),
             env!("CARGO_PKG_VERSION"),
             std::process::id(),
             proxy.clients.count(),
             proxy.max_clients,
+            proxy.ledger.total(),
+            proxy.ledger.limit,
             proxy.commands.get(),
+            proxy.ledger.evictions(),
             proxy.cluster.map.borrow().shards().len(),
         );
         let mut out = Vec::new();
@@ -187,7 +193,7 @@ impl Session {
         encode(&[&[b"SCAN", &within[..]], &args[1..]].concat(), &mut request);
         self.batch.push_to(&request, command, Some(shards[shard]));
         let pool = self.pool_for(&request);
-        self.batch.run(cluster, &pool, proxy.max_bytes).await;
+        self.batch.run(cluster, &pool, &self.buffers.account).await;
         self.batch.finish(&mut reply);
         let [within, keys] = Vec::from_iter(elements(&reply))[..] else { return Err(reply) };
 

@@ -3,7 +3,6 @@
 //! It takes jobs from any number of clients, writes them in one go, and hands each its replies.
 //! It never reconnects and never repeats anything: it says what became of a job, and no more.
 
-use std::cell::Cell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
@@ -16,6 +15,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at};
 
 use super::cluster::Cluster;
+use super::ledger::{Account, Charge};
 use super::merge::error;
 use super::pool::Identity;
 use crate::client::frame::Scanner;
@@ -32,8 +32,8 @@ pub struct Link(mpsc::UnboundedSender<Job>);
 
 /// How many bytes of replies a client may be holding.
 pub struct Budget {
-    each: usize,
-    left: Cell<usize>,
+    room: usize,
+    used: Charge,
 }
 
 /// There is at most one of a client's on a link, which is what bounds the queue.
@@ -77,9 +77,17 @@ struct Driver {
 }
 
 impl Budget {
-    /// With room for `count` replies of the greatest length, `each`.
-    pub fn new(each: usize, count: usize) -> Rc<Self> {
-        Rc::new(Self { each, left: Cell::new(each.saturating_mul(count)) })
+    /// With room for `count` replies of the greatest length.
+    pub fn new(account: &Rc<Account>, count: usize) -> Rc<Self> {
+        Rc::new(Self { room: account.max_bytes.saturating_mul(count), used: account.charge() })
+    }
+
+    /// Whether a reply, of which `held` bytes have come, may have `more`.
+    fn allows(&self, held: usize, more: usize) -> bool {
+        let account = &self.used.account;
+        self.used.bytes() + more <= self.room
+            && held + more <= account.max_bytes
+            && !account.is_evicted()
     }
 }
 
@@ -196,13 +204,15 @@ impl Driver {
             let held = answers.bytes.len() - start;
             // A short reply always fits, so that a write is not reported as failed for its `+OK`.
             let is_short = is_whole && held == 0 && length <= TOO_LONG.len();
-            let fits = length <= budget.left.get() && held + length <= budget.each;
-            self.is_over_budget |= !fits && !is_short;
+            self.is_over_budget |= !is_short && !budget.allows(held, length);
             if self.is_over_budget {
-                budget.left.update(|left| left + held);
+                budget.used.set(budget.used.bytes() - held);
                 answers.bytes.truncate(start);
+                if held > 0 {
+                    answers.bytes.shrink_to_fit();
+                }
             } else {
-                budget.left.update(|left| left.saturating_sub(length));
+                budget.used.set(budget.used.bytes() + length);
                 answers.bytes.extend_from_slice(&self.wire.input()[..length]);
             }
             self.wire.consume(length);

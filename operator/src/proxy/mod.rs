@@ -15,6 +15,7 @@
 mod batch;
 mod cluster;
 mod commands;
+mod ledger;
 mod link;
 mod map;
 mod merge;
@@ -44,6 +45,7 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout};
 
 use self::cluster::{Cluster, Seeds};
+use self::ledger::Ledger;
 use self::merge::error;
 use self::pool::Pools;
 use self::session::Session;
@@ -57,6 +59,8 @@ use crate::runtime::block_on;
 
 const MAX_CLIENTS: usize = 10_000;
 const BUFFER_MIB: u16 = 64;
+/// Twice what one client's unrepeatable replies can take.
+const TOTAL_BUFFERS: u16 = 32;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const CHORE_INTERVAL: Duration = Duration::from_secs(2);
 const PAUSE: Duration = Duration::from_millis(10);
@@ -91,6 +95,10 @@ pub struct Options {
     /// The most that a request, a transaction or a client's unread replies may take
     #[arg(long, value_name = "MIB", default_value_t = BUFFER_MIB, value_parser = clap::value_parser!(u16).range(1..=512))]
     buffer_limit: u16,
+    /// The most that all clients together may hold; past it, the one that holds the most is closed
+    /// [default: 32 times --buffer-limit, and at least 2048]
+    #[arg(long, value_name = "MIB", value_parser = clap::value_parser!(u32).range(1..))]
+    total_buffer_limit: Option<u32>,
 }
 
 struct Proxy {
@@ -99,6 +107,7 @@ struct Proxy {
     certificate: Option<Certificate>,
     max_clients: usize,
     max_bytes: usize,
+    ledger: Rc<Ledger>,
     clients: Tally,
     /// Of clients that are waiting for a node.
     busy: Tally,
@@ -135,6 +144,7 @@ pub async fn run(options: Options) -> Result {
         certificate,
         max_clients,
         max_bytes: usize::from(buffer_limit) << 20,
+        ledger: ledger(buffer_limit, options.total_buffer_limit),
         ..Proxy::new(Login::from_environment(CLUSTER_LOGIN)?, seeds)
     };
     let proxy = Rc::new(proxy);
@@ -165,6 +175,11 @@ pub async fn run(options: Options) -> Result {
         sleep(PAUSE).await;
     }
     Ok(())
+}
+
+fn ledger(buffer_mib: u16, total_mib: Option<u32>) -> Rc<Ledger> {
+    let usual = u32::from(TOTAL_BUFFERS * buffer_mib.max(BUFFER_MIB));
+    Ledger::new((total_mib.unwrap_or(usual) as usize).saturating_mul(1 << 20))
 }
 
 /// A proxy on a thread of its own, for the local cluster in a directory. Dropping this stops it.
@@ -212,6 +227,7 @@ impl Proxy {
             certificate,
             max_clients,
             max_bytes,
+            ledger: ledger(BUFFER_MIB, None),
             clients,
             busy,
             commands,

@@ -11,6 +11,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Proxy;
 use super::batch::Batch;
+use super::ledger::Charge;
 use super::merge::error;
 use super::pool::Pool;
 use super::request::{Held, Malformed, Parser, Request};
@@ -30,10 +31,14 @@ const MAX_SHARED_BYTES: usize = 512 * 1024;
 const MAX_STRANGER_BYTES: usize = 16 * 1024;
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(5);
+const EVICTED: &str = "ERR the proxy's buffers are full, and this client holds the most of them. \
+     It is closed; its commands that have no reply may or may not have run";
 
 pub struct Session {
     pub proxy: Rc<Proxy>,
     pub wire: Wire,
+    /// For all that it holds, but the replies that its links are gathering.
+    pub buffers: Charge,
     parser: Parser,
     pub batch: Batch,
     /// How many commands the next batch may have. It follows the size of the replies.
@@ -61,9 +66,11 @@ impl Session {
     pub async fn serve(proxy: Rc<Proxy>, stream: Stream, id: u64) {
         let (parser, batch, shared, own, name, transaction, watch, subscriptions) =
             Default::default();
+        let (account, mut eviction) = proxy.ledger.open(id, proxy.max_bytes);
         let mut session = Self {
             proxy,
             wire: Wire::new(stream),
+            buffers: account.charge(),
             parser,
             batch,
             window: FIRST_BATCH_COMMANDS,
@@ -76,11 +83,35 @@ impl Session {
             subscriptions,
             is_closing: false,
         };
-        if let Err(error) = session.converse().await {
-            tracing::debug!("client {id} is gone: {error}");
+        tokio::select! {
+            biased;
+            _ = &mut eviction => return session.leave_evicted().await,
+            outcome = session.converse() => {
+                _ = outcome.inspect_err(|error| tracing::debug!("client {id} is gone: {error}"));
+            }
         }
-        let mut wire = { session }.wire;
-        _ = timeout(FAREWELL_TIMEOUT, poll_fn(|cx| wire.poll_send(cx))).await;
+        let Self { mut wire, buffers, .. } = { session };
+        buffers.set(wire.held_bytes());
+        tokio::select! {
+            _ = eviction => {}
+            _ = timeout(FAREWELL_TIMEOUT, poll_fn(|cx| wire.poll_send(cx))) => {}
+        }
+    }
+
+    /// Tells the client why, if that takes no waiting and no room.
+    async fn leave_evicted(mut self) {
+        if self.wire.unsent() == 0 {
+            self.wire.output.extend(error(EVICTED));
+            _ = poll_fn(|cx| Poll::Ready(self.wire.poll_send(cx))).await;
+        }
+    }
+
+    /// What it holds outside its wire.
+    fn kept_bytes(&self) -> usize {
+        self.batch.held_bytes()
+            + self.transaction.as_ref().map_or(0, Transaction::held_bytes)
+            + self.subscriptions.as_ref().map_or(0, Subscriptions::held_bytes)
+            + self.name.iter().chain(&self.own.identity.login).map(Vec::len).sum::<usize>()
     }
 
     async fn converse(&mut self) -> io::Result<()> {
@@ -150,6 +181,7 @@ impl Session {
     }
 
     async fn answer_alone(&mut self, request: Request<'_>, table: &Table) -> io::Result<()> {
+        self.buffers.set(self.wire.held_bytes() + self.kept_bytes() + request.bytes.len());
         let name = String::from_utf8_lossy(request.word(0).unwrap_or_default()).to_lowercase();
         // It is a browser, which a web page has pointed at this port.
         self.is_closing |= name == "post" || name == "host:";
@@ -229,16 +261,22 @@ impl Session {
 
     /// A blocking command is given up if its client goes away, or it would take an element for nobody.
     async fn run_batch(&mut self, pool: &Pool, may_block: bool) -> io::Result<()> {
-        let Self { proxy, wire, batch, .. } = self;
+        let kept = self.kept_bytes();
+        let Self { proxy, wire, buffers, batch, .. } = self;
         let _busy = (!may_block).then(|| proxy.busy.clone());
         {
-            let mut run = pin!(batch.run(&proxy.cluster, pool, proxy.max_bytes));
+            let mut run = pin!(batch.run(&proxy.cluster, pool, &buffers.account));
             poll_fn(|cx| {
                 _ = wire.poll_send(cx)?;
                 while may_block
                     && wire.input().len() < proxy.max_bytes
                     && wire.poll_receive(cx)?.is_ready()
                 {}
+                buffers.set(kept + wire.held_bytes());
+                // Its requests would be copied to the links, with nobody to charge them to.
+                if buffers.account.is_evicted() {
+                    return Poll::Pending;
+                }
                 run.as_mut().poll(cx).map(io::Result::Ok)
             })
             .await?;
@@ -255,7 +293,8 @@ impl Session {
     /// Many clients write a whole pipeline before they read. So reading goes on while replies wait,
     /// until both buffers are full.
     async fn idle(&mut self) -> io::Result<()> {
-        let Self { proxy, wire, subscriptions, .. } = self;
+        let kept = self.kept_bytes();
+        let Self { proxy, wire, buffers, subscriptions, .. } = self;
         let was_full = wire.unsent() >= proxy.max_bytes;
         let mut review = subscriptions.as_ref().map(|_| Box::pin(sleep(REVIEW_INTERVAL)));
         poll_fn(|cx| {
@@ -270,12 +309,13 @@ impl Session {
                     || subscriptions.as_mut().is_some_and(|it| it.poll(cx).is_ready())
                     || review.as_mut().is_some_and(|it| it.as_mut().poll(cx).is_ready()));
             let has_input = wire.poll_receive(cx)?.is_ready();
+            buffers.set(kept + wire.held_bytes());
             if has_news || has_input { Poll::Ready(Ok(())) } else { Poll::Pending }
         })
         .await?;
         if let Some(subscriptions) = subscriptions {
             let outcome = subscriptions.mend(&proxy.cluster).await;
-            wire.output.append(&mut subscriptions.inbox);
+            wire.output.extend(std::mem::take(&mut subscriptions.inbox));
             self.is_closing |= outcome.map_err(|reply| wire.output.extend(reply)).is_err();
         }
         Ok(())

@@ -49,6 +49,7 @@ pub struct Subscriptions {
     max_bytes: usize,
     /// By kind and name, the node that each is on. `None` while it is on none.
     places: [BTreeMap<Vec<u8>, Option<SocketAddr>>; 3],
+    name_bytes: usize,
     feeds: BTreeMap<SocketAddr, Wire>,
     has_strays: bool,
     /// Messages for the client.
@@ -59,12 +60,18 @@ pub struct Subscriptions {
 
 impl Subscriptions {
     pub fn new(identity: Identity, max_bytes: usize) -> Self {
-        let (places, feeds, has_strays, inbox, is_denied) = Default::default();
-        Self { identity, max_bytes, places, feeds, has_strays, inbox, is_denied }
+        let (places, name_bytes, feeds, has_strays, inbox, is_denied) = Default::default();
+        Self { identity, max_bytes, places, name_bytes, feeds, has_strays, inbox, is_denied }
     }
 
     pub fn is_empty(&self) -> bool {
         self.places.iter().all(BTreeMap::is_empty)
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.name_bytes
+            + self.inbox.len()
+            + self.feeds.values().map(Wire::held_bytes).sum::<usize>()
     }
 
     pub async fn subscribe(&mut self, cluster: &Cluster, kind: Kind, names: &[&[u8]]) -> Vec<u8> {
@@ -99,7 +106,9 @@ impl Subscriptions {
         };
         let (mut out, verb) = (Vec::new(), kind.verbs()[1]);
         for name in &names {
-            if let Some(Some(node)) = self.places[kind as usize].remove(name)
+            let place = self.places[kind as usize].remove(name);
+            self.name_bytes -= place.map_or(0, |_| name.len());
+            if let Some(Some(node)) = place
                 && !matches!(self.order(node, verb, name).await, Ok(None))
             {
                 self.drop_feed(node);
@@ -177,7 +186,8 @@ impl Subscriptions {
         }
         match self.order(node, kind.verbs()[0], name).await {
             Ok(None) => {
-                self.places[kind as usize].insert(name.into(), Some(node));
+                let before = self.places[kind as usize].insert(name.into(), Some(node));
+                self.name_bytes += before.map_or(name.len(), |_| 0);
                 Ok(())
             }
             Ok(Some(refusal)) => Err(Failure::Denied(refusal)),

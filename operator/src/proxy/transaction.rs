@@ -5,8 +5,9 @@
 
 use std::rc::Rc;
 
-use super::batch::ASKING;
+use super::batch::{ASKING, REQUEST_COPIES};
 use super::cluster::Cluster;
+use super::ledger::Account;
 use super::link::{Answers, Budget, Failure, Link};
 use super::merge::error;
 use super::pool::Pool;
@@ -41,7 +42,7 @@ pub struct Watch {
 pub struct Route<'a> {
     pub cluster: &'a Rc<Cluster>,
     pub pool: &'a Pool,
-    pub max_bytes: usize,
+    pub account: &'a Rc<Account>,
 }
 
 enum Attempt {
@@ -53,6 +54,11 @@ enum Attempt {
 impl Transaction {
     pub fn new(watch: Option<&Watch>) -> Self {
         Self { slot: watch.map(|watch| watch.slot), ..Self::default() }
+    }
+
+    /// What it will take once it is sent.
+    pub fn held_bytes(&self) -> usize {
+        REQUEST_COPIES * self.requests.len()
     }
 
     pub fn queue(
@@ -198,7 +204,7 @@ impl Route<'_> {
     }
 
     async fn send(self, link: &Link, requests: Vec<u8>, count: usize) -> Answers {
-        let answers = link.send(requests, count, &Budget::new(self.max_bytes, 1)).await;
+        let answers = link.send(requests, count, &Budget::new(self.account, 1)).await;
         self.pool
             .is_denied
             .update(|was| was || matches!(answers.failure, Some(Failure::Denied(_))));

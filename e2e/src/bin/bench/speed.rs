@@ -140,6 +140,22 @@ const COUNTED: &[Row] = &[
         goal: NEARLY_FREE,
         measure: |it| rate(it, PIPELINED, it.keys.div_ceil(10), get, IS_VALUE),
     },
+    Row {
+        name: "Slot stats: HSET",
+        goal: NEARLY_FREE,
+        measure: |it| {
+            let write = |n| format!("HSET hash:{} field:{n} {VALUE}", n % COLLECTIONS);
+            rate(it, PIPELINED, it.keys.div_ceil(10), write, IS_INTEGER)
+        },
+    },
+    Row {
+        name: "Slot stats: HSET on one huge hash",
+        goal: NEARLY_FREE,
+        measure: |it| {
+            let write = |n| format!("HSET huge field:{n} {VALUE}");
+            rate(it, PIPELINED, it.keys.div_ceil(10), write, IS_INTEGER)
+        },
+    },
 ];
 
 /// Few enough that each outgrows its flat form, so that a row meets both forms.

@@ -86,6 +86,11 @@ impl Blueprint<'_> {
             args.push(format!("--tls-ca-cert-file={}", path(TLS_VOLUME, AUTHORITIES)));
         }
         let resources = &proxy.resources;
+        // The other half is for its connections, and for copies that last a moment.
+        let limit = resources.limits.memory.as_ref().and_then(|it| it.bytes());
+        args.extend(
+            limit.map(|it| format!("--total-buffer-limit={}", (it / 2).div_ceil(1 << 20).max(1))),
+        );
         let mut pod = json!({
             "containers": [{
                 "name": "proxy",

@@ -1,0 +1,148 @@
+//! Bounds what the proxy holds for all its clients together.
+//!
+//! Each client has an account, to which its buffers are charged. When the sum passes the limit, the
+//! client that holds the most is evicted. That is seldom the one whose bytes came last, so a few
+//! greedy clients cost the modest ones nothing.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::{Rc, Weak};
+
+use tokio::sync::oneshot;
+
+use crate::units::bytes;
+
+pub struct Ledger {
+    pub limit: usize,
+    total: Cell<usize>,
+    evictions: Cell<u64>,
+    /// By client ID.
+    accounts: RefCell<BTreeMap<u64, Weak<Account>>>,
+}
+
+pub struct Account {
+    ledger: Rc<Ledger>,
+    id: u64,
+    /// The most that one request, or one reply, may take.
+    pub max_bytes: usize,
+    /// The sum of its charges. `None` once it is evicted, as they are then about to end.
+    held: Cell<Option<usize>>,
+    notice: Cell<Option<oneshot::Sender<()>>>,
+}
+
+/// Bytes that count against an account until this is dropped.
+pub struct Charge {
+    pub account: Rc<Account>,
+    bytes: Cell<usize>,
+}
+
+impl Ledger {
+    pub fn new(limit: usize) -> Rc<Self> {
+        let (total, evictions, accounts) = Default::default();
+        Rc::new(Self { limit, total, evictions, accounts })
+    }
+
+    pub fn total(&self) -> usize {
+        self.total.get()
+    }
+
+    pub fn evictions(&self) -> u64 {
+        self.evictions.get()
+    }
+
+    /// The receiver is ready once the client is evicted, which must then drop what it holds.
+    pub fn open(
+        self: &Rc<Self>,
+        id: u64,
+        max_bytes: usize,
+    ) -> (Rc<Account>, oneshot::Receiver<()>) {
+        let (notice, eviction) = oneshot::channel();
+        let (held, notice) = (Cell::new(Some(0)), Cell::new(Some(notice)));
+        let account = Rc::new(Account { ledger: self.clone(), id, max_bytes, held, notice });
+        self.accounts.borrow_mut().insert(id, Rc::downgrade(&account));
+        (account, eviction)
+    }
+
+    /// One is enough: the largest holds at least what has just been added.
+    #[cold]
+    fn evict_largest(&self) {
+        let accounts = self.accounts.borrow();
+        let largest = accounts.values().filter_map(Weak::upgrade).max_by_key(|it| it.held.get());
+        let largest = largest.expect("the total is charged to someone");
+        let held = largest.held.take().unwrap_or_default();
+        self.total.update(|total| total - held);
+        self.evictions.update(|count| count + 1);
+        largest.notice.take().map(|notice| notice.send(()));
+        tracing::warn!(
+            "closing client {}, which holds {}: all clients together may hold {}",
+            largest.id,
+            bytes(held as u64),
+            bytes(self.limit as u64),
+        );
+    }
+}
+
+impl Account {
+    pub fn charge(self: &Rc<Self>) -> Charge {
+        Charge { account: self.clone(), bytes: Cell::new(0) }
+    }
+
+    pub fn is_evicted(&self) -> bool {
+        self.held.get().is_none()
+    }
+}
+
+impl Drop for Account {
+    fn drop(&mut self) {
+        self.ledger.accounts.borrow_mut().remove(&self.id);
+    }
+}
+
+impl Charge {
+    pub fn bytes(&self) -> usize {
+        self.bytes.get()
+    }
+
+    /// This may evict any client, its own too.
+    pub fn set(&self, bytes: usize) {
+        let (before, Account { ledger, held, .. }) = (self.bytes.replace(bytes), &*self.account);
+        let Some(sum) = held.get() else { return };
+        held.set(Some(sum - before + bytes));
+        ledger.total.update(|total| total - before + bytes);
+        if ledger.total() > ledger.limit {
+            ledger.evict_largest();
+        }
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_client_that_holds_the_most_is_evicted_and_not_the_last_to_ask() {
+        let ledger = Ledger::new(100);
+        let [(greedy, mut notice), (modest, mut silence)] = [1, 2].map(|id| ledger.open(id, 50));
+        let charges = [(&greedy, 30), (&greedy, 30), (&modest, 40)].map(|(account, bytes)| {
+            let charge = account.charge();
+            charge.set(bytes);
+            charge
+        });
+        assert_eq!((ledger.total(), ledger.evictions()), (100, 0));
+
+        charges[2].set(41);
+        assert!(greedy.is_evicted() && notice.try_recv().is_ok());
+        assert!(!modest.is_evicted() && silence.try_recv().is_err());
+        charges[0].set(1000);
+        assert_eq!((ledger.total(), ledger.evictions()), (41, 1));
+
+        drop((charges, greedy, modest));
+        assert_eq!((ledger.total(), ledger.accounts.borrow().len()), (0, 0));
+    }
+}
