@@ -116,15 +116,14 @@ impl Db {
 
     #[inline]
     pub fn value_mut(&mut self, position: Position) -> &mut Value {
-        self.open_value(position);
-        self.entry_mut(position).value_mut()
+        self.open_entry(position).value_mut()
     }
 
     /// Replaces the value, of whatever type, and the expiry.
     #[inline]
     pub fn set_string(&mut self, position: Position, string: &[u8], expires_at_ms: Option<i64>) {
         self.close_value();
-        let entry = self.entry_mut(position);
+        let (entry, _) = self.entry_mut(position);
         let (old_expiry, old_bytes) = (entry.expires_at_ms(), entry.memory_usage());
         if let Some(old) = entry.set_string(string, expires_at_ms) {
             reclaim::release(old);
@@ -136,8 +135,7 @@ impl Db {
     }
 
     pub fn set_expiry(&mut self, position: Position, expires_at_ms: Option<i64>) {
-        self.open_value(position);
-        let entry = self.entry_mut(position);
+        let entry = self.open_entry(position);
         let old_expiry = entry.expires_at_ms();
         entry.set_expiry(expires_at_ms);
         self.count_expiry(position.slot, old_expiry, expires_at_ms);
@@ -199,14 +197,23 @@ impl Db {
         tables.for_each(|(keys, hash)| keys.table.prefetch_item(hash, 2));
     }
 
+    /// For a change whose size is taken later.
     #[inline]
-    fn entry_mut(&mut self, position: Position) -> &mut Entry {
+    fn open_entry(&mut self, position: Position) -> &mut Entry {
+        self.close_other(position);
+        let (entry, weights) = self.entry_mut(position);
+        weights.open(position, entry);
+        entry
+    }
+
+    #[inline]
+    fn entry_mut(&mut self, position: Position) -> (&mut Entry, &mut Weights) {
         let entry = self.slots[position.slot.index()].table.get_mut(position.at);
         self.capture.preserve(entry);
         if !self.slot_captures.is_empty() {
             slot_capture::settle(&mut self.slot_captures, position.slot, entry, true);
         }
-        entry
+        (entry, &mut self.weights)
     }
 
     /// An entry is coming or going.

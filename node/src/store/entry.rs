@@ -230,6 +230,7 @@ impl Entry {
     }
 
     /// The size of the entry's own allocation.
+    #[inline]
     pub(super) fn size(&self) -> usize {
         self.header().layout().size()
     }

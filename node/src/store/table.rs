@@ -15,6 +15,8 @@
 //! already passed stay behind the cursor and the rest stay ahead. An item that is there throughout
 //! is seen at least once, and twice only if the table shrinks.
 
+use std::num::NonZeroU64;
+
 use super::prefetch::prefetch;
 
 const CELLS: usize = 6;
@@ -43,11 +45,37 @@ struct Bucket<T> {
 }
 
 /// Where an item is, until the next insertion or removal.
+///
+/// Every command passes one around, so it is a single word, which stays in a register: the bucket,
+/// the depth in its chain, and the cell counted from one. That is room for 4 TiB of buckets, and
+/// for 200 million items in a chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Position {
-    bucket: usize,
-    depth: u32,
-    cell: u8,
+pub struct Position(NonZeroU64);
+
+impl Position {
+    const CELL_BITS: u32 = 3;
+    const DEPTH_BITS: u32 = 25;
+
+    #[inline]
+    fn new(bucket: usize, depth: u32, cell: u8) -> Self {
+        let link = (bucket as u64) << Self::DEPTH_BITS | u64::from(depth);
+        Self(NonZeroU64::MIN.saturating_add(cell.into()) | link << Self::CELL_BITS)
+    }
+
+    #[inline]
+    fn bucket(self) -> usize {
+        (self.0.get() >> (Self::CELL_BITS + Self::DEPTH_BITS)) as usize
+    }
+
+    #[inline]
+    fn depth(self) -> usize {
+        (self.0.get() >> Self::CELL_BITS) as usize % (1 << Self::DEPTH_BITS)
+    }
+
+    #[inline]
+    fn cell(self) -> usize {
+        self.0.get() as usize % (1 << Self::CELL_BITS) - 1
+    }
 }
 
 pub struct Table<T> {
@@ -82,7 +110,7 @@ impl<T: Item> Table<T> {
         for (link, depth) in self.bucket(bucket).chain().zip(0..) {
             for cell in link.tagged(tag(hash)) {
                 if link.cells[cell].as_ref().is_some_and(&is_it) {
-                    return Some(Position { bucket, depth, cell: cell as u8 });
+                    return Some(Position::new(bucket, depth, cell as u8));
                 }
             }
         }
@@ -91,13 +119,13 @@ impl<T: Item> Table<T> {
 
     #[inline]
     pub fn get(&self, at: Position) -> &T {
-        let link = self.bucket(at.bucket).chain().nth(at.depth as usize);
-        link.and_then(|link| link.cells[usize::from(at.cell)].as_ref()).expect(STALE)
+        let link = self.bucket(at.bucket()).chain().nth(at.depth());
+        link.and_then(|link| link.cells[at.cell()].as_ref()).expect(STALE)
     }
 
     #[inline]
     pub fn get_mut(&mut self, at: Position) -> &mut T {
-        self.link_mut(at).cells[usize::from(at.cell)].as_mut().expect(STALE)
+        self.link_mut(at).cells[at.cell()].as_mut().expect(STALE)
     }
 
     /// Adds an item that the table does not hold.
@@ -108,12 +136,12 @@ impl<T: Item> Table<T> {
         }
         let bucket = self.home(hash).expect("the table has just grown");
         let (depth, cell) = self.bucket_mut(bucket).push(tag(hash), item);
-        Position { bucket, depth, cell }
+        Position::new(bucket, depth, cell)
     }
 
     pub fn remove(&mut self, at: Position) -> T {
-        let (_, item) = self.link_mut(at).take(at.cell.into()).expect(STALE);
-        self.bucket_mut(at.bucket).close_gap();
+        let (_, item) = self.link_mut(at).take(at.cell()).expect(STALE);
+        self.bucket_mut(at.bucket()).close_gap();
         self.len -= 1;
         if self.len == 0 {
             *self = Table::default();
@@ -235,8 +263,8 @@ impl<T: Item> Table<T> {
 
     #[inline]
     fn link_mut(&mut self, at: Position) -> &mut Bucket<T> {
-        let home = self.bucket_mut(at.bucket);
-        (0..at.depth).fold(home, |link, _| link.overflow.as_deref_mut().expect(STALE))
+        let home = self.bucket_mut(at.bucket());
+        (0..at.depth()).fold(home, |link, _| link.overflow.as_deref_mut().expect(STALE))
     }
 
     fn grow(&mut self) {

@@ -57,13 +57,12 @@ impl Db {
         found
     }
 
+    /// Closes the open value, unless it is this one.
     #[inline]
-    pub(super) fn open_value(&mut self, position: Position) {
-        if self.weights.open.is_some_and(|(open, _)| open == position) {
-            return;
+    pub(super) fn close_other(&mut self, position: Position) {
+        if self.weights.open.is_some_and(|(open, _)| open != position) {
+            self.close_value();
         }
-        self.close_value();
-        self.weights.open = Some((position, self.entry(position).memory_usage()));
     }
 
     /// Must come before anything that moves entries, as the open one is known by its position.
@@ -86,6 +85,12 @@ impl Db {
 }
 
 impl Weights {
+    /// No other may be open.
+    #[inline]
+    pub(super) fn open(&mut self, position: Position, entry: &Entry) {
+        self.open.get_or_insert_with(|| (position, entry.memory_usage()));
+    }
+
     #[inline]
     pub(super) fn reindex(&mut self, slot: Slot, entry: &Entry, old: usize, new: usize) {
         if old.max(new) >= BIG_KEY_BYTES && class(old) != class(new) {
