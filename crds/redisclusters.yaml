@@ -523,7 +523,7 @@ spec:
                     minimum: 1
                     type: integer
                   resources:
-                    description: For each of its pods. Its clients' buffers may take half of the memory limit.
+                    description: For each of its pods. Its clients' buffers may take a third of the memory limit.
                     properties:
                       limits:
                         description: The most that the container may use.

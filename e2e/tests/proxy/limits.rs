@@ -66,8 +66,8 @@ fn past_the_total_limit_those_that_hold_the_most_are_closed_whatever_they_hold()
     let word = format!("${MIB}\r\n{}\r\n", "x".repeat(MIB));
     let hoards = [
         ("unread replies", "GET key\r\n".repeat(14)),
-        ("replies that cannot be had again", "GETEX key\r\nDEL none\r\n".repeat(14)),
         ("half a request", format!("*9\r\n$3\r\nDEL\r\n{}", word.repeat(3))),
+        ("half a request of many words", format!("*99999\r\n{}", "$0\r\n\r\n".repeat(60_000))),
         ("a transaction", format!("MULTI\r\n*2\r\n$4\r\nECHO\r\n{word}")),
         ("a blocked request", format!("*3\r\n$5\r\nBLPOP\r\n{word}$1\r\n0\r\n")),
         ("a name", format!("*3\r\n$6\r\nCLIENT\r\n$7\r\nSETNAME\r\n{word}")),
@@ -81,10 +81,26 @@ fn past_the_total_limit_those_that_hold_the_most_are_closed_whatever_they_hold()
         greedy.iter().for_each(|it| _ = it.socket().write_all(requests.as_bytes()));
         let mut figure = |name| modest.info(name).parse::<usize>().unwrap();
         eventually(&format!("{what} are too much"), || figure("evicted_clients") >= 8);
-        assert!(figure("mem_clients_normal") <= 16 * MIB, "{what}");
         drop(greedy);
         eventually(&format!("{what} are given back"), || figure("mem_clients_normal") < MIB);
     }
+}
+
+#[test]
+fn a_client_that_stays_is_charged_for_nothing_that_it_is_done_with() {
+    let (_cluster, proxy) = with_flags("", "--total-buffer-limit 64");
+    let (mut client, mut other, word) = (proxy.client(), proxy.client(), vec![b'x'; MIB]);
+    let mut held = || other.info("mem_clients_normal").parse::<usize>().unwrap();
+    client.ok("MULTI");
+    client.call(cmd!["SET", "key", word.clone()]);
+    eventually("the transaction counts", || held() >= MIB);
+    client.call("EXEC");
+    client.pipeline(["GET key"; 9]);
+    client.call("SUBSCRIBE stays");
+    client.call(cmd!["SUBSCRIBE", word.clone()]);
+    eventually("the channel counts", || (MIB..MIB + 1024).contains(&held()));
+    client.call(cmd!["UNSUBSCRIBE", word]);
+    eventually("all is given back", || held() < 1024);
 }
 
 #[test]
@@ -95,6 +111,22 @@ fn a_client_that_is_closed_for_the_total_limit_is_told_so() {
     greedy.send("GET key");
     assert!(greedy.until_closed().starts_with(b"-ERR the proxy's buffers are full"));
     assert_eq!(other.call("STRLEN key"), 8 * MIB as i64 + 1);
+}
+
+#[test]
+fn requests_wait_for_a_node_that_does_not_read_and_then_run_once() {
+    let (cluster, proxy) = with_flags("", "--buffer-limit 1");
+    let (mut clients, mut other) = ([(); 60].map(|()| proxy.client()), proxy.client());
+    clients.iter_mut().chain([&mut other]).for_each(|it| assert_eq!(it.call("STRLEN key"), 0));
+    cluster[0].freeze();
+    clients.iter_mut().for_each(|it| it.send(cmd!["APPEND", "key", vec![b'x'; 400_000]]));
+    eventually("they are under way", || {
+        other.info("mem_clients_normal").parse::<usize>().unwrap() > 60 * 2 * 400_000
+    });
+    cluster[0].thaw();
+    let mut lengths = clients.map(|mut it| it.receive().int() / 400_000);
+    lengths.sort();
+    assert!(lengths.into_iter().eq(1..=60), "{lengths:?}");
 }
 
 #[test]

@@ -12,7 +12,7 @@ use super::frame::Scanner;
 use super::resp::{Words, encode};
 
 const READ_BYTES: usize = 16 * 1024;
-/// A buffer that has grown past this is given back once it is empty.
+/// A buffer that has grown past this gives back what it is done with.
 const KEPT_BYTES: usize = 128 * 1024;
 
 pub struct Wire {
@@ -45,10 +45,17 @@ impl Wire {
         self.output.len() - self.sent
     }
 
-    /// What its buffers take, leaving out the spare room that is always kept.
+    /// What its buffers take. Past [`KEPT_BYTES`], their spare room has never been written to.
     pub fn held_bytes(&self) -> usize {
-        let size = |it: &Vec<u8>| if it.capacity() > KEPT_BYTES { it.capacity() } else { it.len() };
-        size(&self.input) + size(&self.output)
+        self.input.len() + self.output.len()
+    }
+
+    /// Adds to the output, without a copy if that would be a long one.
+    pub fn append(&mut self, bytes: Vec<u8>) {
+        match self.output.is_empty() && bytes.len() > KEPT_BYTES {
+            true => self.output = bytes,
+            false => self.output.extend_from_slice(&bytes),
+        }
     }
 
     /// Ready once all the output has gone.
@@ -103,8 +110,6 @@ impl Wire {
 fn discard(buffer: &mut Vec<u8>, done: &mut usize) {
     if *done > 0 && *done >= buffer.len() - *done {
         buffer.drain(..std::mem::take(done));
-        if buffer.len() < READ_BYTES {
-            buffer.shrink_to(KEPT_BYTES);
-        }
+        buffer.shrink_to(KEPT_BYTES);
     }
 }

@@ -30,8 +30,6 @@ pub const ASKING: &[u8] = b"*1\r\n$6\r\nASKING\r\n";
 const OVERTAKEN: &str = "TRYAGAIN its slot is changing hands, and a later command has run first";
 const KEPT_BYTES: usize = 64 * 1024;
 const MAX_UNREPEATABLE_PARTS: usize = 16;
-/// As it was read, as it is kept for another round, and in a link's output.
-pub const REQUEST_COPIES: usize = 3;
 
 #[derive(Default)]
 pub struct Batch {
@@ -106,10 +104,10 @@ impl Batch {
         self.requests.len()
     }
 
-    /// What it takes while it is under way, apart from the replies that are yet to come.
+    /// What it takes with each part's copy on a link, apart from the replies that are yet to come.
     pub fn held_bytes(&self) -> usize {
-        REQUEST_COPIES * self.requests.len()
-            + self.parts.len() * size_of::<Part>()
+        self.requests.len()
+            + self.parts.iter().map(|it| size_of::<Part>() + it.request.len()).sum::<usize>()
             + self.replies.iter().map(Vec::len).sum::<usize>()
     }
 
@@ -149,6 +147,7 @@ impl Batch {
     }
 
     pub fn push_to(&mut self, request: &[u8], command: &Command, slot: Option<Slot>) {
+        let request = self.keep(request);
         self.add_part(request, command, slot);
         self.entries
             .push_back(Entry { parts: self.parts.len() - 1..self.parts.len(), merge: None });
@@ -162,8 +161,8 @@ impl Batch {
         shards: &[Slot],
         merge: Merge,
     ) {
-        let first = self.parts.len();
-        shards.iter().for_each(|&slot| self.add_part(request.bytes, command, Some(slot)));
+        let (first, request) = (self.parts.len(), self.keep(request.bytes));
+        shards.iter().for_each(|&slot| self.add_part(request.clone(), command, Some(slot)));
         self.entries
             .push_back(Entry { parts: first..self.parts.len(), merge: Some((merge, Vec::new())) });
     }
@@ -180,25 +179,27 @@ impl Batch {
             groups[place].1.extend(item);
             place
         });
-        let (order, first, mut bytes) = (order.collect(), self.parts.len(), Vec::new());
+        let (order, first) = (order.collect(), self.parts.len());
         for (slot, words) in groups {
-            bytes.clear();
-            encode(&words, &mut bytes);
-            self.add_part(&bytes, command, Some(slot));
+            let start = self.requests.len();
+            encode(&words, &mut self.requests);
+            self.add_part(start..self.requests.len(), command, Some(slot));
             self.parts.last_mut().expect("it was just added").has_one_key = words.len() == step + 1;
         }
         self.entries
             .push_back(Entry { parts: first..self.parts.len(), merge: Some((merge, order)) });
     }
 
-    fn add_part(&mut self, request: &[u8], command: &Command, slot: Option<Slot>) {
-        let start = self.requests.len();
+    fn keep(&mut self, request: &[u8]) -> Range<usize> {
         self.requests.extend_from_slice(request);
+        self.requests.len() - request.len()..self.requests.len()
+    }
+
+    fn add_part(&mut self, request: Range<usize>, command: &Command, slot: Option<Slot>) {
         let &Command { is_read, has_one_key, .. } = command;
         if let Some(slot) = slot.filter(|_| is_read) {
             self.read.insert(slot);
         }
-        let request = start..self.requests.len();
         self.parts.push(Part {
             request,
             slot,

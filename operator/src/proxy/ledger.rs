@@ -7,15 +7,19 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
+use std::task::{Context, Poll};
 
 use tokio::sync::oneshot;
 
+use super::Tally;
 use crate::units::bytes;
 
 pub struct Ledger {
     pub limit: usize,
     total: Cell<usize>,
     evictions: Cell<u64>,
+    /// Of evicted clients that have yet to take their notice.
+    leaving: Tally,
     /// By client ID.
     accounts: RefCell<BTreeMap<u64, Weak<Account>>>,
 }
@@ -27,7 +31,7 @@ pub struct Account {
     pub max_bytes: usize,
     /// The sum of its charges. `None` once it is evicted, as they are then about to end.
     held: Cell<Option<usize>>,
-    notice: Cell<Option<oneshot::Sender<()>>>,
+    notice: Cell<Option<oneshot::Sender<Tally>>>,
 }
 
 /// Bytes that count against an account until this is dropped.
@@ -38,8 +42,8 @@ pub struct Charge {
 
 impl Ledger {
     pub fn new(limit: usize) -> Rc<Self> {
-        let (total, evictions, accounts) = Default::default();
-        Rc::new(Self { limit, total, evictions, accounts })
+        let (total, evictions, leaving, accounts) = Default::default();
+        Rc::new(Self { limit, total, evictions, leaving, accounts })
     }
 
     pub fn total(&self) -> usize {
@@ -55,12 +59,22 @@ impl Ledger {
         self: &Rc<Self>,
         id: u64,
         max_bytes: usize,
-    ) -> (Rc<Account>, oneshot::Receiver<()>) {
+    ) -> (Rc<Account>, oneshot::Receiver<Tally>) {
         let (notice, eviction) = oneshot::channel();
         let (held, notice) = (Cell::new(Some(0)), Cell::new(Some(notice)));
         let account = Rc::new(Account { ledger: self.clone(), id, max_bytes, held, notice });
         self.accounts.borrow_mut().insert(id, Rc::downgrade(&account));
         (account, eviction)
+    }
+
+    /// An evicted client's memory is free only once its task has run. Clients wait here until then,
+    /// or each could fill that room again.
+    pub fn poll_settled(&self, cx: &Context) -> Poll<()> {
+        if self.leaving.count() == 0 {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
     }
 
     /// One is enough: the largest holds at least what has just been added.
@@ -72,7 +86,7 @@ impl Ledger {
         let held = largest.held.take().unwrap_or_default();
         self.total.update(|total| total - held);
         self.evictions.update(|count| count + 1);
-        largest.notice.take().map(|notice| notice.send(()));
+        largest.notice.take().map(|notice| notice.send(self.leaving.clone()));
         tracing::warn!(
             "closing client {}, which holds {}: all clients together may hold {}",
             largest.id,
@@ -123,6 +137,8 @@ impl Drop for Charge {
 
 #[cfg(test)]
 mod tests {
+    use std::task::Waker;
+
     use super::*;
 
     #[test]
@@ -137,7 +153,10 @@ mod tests {
         assert_eq!((ledger.total(), ledger.evictions()), (100, 0));
 
         charges[2].set(41);
-        assert!(greedy.is_evicted() && notice.try_recv().is_ok());
+        let is_settled = || ledger.poll_settled(&Context::from_waker(Waker::noop())).is_ready();
+        assert!(greedy.is_evicted() && !is_settled());
+        assert!(notice.try_recv().is_ok());
+        assert!(is_settled());
         assert!(!modest.is_evicted() && silence.try_recv().is_err());
         charges[0].set(1000);
         assert_eq!((ledger.total(), ledger.evictions()), (41, 1));

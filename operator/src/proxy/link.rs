@@ -3,11 +3,12 @@
 //! It takes jobs from any number of clients, writes them in one go, and hands each its replies.
 //! It never reconnects and never repeats anything: it says what became of a job, and no more.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -23,6 +24,8 @@ use crate::client::wire::Wire;
 
 /// A node that the cluster has given up on has one to two of these to answer.
 const TICK: Duration = Duration::from_millis(500);
+/// Past this, jobs wait for the node to read.
+const MAX_UNSENT_BYTES: usize = 64 * 1024;
 
 pub const TOO_LONG: &str =
     "ERR the command has run, but its reply is past the proxy's buffer limit";
@@ -36,9 +39,10 @@ pub struct Budget {
     used: Charge,
 }
 
-/// There is at most one of a client's on a link, which is what bounds the queue.
+/// There is at most one of a client's on a link.
 struct Job {
-    requests: Vec<u8>,
+    /// They are the client's until their turn comes, so one that has gone leaves next to nothing.
+    requests: Weak<Cell<Vec<u8>>>,
     count: usize,
     budget: Rc<Budget>,
     done: oneshot::Sender<Answers>,
@@ -68,6 +72,8 @@ struct Driver {
     node: SocketAddr,
     cluster: Rc<Cluster>,
     wire: Wire,
+    /// Not yet sent.
+    queued: VecDeque<Job>,
     waiting: VecDeque<Job>,
     scanner: Scanner,
     /// Whether the reply that is arriving is being thrown away.
@@ -107,7 +113,8 @@ impl Link {
         self.0.same_channel(&other.0)
     }
 
-    /// The requests are queued at once, and not when the result is awaited.
+    /// The requests are queued at once, and not when the result is awaited. Dropping the result
+    /// withdraws them, if they are still in the queue.
     pub fn send(
         &self,
         requests: Vec<u8>,
@@ -116,8 +123,11 @@ impl Link {
     ) -> impl Future<Output = Answers> + use<> {
         let (done, outcome) = oneshot::channel();
         let answers = Answers { ends: Vec::with_capacity(count), ..Answers::default() };
+        let kept = Rc::new(Cell::new(requests));
+        let requests = Rc::downgrade(&kept);
         _ = self.0.send(Job { requests, count, budget: budget.clone(), done, answers });
         async {
+            let _kept = kept;
             outcome.await.unwrap_or_else(|_| {
                 let failure = Some(Failure::Unreachable("the connection was closed".into()));
                 Answers { failure, ..Answers::default() }
@@ -158,9 +168,9 @@ async fn run(
     };
     let mut ticks = interval_at(Instant::now() + TICK, TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (waiting, scanner, is_over_budget, is_suspect) = Default::default();
+    let (queued, waiting, scanner, is_over_budget, is_suspect) = Default::default();
     let mut driver =
-        Driver { node, cluster, wire, waiting, scanner, is_over_budget, ticks, is_suspect };
+        Driver { node, cluster, wire, queued, waiting, scanner, is_over_budget, ticks, is_suspect };
     if let Err(error) = poll_fn(|cx| driver.poll(cx, &mut jobs)).await {
         let failure = Failure::Lost(format!("{node}: {error}"));
         driver.waiting.into_iter().for_each(|job| job.fail(&failure));
@@ -186,12 +196,23 @@ impl Driver {
             }
         }
         while let Poll::Ready(job) = jobs.poll_recv(cx) {
-            let Some(mut job) = job else { return Poll::Ready(Ok(())) };
-            self.wire.output.extend_from_slice(&std::mem::take(&mut job.requests));
-            self.waiting.push_back(job);
+            let Some(job) = job else { return Poll::Ready(Ok(())) };
+            self.queued.push_back(job);
         }
-        _ = self.wire.poll_send(cx)?;
-        Poll::Pending
+        loop {
+            while self.wire.unsent() < MAX_UNSENT_BYTES
+                && let Some(job) = self.queued.pop_front()
+            {
+                if let Some(requests) = job.requests.upgrade() {
+                    self.wire.append(requests.take());
+                    self.waiting.push_back(job);
+                }
+            }
+            _ = self.wire.poll_send(cx)?;
+            if self.queued.is_empty() || self.wire.unsent() >= MAX_UNSENT_BYTES {
+                return Poll::Pending;
+            }
+        }
     }
 
     fn deliver(&mut self) -> io::Result<()> {

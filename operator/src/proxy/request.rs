@@ -9,6 +9,7 @@ use crate::client::inline;
 use crate::client::resp::encode;
 
 const MAX_INLINE_BYTES: usize = 64 * 1024;
+const KEPT_WORDS: usize = 1024;
 const MAX_HEADER_BYTES: usize = "$9999999999\r\n".len();
 
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -52,6 +53,11 @@ impl Parser {
         input: &'a [u8],
         max_bytes: usize,
     ) -> Result<Option<(Request<'a>, usize)>, Malformed> {
+        if self.count.is_none() {
+            self.words.clear();
+            self.words.shrink_to(KEPT_WORDS);
+            self.rewritten = Vec::new();
+        }
         match input.first() {
             None => Ok(None),
             Some(b'*') => Ok(self
@@ -61,13 +67,16 @@ impl Parser {
         }
     }
 
+    /// What it has of the last request, until the next is asked for.
+    pub fn held_bytes(&self) -> usize {
+        size_of_val(&self.words[..]) + self.rewritten.len()
+    }
+
     fn advance(&mut self, input: &[u8], max_bytes: usize) -> Result<Option<usize>, Malformed> {
         let count = match self.count {
             Some(count) => count,
             None => {
                 let Some((count, length)) = header(input, b'*')? else { return Ok(None) };
-                self.words.clear();
-                self.words.shrink_to(1024);
                 self.at = length;
                 *self.count.insert(count)
             }
@@ -140,6 +149,10 @@ impl<'a> Request<'a> {
 }
 
 impl Held {
+    pub fn held_bytes(&self) -> usize {
+        self.bytes.len() + size_of_val(&self.words[..])
+    }
+
     pub fn request(&self) -> Request<'_> {
         Request { bytes: &self.bytes, words: &self.words }
     }
@@ -162,6 +175,16 @@ mod tests {
             assert_eq!((request.bytes, length), (GET, input.len()));
             assert_eq!(Vec::from_iter(request.words()), [&b"GET"[..], b"some\r\nkey!"]);
         }
+    }
+
+    #[test]
+    fn a_request_of_many_words_leaves_nothing_behind() {
+        let (mut parser, request) =
+            (Parser::default(), "*9999\r\n".to_owned() + &"$0\r\n\r\n".repeat(9999));
+        assert!(parser.next(request.as_bytes(), usize::MAX).unwrap().is_some());
+        assert!(parser.held_bytes() > request.len());
+        assert!(parser.next(b"", 0).unwrap().is_none());
+        assert_eq!((parser.held_bytes(), parser.words.capacity()), (0, KEPT_WORDS));
     }
 
     #[test]

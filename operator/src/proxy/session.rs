@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
 use std::rc::Rc;
-use std::task::Poll;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
@@ -106,11 +106,11 @@ impl Session {
         }
     }
 
-    /// What it holds outside its wire.
+    /// What it holds apart from its wire and its subscriptions, which grow while it waits.
     fn kept_bytes(&self) -> usize {
-        self.batch.held_bytes()
+        self.parser.held_bytes()
+            + self.batch.held_bytes()
             + self.transaction.as_ref().map_or(0, Transaction::held_bytes)
-            + self.subscriptions.as_ref().map_or(0, Subscriptions::held_bytes)
             + self.name.iter().chain(&self.own.identity.login).map(Vec::len).sum::<usize>()
     }
 
@@ -134,7 +134,11 @@ impl Session {
                 _ if self.is_closing => {}
                 Ok(Stop::NeedsInput) if self.wire.input().len() == unread => self.idle().await?,
                 Ok(Stop::NeedsInput | Stop::Full) => {}
-                Ok(Stop::Alone(held)) => self.answer_alone(held.request(), &table).await?,
+                Ok(Stop::Alone(held)) => {
+                    let copy = self.buffers.account.charge();
+                    copy.set(held.held_bytes());
+                    self.answer_alone(held.request(), &table).await?;
+                }
                 Err(fault) => return self.refuse(error(&format!("ERR Protocol error: {fault}"))),
             }
         }
@@ -181,7 +185,7 @@ impl Session {
     }
 
     async fn answer_alone(&mut self, request: Request<'_>, table: &Table) -> io::Result<()> {
-        self.buffers.set(self.wire.held_bytes() + self.kept_bytes() + request.bytes.len());
+        self.buffers.set(self.kept_bytes() + flowing_bytes(&self.wire, &self.subscriptions));
         let name = String::from_utf8_lossy(request.word(0).unwrap_or_default()).to_lowercase();
         // It is a browser, which a web page has pointed at this port.
         self.is_closing |= name == "post" || name == "host:";
@@ -196,7 +200,7 @@ impl Session {
             }
             Ok(Some(command)) => return self.forward(request, command).await,
         };
-        self.wire.output.extend(reply);
+        self.wire.append(reply);
         Ok(())
     }
 
@@ -262,7 +266,7 @@ impl Session {
     /// A blocking command is given up if its client goes away, or it would take an element for nobody.
     async fn run_batch(&mut self, pool: &Pool, may_block: bool) -> io::Result<()> {
         let kept = self.kept_bytes();
-        let Self { proxy, wire, buffers, batch, .. } = self;
+        let Self { proxy, wire, buffers, batch, subscriptions, .. } = self;
         let _busy = (!may_block).then(|| proxy.busy.clone());
         {
             let mut run = pin!(batch.run(&proxy.cluster, pool, &buffers.account));
@@ -272,11 +276,8 @@ impl Session {
                     && wire.input().len() < proxy.max_bytes
                     && wire.poll_receive(cx)?.is_ready()
                 {}
-                buffers.set(kept + wire.held_bytes());
-                // Its requests would be copied to the links, with nobody to charge them to.
-                if buffers.account.is_evicted() {
-                    return Poll::Pending;
-                }
+                buffers.set(kept + flowing_bytes(wire, subscriptions));
+                ready!(proxy.ledger.poll_settled(cx));
                 run.as_mut().poll(cx).map(io::Result::Ok)
             })
             .await?;
@@ -298,6 +299,7 @@ impl Session {
         let was_full = wire.unsent() >= proxy.max_bytes;
         let mut review = subscriptions.as_ref().map(|_| Box::pin(sleep(REVIEW_INTERVAL)));
         poll_fn(|cx| {
+            ready!(proxy.ledger.poll_settled(cx));
             _ = wire.poll_send(cx)?;
             let is_full = wire.unsent() >= proxy.max_bytes;
             if is_full && wire.input().len() >= proxy.max_bytes {
@@ -309,13 +311,13 @@ impl Session {
                     || subscriptions.as_mut().is_some_and(|it| it.poll(cx).is_ready())
                     || review.as_mut().is_some_and(|it| it.as_mut().poll(cx).is_ready()));
             let has_input = wire.poll_receive(cx)?.is_ready();
-            buffers.set(kept + wire.held_bytes());
+            buffers.set(kept + flowing_bytes(wire, subscriptions));
             if has_news || has_input { Poll::Ready(Ok(())) } else { Poll::Pending }
         })
         .await?;
         if let Some(subscriptions) = subscriptions {
             let outcome = subscriptions.mend(&proxy.cluster).await;
-            wire.output.extend(std::mem::take(&mut subscriptions.inbox));
+            wire.append(std::mem::take(&mut subscriptions.inbox));
             self.is_closing |= outcome.map_err(|reply| wire.output.extend(reply)).is_err();
         }
         Ok(())
@@ -325,4 +327,8 @@ impl Session {
     pub fn only_listens(&self) -> bool {
         self.subscriptions.is_some() && !self.own.identity.is_resp3
     }
+}
+
+fn flowing_bytes(wire: &Wire, subscriptions: &Option<Subscriptions>) -> usize {
+    wire.held_bytes() + subscriptions.as_ref().map_or(0, Subscriptions::held_bytes)
 }

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::future::poll_fn;
-use std::io::{self, Write};
+use std::io;
 use std::net::SocketAddr;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -25,6 +25,8 @@ use crate::topology::Slot;
 
 const ORDER_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_SUBSCRIPTIONS: usize = 100_000;
+/// About what a subscription takes besides its name.
+const PLACE_BYTES: usize = 128;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -70,6 +72,7 @@ impl Subscriptions {
 
     pub fn held_bytes(&self) -> usize {
         self.name_bytes
+            + PLACE_BYTES * self.places.iter().map(BTreeMap::len).sum::<usize>()
             + self.inbox.len()
             + self.feeds.values().map(Wire::held_bytes).sum::<usize>()
     }
@@ -94,7 +97,7 @@ impl Subscriptions {
             {
                 return [out, reply].concat();
             }
-            self.confirm(kind, kind.verbs()[0], Some(name), &mut out);
+            out.extend(self.confirmation(kind, kind.verbs()[0], Some(name)));
         }
         out
     }
@@ -104,7 +107,7 @@ impl Subscriptions {
             [] => self.places[kind as usize].keys().cloned().collect(),
             _ => names.iter().map(|name| name.to_vec()).collect(),
         };
-        let (mut out, verb) = (Vec::new(), kind.verbs()[1]);
+        let verb = kind.verbs()[1];
         for name in &names {
             let place = self.places[kind as usize].remove(name);
             self.name_bytes -= place.map_or(0, |_| name.len());
@@ -113,13 +116,13 @@ impl Subscriptions {
             {
                 self.drop_feed(node);
             }
-            out.append(&mut self.inbox);
-            self.confirm(kind, verb, Some(name), &mut out);
+            // After the messages that came first, and within their limit.
+            self.inbox.extend(self.confirmation(kind, verb, Some(name)));
         }
         if names.is_empty() {
-            self.confirm(kind, verb, None, &mut out);
+            self.inbox.extend(self.confirmation(kind, verb, None));
         }
-        out
+        std::mem::take(&mut self.inbox)
     }
 
     /// Ready once there are messages, or something to [`Self::mend`].
@@ -247,15 +250,16 @@ impl Subscriptions {
         }
     }
 
-    fn confirm(&self, kind: Kind, verb: &str, name: Option<&[u8]>, out: &mut Vec<u8>) {
-        _ = write!(out, "{}3\r\n", char::from(self.push_mark()));
-        bulk(verb.as_bytes(), out);
+    fn confirmation(&self, kind: Kind, verb: &str, name: Option<&[u8]>) -> Vec<u8> {
+        let mut out = vec![self.push_mark(), b'3', b'\r', b'\n'];
+        bulk(verb.as_bytes(), &mut out);
         match name {
-            Some(name) => bulk(name, out),
+            Some(name) => bulk(name, &mut out),
             None => out.extend_from_slice(self.identity.nil()),
         }
         let [channels, patterns, shards] = self.places.each_ref().map(BTreeMap::len);
-        integer(if kind == Kind::Shard { shards } else { channels + patterns } as i64, out);
+        integer(if kind == Kind::Shard { shards } else { channels + patterns } as i64, &mut out);
+        out
     }
 
     fn push_mark(&self) -> u8 {

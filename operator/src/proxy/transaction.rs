@@ -5,7 +5,7 @@
 
 use std::rc::Rc;
 
-use super::batch::{ASKING, REQUEST_COPIES};
+use super::batch::ASKING;
 use super::cluster::Cluster;
 use super::ledger::Account;
 use super::link::{Answers, Budget, Failure, Link};
@@ -56,9 +56,9 @@ impl Transaction {
         Self { slot: watch.map(|watch| watch.slot), ..Self::default() }
     }
 
-    /// What it will take once it is sent.
+    /// With the copy that will be sent.
     pub fn held_bytes(&self) -> usize {
-        REQUEST_COPIES * self.requests.len()
+        2 * self.requests.len()
     }
 
     pub fn queue(

@@ -17,7 +17,7 @@ pub struct Proxy {
     #[schemars(range(min = *REPLICAS.start(), max = *REPLICAS.end()))]
     #[serde(deserialize_with = "replicas")]
     pub replicas: u16,
-    /// For each of its pods. Its clients' buffers may take half of the memory limit.
+    /// For each of its pods. Its clients' buffers may take a third of the memory limit.
     pub resources: Resources,
     /// The Service that leads to it, named after the cluster with -proxy.
     pub service: Service,

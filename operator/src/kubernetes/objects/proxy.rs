@@ -86,10 +86,10 @@ impl Blueprint<'_> {
             args.push(format!("--tls-ca-cert-file={}", path(TLS_VOLUME, AUTHORITIES)));
         }
         let resources = &proxy.resources;
-        // The other half is for its connections, and for copies that last a moment.
+        // The rest is for its connections, and for the copy that is made of a reply on its way out.
         let limit = resources.limits.memory.as_ref().and_then(|it| it.bytes());
         args.extend(
-            limit.map(|it| format!("--total-buffer-limit={}", (it / 2).div_ceil(1 << 20).max(1))),
+            limit.map(|it| format!("--total-buffer-limit={}", (it / 3).div_ceil(1 << 20).max(1))),
         );
         let mut pod = json!({
             "containers": [{

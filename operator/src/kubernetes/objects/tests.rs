@@ -166,7 +166,7 @@ fn only_a_crashed_master_with_a_replica_is_held_back() {
 #[test]
 fn the_proxy_is_behind_its_own_service_alone_and_never_plain_in_front_of_tls() {
     let service = json!({"type": "LoadBalancer", "annotations": {"a": "b"}});
-    let proxy = json!({"service": service, "resources": {"limits": {"memory": "1Gi"}}});
+    let proxy = json!({"service": service, "resources": {"limits": {"memory": "3Gi"}}});
     let cluster = &sample(json!({"masters": 1, "tls": {}, "proxy": proxy}));
     let spec = &cluster.spec().unwrap();
     let server = Server::new(spec, "node:1");
@@ -182,5 +182,5 @@ fn the_proxy_is_behind_its_own_service_alone_and_never_plain_in_front_of_tls() {
     assert_eq!(service["metadata"]["annotations"]["a"], "b");
     let args = pod["spec"]["containers"][0]["args"].as_array().unwrap();
     assert!(args.contains(&json!("--tls-cert-file=/etc/slotwise-tls/tls.crt")), "{args:?}");
-    assert!(args.contains(&json!("--total-buffer-limit=512")), "{args:?}");
+    assert!(args.contains(&json!("--total-buffer-limit=1024")), "{args:?}");
 }
