@@ -50,11 +50,7 @@ const COMMANDS: &[Row] = &[
         goal: NO_SLOWER,
         measure: |it| writes(it, |n| format!("INCR counter:{}", n / 10)),
     },
-    Row {
-        name: "Speed: HSET",
-        goal: NO_SLOWER,
-        measure: |it| writes(it, |n| format!("HSET hash:{} field:{n} {VALUE}", n % COLLECTIONS)),
-    },
+    Row { name: "Speed: HSET", goal: NO_SLOWER, measure: |it| writes(it, set_field) },
     Row {
         name: "Speed: LPUSH",
         goal: NO_SLOWER,
@@ -143,10 +139,7 @@ const COUNTED: &[Row] = &[
     Row {
         name: "Slot stats: HSET",
         goal: NEARLY_FREE,
-        measure: |it| {
-            let write = |n| format!("HSET hash:{} field:{n} {VALUE}", n % COLLECTIONS);
-            rate(it, PIPELINED, it.keys.div_ceil(10), write, IS_INTEGER)
-        },
+        measure: |it| rate(it, PIPELINED, it.keys.div_ceil(10), set_field, IS_INTEGER),
     },
     Row {
         name: "Slot stats: HSET on one huge hash",
@@ -207,6 +200,10 @@ fn reads(subject: &Subject, shape: Shape, meter: Meter) -> f64 {
 
 fn writes(subject: &Subject, request: impl FnMut(usize) -> String) -> f64 {
     rate(subject, PIPELINED, subject.keys, request, IS_INTEGER)
+}
+
+fn set_field(n: usize) -> String {
+    format!("HSET hash:{} field:{n} {VALUE}", n % COLLECTIONS)
 }
 
 fn scores(subject: &mut Subject) -> f64 {
