@@ -62,7 +62,8 @@ fn they_name_a_missing_right_and_show_a_cluster_whose_spec_is_invalid() {
     };
     let check = format!("check --namespace {} --as viewer", demo.name);
     allow("look", "get,list", "redisclusters,pods");
-    until("the right is named", || ask(&check).text.contains("forbids forwarding a port"));
+    until("the right is named", || ask(&check).text.contains("pods/portforward"));
+    assert_eq!(ask(&check).status.code(), Some(8));
     allow("forward", "get,create", "pods/portforward");
     until("that is enough", || ask(&check).status.success());
 

@@ -29,12 +29,18 @@ fn it_shows_the_clusters_certificate_keeps_users_apart_and_outlasts_a_rotation()
     set_password(&namespace, "app", "barley");
     let access =
         format!("auth: {{overlapSeconds: 0}}, tls: {{}}, {}", user("~app:* +@all -@admin"));
-    let demo = Demo::create(namespace, &format!("masters: 2, proxy: {{replicas: 1}}, {access}"));
+    let demo = Demo::create(
+        namespace,
+        &format!(
+            "masters: 2, proxy: {{replicas: 1, resources: {{limits: {{memory: 384Mi}}}}}}, {access}"
+        ),
+    );
     let mut app = Application::start(&demo, "app", "barley");
     let ask = |app: &Application, words| {
         app.cli(&["-h", "demo-proxy", "--user", "app", "-a", "barley"], words)
     };
     until_eq(|| ask(&app, "MSET app:a 1 app:b 2 app:c 3"), "OK");
+    assert!(ask(&app, "INFO").contains(&format!("maxmemory_clients:{}", 128 << 20)));
     assert!(ask(&app, "GET other").starts_with("NOPERM"));
     assert!(app.cli(&["-h", "demo-proxy"], "GET app:a").starts_with("NOAUTH"));
 
@@ -51,6 +57,11 @@ fn it_shows_the_clusters_certificate_keeps_users_apart_and_outlasts_a_rotation()
     app.assert_intact();
     assert_eq!(ask(&app, "MGET app:a app:b app:c"), "1\n2\n3");
 
+    // redis-cli does not show the alert, so the proxy must be seen to be up when it hangs up.
     demo.edit("config: {tls-auth-clients: 'yes'}");
-    until("it asks for a certificate", || ask(&app, "PING").contains("certificate required"));
+    until("it is to ask for a certificate", || {
+        demo.get("deployment/demo-proxy", "..args").contains("--tls-ca-cert-file")
+    });
+    demo.kubectl("rollout status deployment/demo-proxy --timeout 2m");
+    until("it hangs up", || ask(&app, "PING").contains("Server closed the connection"));
 }

@@ -11,7 +11,6 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::api::{ListParams, Patch, PatchParams};
-use kube::client::UpgradeConnectionError::ProtocolSwitch;
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Client, Config, ResourceExt};
 use serde_json::{Value, json};
@@ -207,9 +206,8 @@ impl Tunnels for Remote {
                 pod.ok_or_else(|| io::Error::other("no pod of the cluster has this address"))?;
             let forwarder = self.api::<Pod>().portforward(&pod, &[PORT]).await;
             let mut forwarder = forwarder.map_err(|error| match &error {
-                kube::Error::UpgradeConnection(ProtocolSwitch(status)) if *status == 403 => {
-                    let why = format!("the API server forbids forwarding a port to the pod {pod}");
-                    io::Error::new(io::ErrorKind::PermissionDenied, why)
+                kube::Error::Api(status) if status.code == 403 => {
+                    io::Error::new(io::ErrorKind::PermissionDenied, super::describe(&error))
                 }
                 _ => io::Error::other(super::describe(&error)),
             })?;

@@ -37,10 +37,13 @@ pub fn kubectl(words: &str) -> String {
     verb(&format!("run kubectl {words}"))
 }
 
-/// Installs or upgrades the operator, with the test's images and `options`.
+/// Installs or upgrades the operator from the packaged chart, with the test's images and `options`.
 #[track_caller]
 pub fn helm(options: &str) {
-    let release = format!("slotwise charts/slotwise {OPERATOR} {IMAGES} {options}");
+    let folder = tempfile::tempdir().unwrap();
+    verb(&format!("run helm package charts/slotwise --destination {}", folder.path().display()));
+    let chart = folder.path().read_dir().unwrap().next().unwrap().unwrap().path();
+    let release = format!("slotwise {} {OPERATOR} {IMAGES} {options}", chart.display());
     verb(&format!("run helm upgrade --install --reset-values --wait {release}"));
 }
 
