@@ -130,10 +130,7 @@ fn describe(Spread { keys, shards, fullest_slot, .. }: &Spread) -> String {
         [index.to_string(), it.slots.clone(), it.keys.to_string(), signed_percent(part - 1.0)]
     };
     let fullest = fullest_slot.as_ref().map(|Fullest { slot, keys, example }| {
-        format!(
-            "\nThe fullest slot is {slot}, with {}, such as {example}.",
-            count(*keys as usize, "key")
-        )
+        format!("\nThe fullest slot is {slot}, with {}, such as {example}.", count(*keys, "key"))
     });
     table(["SHARD", "SLOTS", ">KEYS", ">SKEW"], shards.iter().enumerate().map(row))
         + &fullest.unwrap_or_default()

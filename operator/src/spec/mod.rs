@@ -171,7 +171,7 @@ impl Spec {
 
     /// In bytes.
     pub fn memory_limit(&self) -> Option<u64> {
-        self.resources.limits.memory.as_ref()?.bytes()
+        self.resources.memory_limit()
     }
 
     /// In bytes.
@@ -232,6 +232,11 @@ impl Spec {
 }
 
 impl Resources {
+    /// In bytes.
+    pub fn memory_limit(&self) -> Option<u64> {
+        self.limits.memory.as_ref()?.bytes()
+    }
+
     fn validate(&self, path: &str) -> Result<(), Invalid> {
         validate_amount(path, "cpu", &self.requests.cpu, &self.limits.cpu)?;
         validate_amount(path, "memory", &self.requests.memory, &self.limits.memory)

@@ -87,7 +87,7 @@ impl Blueprint<'_> {
         }
         let resources = &proxy.resources;
         // The rest is for its connections, and for the copy that is made of a reply on its way out.
-        let limit = resources.limits.memory.as_ref().and_then(|it| it.bytes());
+        let limit = resources.memory_limit();
         args.extend(
             limit.map(|it| format!("--total-buffer-limit={}", (it / 3).div_ceil(1 << 20).max(1))),
         );

@@ -39,7 +39,7 @@ pub fn status(
             last.filter(is_running).unwrap_or_else(|| of(State::Copying, "starting"))
         }),
         Some(Run::Ended { outcome: Ok(success), .. }) => {
-            let what = success.keys.map_or("the data".into(), |keys| count(keys as usize, "key"));
+            let what = success.keys.map_or("the data".into(), |keys| count(keys, "key"));
             let left_behind = listed(&success.left_behind);
             BootstrapStatus { left_behind, ..of(State::Done, &format!("brought in {what}")) }
         }

@@ -108,7 +108,7 @@ impl<'a> Queue<'a> {
             }
             (_, Some(Run::Ended { outcome: Err(it), .. })) => failed(&it.reason, &it.message),
             (_, Some(Run::Ended { outcome: Ok(Success { name, keys, bytes, .. }), .. })) => {
-                let what = keys.map_or(UNREADABLE.into(), |keys| count(keys as usize, "key"));
+                let what = keys.map_or(UNREADABLE.into(), |keys| count(keys, "key"));
                 let next =
                     BackupStatus::ended(Complete, "Saved", &format!("saved {what}"), self.now);
                 self.located(
