@@ -2,7 +2,7 @@ VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 SCRIPTS := .ci/install .ci/run $(addprefix e2e/cluster/,built kind with) \
 	$(addprefix e2e/clients/,install lint) \
 	$(addprefix e2e/tests/,transfer/install transfer/install-valkey up/install) \
-	$(addprefix operator/src/kubernetes/,start.sh stop.sh)
+	$(addprefix operator/src/platform/kubernetes/,start.sh stop.sh)
 DIST := slotwise-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
 SIMULATOR := cargo test --locked -p slotwise-simulator --lib -- --ignored --nocapture
 KUBERNETES := e2e/cluster/with cargo test --locked --workspace --test kubernetes --

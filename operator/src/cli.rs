@@ -9,8 +9,10 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use crate::console::{commands, dashboard};
+use crate::platform::{kubernetes, local};
 use crate::runtime::block_on;
-use crate::{client, commands, dashboard, kubernetes, local, proxy, transfer};
+use crate::{client, proxy, transfer};
 
 /// Redis Cluster that runs itself.
 #[derive(Parser)]
@@ -66,7 +68,7 @@ fn execute(command: Command) -> Result<ExitCode, Box<dyn Error>> {
         tracing_subscriber::fmt().with_target(false).finish().with(levels).init();
     }
     match command {
-        Command::Up(options) => block_on(local::up(options))??,
+        Command::Up(options) => block_on(local::up(options, dashboard::Embedded))??,
         Command::Cluster(command) => return Ok(block_on(command.run())??),
         Command::Dashboard(options) => block_on(dashboard::run(options))??,
         Command::Proxy(options) => block_on(proxy::run(options))??,

@@ -9,7 +9,7 @@ use rustls::pki_types::ServerName;
 use serde::Serialize;
 
 use super::{Error, Result};
-use crate::topology::{NodeId, View};
+use crate::model::topology::{NodeId, View};
 
 /// Where a node listens.
 #[derive(Clone, Debug, PartialEq, Serialize)]

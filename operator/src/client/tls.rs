@@ -12,7 +12,7 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
 use super::address::Address;
 use super::{Error, Result};
-use crate::access::provider;
+use crate::model::access::provider;
 
 /// `None` unless `<prefix>_TLS_CA_FILE` is set.
 pub fn from_environment(prefix: &str) -> Result<Option<Arc<ClientConfig>>> {

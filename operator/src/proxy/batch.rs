@@ -24,7 +24,7 @@ use super::retry::{Detour, Retry, unknown_outcome};
 use super::table::{Command, Way};
 use crate::client::frame::{content, elements, is_error};
 use crate::client::resp::encode;
-use crate::topology::Slot;
+use crate::model::topology::Slot;
 
 pub const ASKING: &[u8] = b"*1\r\n$6\r\nASKING\r\n";
 const OVERTAKEN: &str = "TRYAGAIN its slot is changing hands, and a later command has run first";

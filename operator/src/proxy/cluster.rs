@@ -17,7 +17,7 @@ use crate::client::dial::Dialer;
 use crate::client::frame::{content, is_error};
 use crate::client::resp::{Reply, Words};
 use crate::client::wire::Wire;
-use crate::topology::{Slot, View};
+use crate::model::topology::{Slot, View};
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 const LEAST_INTERVAL: Duration = Duration::from_millis(10);

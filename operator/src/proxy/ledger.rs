@@ -12,7 +12,7 @@ use std::task::{Context, Poll};
 use tokio::sync::oneshot;
 
 use super::Tally;
-use crate::units::bytes;
+use crate::model::units::bytes;
 
 pub struct Ledger {
     pub limit: usize,

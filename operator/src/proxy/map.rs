@@ -4,7 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::SocketAddr;
 
 use crate::client::address::Address;
-use crate::topology::{Health, NodeId, Slot, View};
+use crate::model::topology::{Health, NodeId, Slot, View};
 
 #[derive(Default)]
 pub struct Map {

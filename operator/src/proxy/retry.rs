@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 use super::cluster::Cluster;
 use super::merge::error;
 use crate::client::frame::content;
-use crate::topology::Slot;
+use crate::model::topology::Slot;
 
 /// Long enough for a failover at the operator's node timeout.
 const PATIENCE: Duration = Duration::from_secs(15);

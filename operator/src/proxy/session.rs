@@ -20,7 +20,7 @@ use super::table::{Command, Table, Way};
 use super::transaction::{Transaction, Watch};
 use crate::client::dial::Stream;
 use crate::client::wire::Wire;
-use crate::topology::Slot;
+use crate::model::topology::Slot;
 
 const FIRST_BATCH_COMMANDS: usize = 16;
 const MAX_BATCH_COMMANDS: usize = 1024;

@@ -21,7 +21,7 @@ use super::retry::{Detour, Retry};
 use crate::client::frame::{content, elements, is_error};
 use crate::client::resp::encode;
 use crate::client::wire::Wire;
-use crate::topology::Slot;
+use crate::model::topology::Slot;
 
 const ORDER_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_SUBSCRIPTIONS: usize = 100_000;

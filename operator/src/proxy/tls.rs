@@ -10,8 +10,8 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
-use crate::access::provider;
 use crate::client::{Error, Result};
+use crate::model::access::provider;
 
 pub struct Files {
     pub chain: PathBuf,

@@ -15,7 +15,7 @@ use super::request::Request;
 use super::retry::{Detour, Retry, unknown_outcome};
 use super::table::{Command, Way};
 use crate::client::frame::{content, is_error};
-use crate::topology::Slot;
+use crate::model::topology::Slot;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";

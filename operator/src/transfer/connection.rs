@@ -6,13 +6,13 @@ use std::net::TcpStream;
 use std::str::FromStr;
 use std::time::{Duration, Instant};
 
-use super::address::Address;
-use super::credentials::Login;
-use super::error::printable;
-use super::resp::{self, Reply, Unread, Words};
 use super::stop::{Stop, TICK};
-use super::tls::{self, Socket};
 use super::{Error, Result};
+use crate::client::address::Address;
+use crate::client::credentials::Login;
+use crate::client::error::printable;
+use crate::client::resp::{self, Reply, Unread, Words};
+use crate::client::tls::{self, Socket};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);

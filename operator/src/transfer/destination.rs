@@ -5,16 +5,16 @@ use std::sync::LazyLock;
 use jiff::Timestamp;
 
 use super::connection::Connection;
-use super::credentials::Login;
-use super::error::printable;
 use super::keys::UNFINISHED;
 use super::layout::{Layout, Shard};
 use super::manifest::new_name;
-use super::resp::Reply;
 use super::stop::{Stop, TICK};
 use super::{Error, Result};
-use crate::status::count;
-use crate::topology::Slot;
+use crate::client::credentials::Login;
+use crate::client::error::printable;
+use crate::client::resp::Reply;
+use crate::model::status::count;
+use crate::model::topology::Slot;
 
 /// What the name starts with of the connection that shows a job to be alive.
 const CLAIM: &str = "slotwise-transfer-";

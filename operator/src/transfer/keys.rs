@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use crate::topology::Slot;
+use crate::model::topology::Slot;
 
 /// A target holds this key from before the first write of a restore or an import until after the
 /// last. Its value says which.
@@ -30,7 +30,7 @@ pub fn scratch(slot: Slot, number: usize) -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::topology::SlotSet;
+    use crate::model::topology::SlotSet;
 
     #[test]
     fn only_the_first_tag_counts_and_only_if_it_is_not_empty() {

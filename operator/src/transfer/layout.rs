@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::address::Address;
 use super::connection::{Connection, Info};
-use super::credentials::Login;
-use super::resp::Reply;
 use super::stop::Stop;
 use super::{Error, Result};
-use crate::topology::{Epoch, Health, NodeId, Peer, SlotSet, View};
+use crate::client::address::Address;
+use crate::client::credentials::Login;
+use crate::client::resp::Reply;
+use crate::model::topology::{Epoch, Health, NodeId, Peer, SlotSet, View};
 
 /// A cluster at rest: every slot has one master, and none is moving. A standalone server is one
 /// shard with all the slots.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::store::Place;
 use super::{Error, Result};
-use crate::topology::{Slot, SlotSet};
+use crate::model::topology::{Slot, SlotSet};
 
 pub const FILE: &str = "manifest.json";
 pub const VERSION: u64 = 1;

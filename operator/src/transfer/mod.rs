@@ -18,15 +18,15 @@ mod backup;
 mod connection;
 mod destination;
 mod import;
-mod intake;
 mod keys;
 mod layout;
+mod loader;
 mod manifest;
-mod omissions;
 mod psync;
 mod rdb;
 mod report;
 mod restore;
+mod skipped;
 mod stop;
 mod store;
 mod target;
@@ -34,9 +34,9 @@ mod target;
 use std::io;
 use std::process::ExitCode;
 
-pub use omissions::Omission;
+pub use skipped::SkippedKind;
 
-use crate::client::{CLUSTER_LOGIN, Error, Result, address, credentials, error, resp, tls};
+use crate::client::{Error, Result};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

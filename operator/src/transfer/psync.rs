@@ -4,7 +4,7 @@ use memchr::memmem;
 
 use super::Result;
 use super::connection::{Connection, Info};
-use super::resp::{digits, number};
+use crate::client::resp::{digits, number};
 
 const MARK_BYTES: usize = 40;
 const MAX_HEADER_BYTES: usize = 128;

@@ -133,7 +133,7 @@ pub struct Size(pub u64);
 
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&crate::units::bytes(self.0))
+        f.write_str(&crate::model::units::bytes(self.0))
     }
 }
 
@@ -176,14 +176,14 @@ mod tests {
 
     #[test]
     fn a_long_result_is_abridged_and_is_still_json() {
-        let omissions = vec![json!({"what": "\"".repeat(200)}); 33];
-        let result = json!({"ok": false, "message": "é".repeat(9000), "leftBehind": omissions});
+        let skipped = vec![json!({"what": "\"".repeat(200)}); 33];
+        let result = json!({"ok": false, "message": "é".repeat(9000), "leftBehind": skipped});
         let line = abridged(result);
         assert!(line.len() <= MAX_RESULT_BYTES);
         let result: Value = serde_json::from_str(&line).unwrap();
         assert_eq!((&result["ok"], &result["abridged"]), (&false.into(), &true.into()));
         assert!(result["message"].as_str().unwrap().starts_with("ééé"));
-        assert_eq!(result["leftBehind"][0], omissions[0]);
+        assert_eq!(result["leftBehind"][0], skipped[0]);
         assert_eq!(abridged(json!({"ok": true})), "{\"ok\":true}\n");
     }
 }

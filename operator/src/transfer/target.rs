@@ -9,12 +9,12 @@ use std::iter;
 use super::Result;
 use super::connection::{Connection, refusal};
 use super::destination::Destination;
-use super::error::printable;
 use super::keys::UNFINISHED;
-use super::omissions::Omissions;
-use super::resp::{self, Reply, Words, digits};
+use super::skipped::Skipped;
 use super::stop::Stop;
-use crate::topology::{Slot, SlotSet};
+use crate::client::error::printable;
+use crate::client::resp::{self, Reply, Words, digits};
+use crate::model::topology::{Slot, SlotSet};
 
 const BATCH_BYTES: usize = 64 * 1024;
 /// How many slots are emptied side by side, and how many keys of each in one round.
@@ -34,7 +34,7 @@ pub type Adapt = fn(Words) -> Option<(usize, Vec<u8>)>;
 
 struct Pipe<'a> {
     connection: Connection,
-    omissions: &'a Omissions,
+    skipped: &'a Skipped,
     gathered: Batch,
     in_flight: Batch,
 }
@@ -47,12 +47,12 @@ struct Batch {
 
 impl<'a> Target<'a> {
     /// A write that a master rejects for what it is, not for the master's state, is an omission.
-    pub fn open(destination: &Destination, omissions: &'a Omissions, stop: &Stop) -> Result<Self> {
+    pub fn open(destination: &Destination, skipped: &'a Skipped, stop: &Stop) -> Result<Self> {
         let (mut masters, mut owners) = (Vec::new(), vec![0; Slot::COUNT]);
         for (number, shard) in (0..).zip(destination.shards()) {
             let (connection, (gathered, in_flight)) =
                 (destination.connect(shard, stop)?, Default::default());
-            masters.push(Pipe { connection, omissions, gathered, in_flight });
+            masters.push(Pipe { connection, skipped, gathered, in_flight });
             shard.slots.iter().for_each(|slot| owners[slot.index()] = number);
         }
         Ok(Self { masters, owners, adapt: None })
@@ -163,7 +163,7 @@ impl Pipe<'_> {
         // What follows the comma may quote the data.
         let why = printable(why.split(|&byte| byte == b',').next().unwrap_or_default());
         let what = format!("a {} that the target answers with {why}", printable(words[0]));
-        self.omissions.add(&what, words.get(1).copied().filter(|_| !is_function))
+        self.skipped.add(&what, words.get(1).copied().filter(|_| !is_function))
     }
 }
 

@@ -12,14 +12,15 @@ use std::fmt;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::credentials::Login;
+use super::Result;
 use super::layout::Layout;
 use super::manifest::{self, Manifest};
 use super::report::{self, Meter, Report, Size};
 use super::stop::Stop;
 use super::store::{Place, S3Options};
-use super::{CLUSTER_LOGIN, Result, address};
-use crate::status::count;
+use crate::client::credentials::Login;
+use crate::client::{CLUSTER_LOGIN, address};
+use crate::model::status::count;
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -3,15 +3,15 @@
 use std::time::{Duration, Instant};
 
 use super::Backup;
-use crate::status::count;
-use crate::transfer::address::Address;
+use crate::client::address::Address;
+use crate::model::status::count;
 use crate::transfer::connection::Connection;
-use crate::transfer::intake::Intake;
 use crate::transfer::layout::Shard;
+use crate::transfer::loader::Loader;
 use crate::transfer::manifest::{Sha256, ShardFile};
-use crate::transfer::omissions::{Omissions, listed};
 use crate::transfer::psync::{self, Position, Snapshot};
 use crate::transfer::rdb::{self, Chunks};
+use crate::transfer::skipped::{Skipped, listed};
 use crate::transfer::stop::{Stop, TICK};
 use crate::transfer::{Error, Result};
 
@@ -69,10 +69,10 @@ impl Backup<'_> {
     /// Reads all of a snapshot and counts its keys. One that a restore would not take whole is
     /// still worth keeping, as the server that wrote it can load it.
     fn check(&self, snapshot: Chunks, shard: &Shard, origin: &str) -> Result<Option<u64>> {
-        let omissions = Omissions::new(true);
-        let mut intake = Intake::new(&shard.slots, &omissions, None);
+        let skipped = Skipped::new(true);
+        let mut loader = Loader::new(&shard.slots, &skipped, None);
         let warn = |what: &str| self.report.note(&format!("{origin} is saved whole, but {what}"));
-        match rdb::read(snapshot, &mut intake) {
+        match rdb::read(snapshot, &mut loader) {
             Ok(_) => {}
             Err(Error::Unsupported(why)) => {
                 for chunk in snapshot {
@@ -83,13 +83,13 @@ impl Backup<'_> {
             }
             Err(error) => return Err(error.within(origin)),
         }
-        if intake.strays > 0 {
-            let strays = count(intake.strays, "key");
+        if loader.strays > 0 {
+            let strays = count(loader.strays, "key");
             warn(&format!("a restore passes over {strays} in slots that are not the shard's"));
         }
-        if let omitted @ [_, ..] = &omissions.list()[..] {
+        if let omitted @ [_, ..] = &skipped.list()[..] {
             warn(&format!("a restore cannot carry over {}", listed(omitted)));
         }
-        Ok(Some(intake.keys))
+        Ok(Some(loader.keys))
     }
 }

@@ -4,19 +4,19 @@ use jiff::Timestamp;
 
 use super::expiry;
 use super::translate::{How, Step, has_word, translate};
-use crate::topology::{Slot, SlotSet};
-use crate::transfer::intake::{Intake, check_key};
+use crate::client::resp::{Reply, Words, digits, number};
+use crate::model::topology::{Slot, SlotSet};
 use crate::transfer::keys::scratch;
-use crate::transfer::omissions::Omissions;
+use crate::transfer::loader::{Loader, check_key};
 use crate::transfer::rdb::{self, Chunks, Sink};
-use crate::transfer::resp::{Reply, Words, digits, number};
+use crate::transfer::skipped::Skipped;
 use crate::transfer::target::Target;
 use crate::transfer::{Error, Result};
 
 pub struct Applier<'a> {
     pub target: Target<'a>,
     slots: &'a SlotSet,
-    omissions: &'a Omissions,
+    skipped: &'a Skipped,
     /// The one that the stream has selected.
     database: u64,
     pub is_in_transaction: bool,
@@ -25,9 +25,9 @@ pub struct Applier<'a> {
 }
 
 impl<'a> Applier<'a> {
-    pub fn new(mut target: Target<'a>, slots: &'a SlotSet, omissions: &'a Omissions) -> Self {
+    pub fn new(mut target: Target<'a>, slots: &'a SlotSet, skipped: &'a Skipped) -> Self {
         target.adapt = Some(expiry::postpone);
-        Self { target, slots, omissions, database: 0, is_in_transaction: false, has_written: false }
+        Self { target, slots, skipped, database: 0, is_in_transaction: false, has_written: false }
     }
 
     /// Replaces what the target has in the shard's slots.
@@ -38,7 +38,7 @@ impl<'a> Applier<'a> {
                 self.target.send_to_all(&[b"FUNCTION", b"FLUSH"])?;
             }
         }
-        self.database = rdb::read(snapshot, &mut self.intake())?;
+        self.database = rdb::read(snapshot, &mut self.loader())?;
         self.is_in_transaction = false;
         Ok(())
     }
@@ -53,9 +53,7 @@ impl<'a> Applier<'a> {
                 return Ok(());
             }
             Step::Write { key, .. } if is_elsewhere => {
-                return self
-                    .omissions
-                    .add(&format!("database {}", self.database), Some(words[key]));
+                return self.skipped.add(&format!("database {}", self.database), Some(words[key]));
             }
             Step::Flush { .. } | Step::Function | Step::Write { .. } => on_write(),
             _ => {}
@@ -68,7 +66,7 @@ impl<'a> Applier<'a> {
             Step::Function => self.function(words)?,
             Step::Delete => words[1..].iter().try_for_each(|key| self.delete(key))?,
             Step::Write { key, how } => self.write(words, words[key], how)?,
-            Step::Omit(what) => self.omissions.add(&what, None)?,
+            Step::Omit(what) => self.skipped.add(&what, None)?,
         }
         Ok(())
     }
@@ -76,7 +74,7 @@ impl<'a> Applier<'a> {
     /// Every shard of a cluster loads the same libraries, so they must replace each other's.
     fn function(&mut self, words: Words) -> Result {
         match (&words[1].to_ascii_uppercase()[..], &words[2..]) {
-            (b"LOAD", [.., code]) => self.intake().library(code),
+            (b"LOAD", [.., code]) => self.loader().library(code),
             (b"RESTORE", [payload, policy @ ..]) if !has_word(policy, b"FLUSH") => {
                 self.target.send_to_all(&[b"FUNCTION", b"RESTORE", payload, b"REPLACE"])
             }
@@ -112,7 +110,7 @@ impl<'a> Applier<'a> {
             }
             How::Element { pop, push } => match self.call(&[pop, words[1]])? {
                 Reply::Bytes(element) => self.send(&[push, key, &element]),
-                _ => self.omissions.add("a move from a list that the target lacks", Some(words[1])),
+                _ => self.skipped.add("a move from a list that the target lacks", Some(words[1])),
             },
             How::OnCopies { operands, deletes_operand } => {
                 self.on_copies(words, key, &operands)?;
@@ -125,13 +123,13 @@ impl<'a> Applier<'a> {
         let origin =
             if has_word(&words[4..], b"ABSTTL") { 0 } else { Timestamp::now().as_millisecond() };
         let expiry = number::<i64>(words[2]).filter(|&time| time != 0);
-        let mut intake = self.intake();
-        intake.key(0, words[1])?;
+        let mut loader = self.loader();
+        loader.key(0, words[1])?;
         rdb::read_payload(
             words[3],
             words[1],
             expiry.map(|at| at.saturating_add(origin)),
-            &mut intake,
+            &mut loader,
         )
     }
 
@@ -164,7 +162,7 @@ impl<'a> Applier<'a> {
         self.target.connection(Slot::of(words[1]))?.call(words)
     }
 
-    fn intake(&mut self) -> Intake<'_, 'a> {
-        Intake::new(self.slots, self.omissions, Some(&mut self.target))
+    fn loader(&mut self) -> Loader<'_, 'a> {
+        Loader::new(self.slots, self.skipped, Some(&mut self.target))
     }
 }

@@ -15,13 +15,13 @@ const WORD: &str = "cutover";
 /// A source that still has a writer is not cut off from it, unless that writes less often.
 const QUIET: Duration = Duration::from_secs(1);
 
-pub enum Word {
+pub enum CutoverSignal {
     InFile(PathBuf),
     /// Whether it was typed, once it has been or the input has ended.
     Typed(Arc<OnceLock<bool>>),
 }
 
-impl Word {
+impl CutoverSignal {
     pub fn listen(file: Option<PathBuf>, report: &Report) -> Self {
         if let Some(file) = file {
             return Self::InFile(file);
@@ -80,7 +80,7 @@ impl Drain {
 
 #[cfg(test)]
 mod tests {
-    use super::super::progress::{Standing, State};
+    use super::super::progress::{ShardProgress, State};
     use super::*;
 
     type Point = (&'static str, u64);
@@ -93,7 +93,8 @@ mod tests {
         let at = |(id, offset): (&str, u64)| Position { id: id.into(), offset };
         let outcomes = steps.iter().map(|&(second, writes, applied, head)| {
             let (state, applied) = (State::Following, Some(at(applied)));
-            let shard = Standing { state, applied, writes, ..Standing::new(master.into()) };
+            let shard =
+                ShardProgress { state, applied, writes, ..ShardProgress::new(master.into()) };
             let progress = Progress::new(vec![shard], Ok(vec![at(head)]), Vec::new());
             drain.is_complete(start + Duration::from_secs(second), &progress)
         });

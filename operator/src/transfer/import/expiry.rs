@@ -5,9 +5,9 @@
 //! on its way. So every expiry is written [`POSTPONEMENT_MS`] late, the source's own `DEL`s remove
 //! what expires meanwhile, and the cut-over takes the postponement off again.
 
+use crate::client::resp::{Reply, Words, digits, number};
 use crate::transfer::Result;
 use crate::transfer::connection::Connection;
-use crate::transfer::resp::{Reply, Words, digits, number};
 
 /// About 300,000 years. A time from once to twice this much has been postponed, and no other has.
 const POSTPONEMENT_MS: i64 = 10_i64.pow(16);

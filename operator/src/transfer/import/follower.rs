@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use super::Attempt;
 use super::apply::Applier;
-use super::progress::{Standing, State};
-use crate::topology::SlotSet;
+use super::progress::{ShardProgress, State};
+use crate::client::credentials::Login;
+use crate::model::topology::SlotSet;
 use crate::transfer::connection::Connection;
-use crate::transfer::credentials::Login;
 use crate::transfer::layout::Shard;
 use crate::transfer::psync::{self, Position, Resync, Snapshot};
 use crate::transfer::stop::{Stop, TICK};
@@ -20,13 +20,13 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 const RECONNECT_DELAY: Duration = Duration::from_millis(500);
 
 /// Where a follower and the thread that watches it meet.
-pub struct Post {
+pub struct SharedProgress {
     slots: SlotSet,
-    standing: Mutex<Standing>,
+    standing: Mutex<ShardProgress>,
 }
 
 pub struct Follower<'a> {
-    post: &'a Post,
+    post: &'a SharedProgress,
     login: &'a Login,
     stop: &'a Stop,
     applier: Applier<'a>,
@@ -65,23 +65,23 @@ fn check_snapshot_is_given(link: &mut Connection) -> Result {
     Ok(())
 }
 
-impl Post {
+impl SharedProgress {
     pub fn new(shard: &Shard) -> Self {
         Self {
             slots: shard.slots.clone(),
-            standing: Mutex::new(Standing::new(shard.master.clone())),
+            standing: Mutex::new(ShardProgress::new(shard.master.clone())),
         }
     }
 
-    pub fn lock(&self) -> MutexGuard<'_, Standing> {
+    pub fn lock(&self) -> MutexGuard<'_, ShardProgress> {
         self.standing.lock().expect("no holder of the lock panics")
     }
 }
 
 impl<'a> Follower<'a> {
-    pub fn new(attempt: &'a Attempt, post: &'a Post, stop: &'a Stop) -> Result<Self> {
-        let target = Target::open(&attempt.destination, &attempt.omissions, stop)?;
-        let applier = Applier::new(target, &post.slots, &attempt.omissions);
+    pub fn new(attempt: &'a Attempt, post: &'a SharedProgress, stop: &'a Stop) -> Result<Self> {
+        let target = Target::open(&attempt.destination, &attempt.skipped, stop)?;
+        let applier = Applier::new(target, &post.slots, &attempt.skipped);
         Ok(Self { post, login: &attempt.login, stop, applier, position: None })
     }
 

@@ -21,19 +21,20 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use cutover::{Drain, Word};
-use follower::{Follower, Post};
+use cutover::{CutoverSignal, Drain};
+use follower::{Follower, SharedProgress};
 use progress::{Heads, Progress};
 
-use super::credentials::Login;
 use super::destination::{Contents, Destination};
 use super::layout::{Layout, Shard};
-use super::omissions::{self, Omission, Omissions};
 use super::psync::Position;
 use super::report::{self, Report};
+use super::skipped::{self, Skipped, SkippedKind};
 use super::stop::{Stop, TICK};
-use super::{CLUSTER_LOGIN, Error, Result, address};
-use crate::status::count;
+use super::{Error, Result};
+use crate::client::credentials::Login;
+use crate::client::{CLUSTER_LOGIN, address};
+use crate::model::status::count;
 
 const SOURCE_LOGIN: &str = "SLOTWISE_SOURCE";
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
@@ -65,7 +66,7 @@ pub struct Summary {
     source: String,
     keys: u64,
     masters: u64,
-    left_behind: Vec<Omission>,
+    left_behind: Vec<SkippedKind>,
 }
 
 /// One try, from an empty target to the cut-over.
@@ -74,18 +75,18 @@ struct Attempt<'a> {
     source: Layout,
     login: Login,
     destination: Destination,
-    omissions: Omissions,
+    skipped: Skipped,
     report: &'a Report<'a>,
 }
 
 pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
     let mut attempt = Attempt::begin(options, None, report, stop)?;
-    let word = Word::listen(options.cutover_file.clone(), report);
+    let word = CutoverSignal::listen(options.cutover_file.clone(), report);
     loop {
         let mut failure = match attempt.run(&word, stop) {
             Ok(keys) => {
                 let masters = attempt.destination.shards().len() as u64;
-                let (source, left_behind) = (options.source.clone(), attempt.omissions.list());
+                let (source, left_behind) = (options.source.clone(), attempt.skipped.list());
                 return Ok(Summary { source, keys, masters, left_behind });
             }
             Err(error) => error,
@@ -143,13 +144,13 @@ impl<'a> Attempt<'a> {
             destination.wipe(stop)?;
         }
         destination.begin(&job, stop)?;
-        let omissions = Omissions::new(options.leave_behind);
-        Ok(Self { options, source, login, destination, omissions, report })
+        let skipped = Skipped::new(options.leave_behind);
+        Ok(Self { options, source, login, destination, skipped, report })
     }
 
     /// Returns how many keys the target has in the end.
-    fn run(&self, word: &Word, stop: &Stop) -> Result<u64> {
-        let posts: Vec<_> = self.source.shards.iter().map(Post::new).collect();
+    fn run(&self, word: &CutoverSignal, stop: &Stop) -> Result<u64> {
+        let posts: Vec<_> = self.source.shards.iter().map(SharedProgress::new).collect();
         // A thread for each follower, and one that watches them and ends them.
         let jobs: Vec<_> = posts.iter().map(Some).chain([None]).collect();
         let ended = stop.for_each(&jobs, jobs.len(), |_, job, stop| match job {
@@ -176,7 +177,7 @@ impl<'a> Attempt<'a> {
     }
 
     /// Reports until the source is drained, and returns how many writes had been seen by then.
-    fn watch(&self, posts: &[Post], word: &Word, stop: &Stop) -> Result<u64> {
+    fn watch(&self, posts: &[SharedProgress], word: &CutoverSignal, stop: &Stop) -> Result<u64> {
         let (mut source, mut drain) = (self.source.clone(), None);
         loop {
             let now = Instant::now();
@@ -193,7 +194,7 @@ impl<'a> Attempt<'a> {
     }
 
     /// Looks at both sides, and points the followers at the masters of the moment.
-    fn survey(&self, source: &mut Layout, posts: &[Post], stop: &Stop) -> Result<Heads> {
+    fn survey(&self, source: &mut Layout, posts: &[SharedProgress], stop: &Stop) -> Result<Heads> {
         if let Ok(target) = self.destination.survey(stop) {
             self.destination.check_intact(&target)?;
         }
@@ -216,9 +217,9 @@ impl<'a> Attempt<'a> {
         Ok(source.shards.iter().map(head).collect())
     }
 
-    fn progress(&self, posts: &[Post], heads: Heads) -> Progress {
+    fn progress(&self, posts: &[SharedProgress], heads: Heads) -> Progress {
         let standings = posts.iter().map(|post| post.lock().clone()).collect();
-        Progress::new(standings, heads, self.omissions.list())
+        Progress::new(standings, heads, self.skipped.list())
     }
 }
 
@@ -237,14 +238,14 @@ fn check_source(source: &Layout, destination: &Destination, leave_behind: bool) 
     if others.is_empty() || leave_behind {
         Ok(())
     } else {
-        Err(omissions::refusal(&others.join(", ")))
+        Err(skipped::refusal(&others.join(", ")))
     }
 }
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (keys, masters) = (count(self.keys, "key"), count(self.masters, "master"));
-        let remark = omissions::remark(&self.left_behind);
+        let remark = skipped::remark(&self.left_behind);
         write!(f, "Imported {keys} from {} into {masters}{remark}", self.source)
     }
 }

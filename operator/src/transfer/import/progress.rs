@@ -4,11 +4,11 @@ use std::fmt;
 
 use serde::Serialize;
 
+use crate::client::address::Address;
 use crate::transfer::Result;
-use crate::transfer::address::Address;
-use crate::transfer::omissions::{self, Omission};
 use crate::transfer::psync::Position;
 use crate::transfer::report::Size;
+use crate::transfer::skipped::{self, SkippedKind};
 
 /// Where each of the source's masters is in its stream, or why that is not known.
 pub type Heads = Result<Vec<Position>>;
@@ -16,7 +16,7 @@ pub type Heads = Result<Vec<Position>>;
 /// What a follower tells of itself.
 #[derive(Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Standing {
+pub struct ShardProgress {
     pub master: Address,
     pub state: State,
     pub copied_bytes: u64,
@@ -46,8 +46,8 @@ pub struct Progress {
     /// Known while every shard is followed.
     lag_bytes: Option<Size>,
     problem: Option<String>,
-    left_behind: Vec<Omission>,
-    pub shards: Vec<Standing>,
+    left_behind: Vec<SkippedKind>,
+    pub shards: Vec<ShardProgress>,
     /// Empty if they are not known.
     #[serde(skip)]
     pub heads: Vec<Position>,
@@ -58,7 +58,7 @@ pub struct Restart {
     pub problem: String,
 }
 
-impl Standing {
+impl ShardProgress {
     pub fn new(master: Address) -> Self {
         let (copied_bytes, full_syncs, partial_syncs, writes, problem, applied) =
             Default::default();
@@ -68,7 +68,7 @@ impl Standing {
 }
 
 impl Progress {
-    pub fn new(shards: Vec<Standing>, heads: Heads, left_behind: Vec<Omission>) -> Self {
+    pub fn new(shards: Vec<ShardProgress>, heads: Heads, left_behind: Vec<SkippedKind>) -> Self {
         let problem = shards.iter().find_map(|shard| shard.problem.clone());
         let problem = problem.or(heads.as_ref().err().map(ToString::to_string));
         let heads = heads.unwrap_or_default();
@@ -79,7 +79,7 @@ impl Progress {
 
     /// How many bytes the target lacks of the streams up to these positions.
     pub fn behind(&self, goals: &[Position]) -> Option<u64> {
-        let of_shard = |(number, shard): (usize, &Standing)| {
+        let of_shard = |(number, shard): (usize, &ShardProgress)| {
             let applied = shard.applied.as_ref().filter(|_| shard.state == State::Following)?;
             applied.behind(goals.get(number)?)
         };
@@ -108,7 +108,7 @@ impl fmt::Display for Progress {
             (None, Some(problem)) => f.write_str(problem)?,
             (None, None) => write!(f, "{copied} copied")?,
         }
-        f.write_str(&omissions::remark(&self.left_behind))
+        f.write_str(&skipped::remark(&self.left_behind))
     }
 }
 

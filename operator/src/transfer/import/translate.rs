@@ -4,9 +4,9 @@
 //! data, and `MULTI` and `EXEC` are dropped. Only atomicity is lost, which nobody can observe before
 //! the cut-over. The stream has only commands that took effect, so an `MSETNX` in it is an `MSET`.
 
-use crate::topology::Slot;
-use crate::transfer::error::printable;
-use crate::transfer::resp::{Words, number};
+use crate::client::error::printable;
+use crate::client::resp::{Words, number};
+use crate::model::topology::Slot;
 
 /// Keys are given as positions among the command's words.
 #[derive(Debug, PartialEq)]

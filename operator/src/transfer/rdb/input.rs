@@ -3,8 +3,8 @@
 use crc_fast::{CrcAlgorithm, Digest};
 
 use super::{Chunks, MAX_ELEMENT_BYTES, damaged, require};
+use crate::client::resp::digits;
 use crate::transfer::report::Size;
-use crate::transfer::resp::digits;
 use crate::transfer::{Error, Result};
 
 /// The furthest back that LZF refers.

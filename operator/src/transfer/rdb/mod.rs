@@ -16,9 +16,9 @@ mod value;
 
 use input::Input;
 
-use super::error::printable;
-use super::resp::{Words, number};
 use super::{Error, Result};
+use crate::client::error::printable;
+use crate::client::resp::{Words, number};
 
 /// The default of `proto-max-bulk-len`, past which a target takes no argument.
 const MAX_ELEMENT_BYTES: usize = 512 << 20;

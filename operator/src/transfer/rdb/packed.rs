@@ -1,8 +1,8 @@
 //! The flat encodings, in which a small collection is one string.
 
 use super::{damaged, require};
+use crate::client::resp::digits;
 use crate::transfer::Result;
-use crate::transfer::resp::digits;
 
 const END: u8 = 0xff;
 const BROKEN: &str = "a packed collection is broken";

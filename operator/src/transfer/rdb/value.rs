@@ -3,7 +3,7 @@
 use super::input::{Input, extend};
 use super::packed::{self, Unpack};
 use super::{Sink, damaged, name_of, require, stream, unknown};
-use crate::transfer::resp::{digits, number};
+use crate::client::resp::{digits, number};
 use crate::transfer::{Error, Result};
 
 /// A command ends with the element that takes it past either limit.

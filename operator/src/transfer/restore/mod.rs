@@ -11,18 +11,19 @@ use serde::Serialize;
 
 use source::{File, Source};
 
-use super::credentials::Login;
 use super::destination::{Contents, Destination};
-use super::intake::Intake;
 use super::layout::Layout;
+use super::loader::Loader;
 use super::manifest::Sha256;
-use super::omissions::{self, Omission, Omissions};
 use super::report::{self, Meter, Report, Size};
+use super::skipped::{self, Skipped, SkippedKind};
 use super::stop::Stop;
 use super::store::{Place, S3Options};
 use super::target::Target;
-use super::{CLUSTER_LOGIN, Error, Result, address, rdb};
-use crate::status::count;
+use super::{Error, Result, rdb};
+use crate::client::credentials::Login;
+use crate::client::{CLUSTER_LOGIN, address};
+use crate::model::status::count;
 
 const JOB: &str = "restore of";
 
@@ -59,14 +60,14 @@ pub struct Summary {
     bytes: Size,
     /// None after a mere check.
     masters: Option<u64>,
-    left_behind: Vec<Omission>,
+    left_behind: Vec<SkippedKind>,
 }
 
 /// One reading of all the files.
 struct Pass<'a> {
     /// Without one, it only checks.
     destination: Option<&'a Destination>,
-    omissions: &'a Omissions,
+    skipped: &'a Skipped,
     meter: Meter,
     report: &'a Report<'a>,
 }
@@ -86,16 +87,16 @@ pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
     }
     let mut source = Source::find(from, begun.as_deref(), report)?;
     let (location, bytes) = (source.place.to_string(), source.bytes());
-    let mut pass = |destination: Option<&Destination>, omissions: &Omissions| {
-        let pass = Pass { destination, omissions, meter: Meter::up_to(bytes), report };
+    let mut pass = |destination: Option<&Destination>, skipped: &Skipped| {
+        let pass = Pass { destination, skipped, meter: Meter::up_to(bytes), report };
         pass.read_all(&mut source.files, options.parallel, stop)
     };
 
-    let omissions = Omissions::new(true);
-    let (keys, fingerprint) = pass(None, &omissions)?;
-    let left_behind = omissions.list();
+    let skipped = Skipped::new(true);
+    let (keys, fingerprint) = pass(None, &skipped)?;
+    let left_behind = skipped.list();
     if !left_behind.is_empty() && !options.leave_behind {
-        return Err(omissions::refusal(&omissions::listed(&left_behind)).within(&location));
+        return Err(skipped::refusal(&skipped::listed(&left_behind)).within(&location));
     }
     let summary = Summary { location, keys, bytes: Size(bytes), masters: None, left_behind };
     if options.check {
@@ -110,11 +111,11 @@ pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
         destination.wipe(stop)?;
     }
     destination.begin(&job, stop)?;
-    let omissions = Omissions::new(options.leave_behind);
-    pass(Some(&destination), &omissions)?;
+    let skipped = Skipped::new(options.leave_behind);
+    pass(Some(&destination), &skipped)?;
     destination.finish(stop)?;
     let masters = Some(destination.shards().len() as u64);
-    Ok(Summary { masters, left_behind: omissions.list(), ..summary })
+    Ok(Summary { masters, left_behind: skipped.list(), ..summary })
 }
 
 impl Pass<'_> {
@@ -132,7 +133,7 @@ impl Pass<'_> {
     }
 
     fn read(&self, file: &File, stop: &Stop) -> Result<(u64, String)> {
-        let open = |destination| Target::open(destination, self.omissions, stop);
+        let open = |destination| Target::open(destination, self.skipped, stop);
         let (mut target, mut sha256) = (self.destination.map(open).transpose()?, Sha256::new());
         let mut chunks = file.place.read(stop)?.map(|chunk| {
             let chunk = chunk?;
@@ -140,8 +141,8 @@ impl Pass<'_> {
             self.advance(chunk.len());
             Ok(chunk)
         });
-        let mut intake = Intake::new(&file.slots, self.omissions, target.as_mut());
-        let (outcome, keys) = (rdb::read(&mut chunks, &mut intake), intake.keys);
+        let mut loader = Loader::new(&file.slots, self.skipped, target.as_mut());
+        let (outcome, keys) = (rdb::read(&mut chunks, &mut loader), loader.keys);
         let outcome = match outcome {
             // Damage can look like a type of the future. The checksum tells them apart.
             Err(Error::Unsupported(_)) if target.is_none() && file.sha256.is_some() => {
@@ -178,6 +179,6 @@ impl fmt::Display for Summary {
             Some(masters) => write!(f, "Restored {keys} ({bytes}) from {location} into {masters}")?,
             None => write!(f, "{location} is sound: {keys} ({bytes})")?,
         }
-        f.write_str(&omissions::remark(&self.left_behind))
+        f.write_str(&skipped::remark(&self.left_behind))
     }
 }

@@ -1,6 +1,6 @@
 //! What a location stands for: a plain RDB file, a backup, or the newest of the backups in it.
 
-use crate::topology::SlotSet;
+use crate::model::topology::SlotSet;
 use crate::transfer::manifest::{self, Manifest};
 use crate::transfer::report::Report;
 use crate::transfer::store::Place;

@@ -4,8 +4,8 @@ use std::error::Error as Cause;
 use std::io::{self, ErrorKind};
 use std::iter;
 
+use crate::client::error::printable;
 use crate::transfer::Error;
-use crate::transfer::error::printable;
 
 pub fn of(verb: &str, place: &str, error: &(dyn Cause + 'static)) -> Error {
     let root = iter::successors(Some(error), |&cause| cause.source()).last().unwrap_or(error);

@@ -10,7 +10,7 @@ use reqwest::Url;
 use reqwest::redirect::Policy;
 
 use super::failure;
-use crate::transfer::credentials::Secret;
+use crate::client::credentials::Secret;
 use crate::transfer::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);

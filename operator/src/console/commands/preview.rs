@@ -1,0 +1,180 @@
+//! `slotwise plan`.
+
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::output::{Output, table};
+use crate::client::{Error, Result};
+use crate::console::inspect::{self, Detail, Home, Master, Survey, Surveyor};
+use crate::control::balance::{self, Holding, Scales, Shift};
+use crate::model::spec::{self, Basis, Spec};
+use crate::model::status::count;
+use crate::model::units::bytes;
+use crate::platform::local::read_manifest;
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Options {
+    /// A RedisCluster in YAML
+    file: PathBuf,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    target: inspect::Options,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Preview {
+    changes: Vec<String>,
+    members_added: usize,
+    members_removed: usize,
+    /// Whether every member is sure to be restarted.
+    restarts: bool,
+    moves: Vec<Transfer>,
+    slots: usize,
+    pub bytes: u64,
+    /// Whether slots count as their master's average, as Redis keeps no sizes.
+    is_estimate: bool,
+}
+
+#[derive(Serialize)]
+struct Transfer {
+    /// Shards.
+    from: usize,
+    to: usize,
+    slots: String,
+    #[serde(rename = "slotCount")]
+    slot_count: usize,
+    bytes: u64,
+}
+
+pub async fn run(Options { file, output, target }: Options) -> Result {
+    let mut manifest = read_manifest(&file).map_err(|error| Error::Usage(error.to_string()))?;
+    let target = target.find(Some(&manifest)).await?;
+    let gains_accounts = match &target.home {
+        Home::Kubernetes(remote) if manifest.spec.asks_for_accounts() => {
+            !remote.has_accounts().await?
+        }
+        _ => false,
+    };
+    let survey = Surveyor::new(target).survey(Detail::Slots).await?;
+    if let Some(record) = &survey.record {
+        manifest.spec.pod_template.keep_restart_of(&record.spec.pod_template);
+    }
+    let mut preview = preview(&manifest.spec, &survey)?;
+    preview.restarts |= gains_accounts;
+    output.show(&preview, Preview::describe)
+}
+
+fn preview(spec: &Spec, survey: &Survey) -> Result<Preview> {
+    let (masters, wanted) = (serving(survey)?, usize::from(spec.masters));
+    let holding = |index| Holding {
+        slots: masters.get(index).map(|it: &Master| it.seen.peer.slots.clone()).unwrap_or_default(),
+        stays: index < wanted,
+    };
+    let holdings = Vec::from_iter((0..masters.len().max(wanted)).map(holding));
+    let scales = survey.scales(spec.balance);
+    let mut preview =
+        Preview::of_moves(&shifts(spec.balance.by, &scales, &holdings), &scales, &masters);
+
+    let replicas = survey.nodes.iter().filter(|it| !it.peer.is_master).count() / masters.len();
+    let as_seen = || Spec {
+        masters: masters.len() as u16,
+        replicas_per_master: replicas as u16,
+        ..spec.clone()
+    };
+    let before = survey.record.as_ref().map_or_else(as_seen, |record| record.spec.clone());
+    let size = |it: &Spec| usize::from(it.masters) * usize::from(it.members_per_shard());
+    let kept = usize::from(before.masters.min(spec.masters))
+        * usize::from(before.members_per_shard().min(spec.members_per_shard()));
+    (preview.members_added, preview.members_removed) = (size(spec) - kept, size(&before) - kept);
+    preview.changes = spec::changes(&before, spec);
+    let is_on_pods = survey.record.as_ref().is_some_and(|record| record.namespace.is_some());
+    let pod = |it: &Spec| {
+        (
+            it.image.clone(),
+            it.resources.clone(),
+            it.pod_template.clone(),
+            it.placement.hosts,
+            it.placement.zones,
+        )
+    };
+    preview.restarts = before.engine != spec.engine || (is_on_pods && pod(&before) != pod(spec));
+    Ok(preview)
+}
+
+/// The masters that have slots, if they have all of them.
+pub fn serving(survey: &Survey) -> Result<Vec<Master<'_>>> {
+    let mut masters = survey.masters();
+    masters.retain(|it| !it.seen.peer.slots.is_empty());
+    match survey.unserved(masters.iter().map(|it| &it.seen.peer.slots)) {
+        None => Ok(masters),
+        Some(why) => Err(Error::Unsettled(why)),
+    }
+}
+
+pub fn shifts(by: Basis, scales: &Scales, holdings: &[Holding]) -> Vec<Shift> {
+    match by {
+        Basis::Slots => balance::by_slots(holdings),
+        _ if scales.is_telling() || holdings.iter().any(Holding::is_coming_or_going) => {
+            scales.shifts(holdings)
+        }
+        _ => Vec::new(),
+    }
+}
+
+impl Preview {
+    pub fn of_moves(shifts: &[Shift], scales: &Scales, masters: &[Master]) -> Self {
+        let moves = Vec::from_iter(shifts.iter().map(|Shift { from, to, slots }| Transfer {
+            from: *from,
+            to: *to,
+            slots: slots.to_string(),
+            slot_count: slots.len(),
+            bytes: scales.bytes(slots),
+        }));
+        Self {
+            changes: Vec::new(),
+            members_added: 0,
+            members_removed: 0,
+            restarts: false,
+            slots: moves.iter().map(|it| it.slot_count).sum(),
+            bytes: moves.iter().map(|it| it.bytes).sum(),
+            is_estimate: masters.iter().any(|it| !it.answer.is_slotwise),
+            moves,
+        }
+    }
+
+    pub fn describe(&self) -> String {
+        let members = |number, verb| {
+            (number > 0).then(|| format!("{} would be {verb}.", count(number, "member")))
+        };
+        let is_configured = self.changes.iter().any(|it| it.starts_with("config."));
+        let about = if self.is_estimate { "about " } else { "" };
+        let lines = [
+            (!self.changes.is_empty()).then(|| format!("Changes: {}.", self.changes.join(", "))),
+            members(self.members_added, "added"),
+            members(self.members_removed, "removed"),
+            self.restarts.then(|| "Every member would be restarted in turn.".into()),
+            (is_configured && !self.restarts).then(|| {
+                "Directives apply live where the server allows, and otherwise by a restart.".into()
+            }),
+            Some(match self.slots {
+                0 => "No slot would move.".into(),
+                slots => format!(
+                    "{} would move, with {about}{}:\n",
+                    count(slots, "slot"),
+                    bytes(self.bytes)
+                ),
+            }),
+        ];
+        let row = |it: &Transfer| {
+            [it.from.to_string(), it.to.to_string(), it.slot_count.to_string(), bytes(it.bytes)]
+        };
+        let moves = (self.slots > 0).then(|| {
+            table(["FROM SHARD", "TO SHARD", ">SLOTS", ">MEMORY"], self.moves.iter().map(row))
+        });
+        Vec::from_iter(lines.into_iter().chain([moves]).flatten()).join("\n")
+    }
+}

@@ -1,0 +1,51 @@
+//! What is wrong with a cluster, by its nodes' own accounts.
+
+use super::survey::{Answer, Seen, Survey};
+use crate::model::status::Phase;
+use crate::model::topology::{Health, SlotSet};
+
+/// Empty for one that is whole, agreed and at rest.
+pub fn problems(survey: &Survey) -> Vec<String> {
+    let mut found = Vec::new();
+    let claims = || survey.answers().map(|(seen, _)| &seen.peer.slots);
+    found.extend(survey.unserved(claims()));
+    let contested = SlotSet::overlap(claims());
+    found.extend(
+        (!contested.is_empty()).then(|| format!("more than one master claims slots {contested}")),
+    );
+    for seen in &survey.nodes {
+        let name = survey.name(seen);
+        let faults = match &seen.answer {
+            Ok(answer) => faults(survey, seen, answer),
+            Err(_) if seen.peer.health == Health::Failed => vec!["is flagged FAIL".into()],
+            Err(error) => vec![format!("does not answer: {error}")],
+        };
+        found.extend(faults.into_iter().map(|fault| format!("{name} {fault}")));
+    }
+    if let Some(status) = survey.record.as_ref().map(|it| &it.status)
+        && !matches!(status.phase, Phase::Ready | Phase::Paused)
+    {
+        found.push(format!("the operator says {:?}: {}", status.phase, status.message));
+    }
+    found
+}
+
+fn faults(survey: &Survey, seen: &Seen, answer: &Answer) -> Vec<String> {
+    let open: SlotSet = answer.view.open_slots().collect();
+    let is_misjudged = |other: &Seen| {
+        answer.view.node(other.peer.id).is_none_or(|it| it.slots != other.peer.slots)
+    };
+    let misjudged = survey.answers().map(|(other, _)| other).find(|other| is_misjudged(other));
+    let is_stranded = seen.peer.is_master && seen.peer.slots.is_empty() && answer.keys > 0;
+    let is_receiving = survey
+        .answers()
+        .any(|(_, it)| it.export.as_ref().is_some_and(|it| it.target == seen.peer.id));
+    let faults = [
+        (!answer.is_serving).then(|| "takes the cluster to be down".into()),
+        misjudged.map(|other| format!("disagrees about {} or its slots", survey.name(other))),
+        (!open.is_empty() && seen.peer.is_master).then(|| format!("has open slots {open}")),
+        (!seen.peer.is_master && !answer.is_linked).then(|| "is not linked to its master".into()),
+        (is_stranded && open.is_empty() && !is_receiving).then(|| "has keys but no slots".into()),
+    ];
+    faults.into_iter().flatten().collect()
+}

@@ -1,0 +1,89 @@
+//! Which cluster a command is about, and how its nodes are reached.
+
+use std::path::PathBuf;
+use std::rc::Rc;
+
+use crate::client::address::{self, Address};
+use crate::client::credentials::Login;
+use crate::client::dial::Dialer;
+use crate::client::{CLUSTER_LOGIN, Result};
+use crate::model::record::Record;
+use crate::model::spec::manifest::Manifest;
+use crate::platform::kubernetes::remote::{self, Remote};
+use crate::platform::local::status_files;
+
+const PLUGIN: &str = "kubectl-slotwise";
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Options {
+    /// A RedisCluster on Kubernetes [default: the local cluster; under kubectl, the only one there is]
+    #[arg(conflicts_with_all = ["cluster", "dir"])]
+    name: Option<String>,
+    /// Any node of any Redis Cluster
+    #[arg(long, value_name = "HOST:PORT")]
+    cluster: Option<String>,
+    /// The directory of the cluster that `slotwise up` runs [default: .slotwise]
+    #[arg(long, conflicts_with = "cluster")]
+    dir: Option<PathBuf>,
+    #[command(flatten)]
+    kubectl: remote::Options,
+}
+
+pub struct Target {
+    pub home: Home,
+    pub dialer: Dialer,
+}
+
+pub enum Home {
+    /// No operator of ours is known to run it.
+    Address(String),
+    Local(PathBuf),
+    Kubernetes(Rc<Remote>),
+}
+
+impl Options {
+    /// `file` is for when Kubernetes is meant, and gives the name and namespace that no flag does.
+    pub async fn find(&self, file: Option<&Manifest>) -> Result<Target> {
+        let program = std::env::args_os().next().map(PathBuf::from).unwrap_or_default();
+        let means_kubernetes =
+            self.name.is_some() || self.kubectl != Default::default() || program.ends_with(PLUGIN);
+        let login = Login::from_environment(CLUSTER_LOGIN)?;
+        Ok(match (&self.cluster, &self.dir) {
+            (Some(address), _) => {
+                Target { home: Home::Address(address.clone()), dialer: Dialer::direct(login) }
+            }
+            (_, None) if means_kubernetes => {
+                let name = self.name.as_ref().or(file.map(|it| &it.name));
+                let namespace = file.and_then(|it| it.namespace.as_ref());
+                let remote = Rc::new(Remote::find(&self.kubectl, name, namespace).await?);
+                let dialer =
+                    Dialer { login: remote.complete(login).await?, tunnels: Some(remote.clone()) };
+                Target { home: Home::Kubernetes(remote), dialer }
+            }
+            (_, dir) => Target::local(dir.clone().unwrap_or(".slotwise".into())),
+        })
+    }
+}
+
+impl Target {
+    pub fn local(directory: PathBuf) -> Self {
+        Self { home: Home::Local(directory), dialer: Dialer::direct(Login::none(CLUSTER_LOGIN)) }
+    }
+
+    pub async fn seeds(&self) -> Result<Vec<Address>> {
+        match &self.home {
+            Home::Address(address) => address::resolve(address),
+            Home::Local(directory) => address::running_in(directory),
+            Home::Kubernetes(remote) => remote.seeds().await,
+        }
+    }
+
+    pub async fn record(&self) -> Result<Option<Record>> {
+        match &self.home {
+            Home::Address(_) => Ok(None),
+            Home::Local(directory) => Ok(status_files::read_record(directory)),
+            Home::Kubernetes(remote) => remote.record().await.map(Some),
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Moves slots key by key, a batch of slots at a time.
+//!
+//! A batch is opened on the target and then on the source, emptied, and handed over on the target
+//! and then on the source. In that order a client is never sent to a node that would send it back,
+//! and a batch that is cut short always leaves a mark for the next pass to find.
+//!
+//! The danger is in the epochs. Once the target has a slot it stops ignoring other claims to it,
+//! and the source's claims are still in flight. If they carry the greater epoch, the target gives
+//! the slot back *and deletes its keys*. `SETSLOT NODE` raises the target's epoch only above those
+//! it has heard of, so the hand-over waits until the target's epoch is seen to be above the
+//! source's. The planner keeps the source's from rising meanwhile: one move runs at a time, and
+//! none from a source whose epoch collides with another.
+
+use std::time::Duration;
+
+use redis::Pipeline;
+use tokio::time::{Instant, sleep};
+
+use super::{End, POLL_INTERVAL, cluster};
+use crate::control::observe::{NodeError, Session};
+use crate::control::plan::Method;
+use crate::model::topology::{Epoch, Slot, SlotSet};
+
+/// A batch ends at whichever limit comes first. Multi-key commands may get TRYAGAIN while their
+/// slot is open, so a batch should take milliseconds.
+const BATCH_SLOTS: usize = 128;
+const BATCH_KEYS: u64 = 4096;
+const KEYS_PER_MIGRATE: usize = 128;
+/// No batch begins after this, so that failures and edits are noticed during a long move.
+const TIME_PER_PASS: Duration = Duration::from_secs(2);
+const EPOCH_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// `MIGRATE` blocks its source while it waits for the target, and commands already sent cannot be
+/// called back: a target that hangs stalls the source for `depth` times `timeout`.
+struct Pace {
+    depth: usize,
+    timeout: Duration,
+}
+
+const BRISK: Pace = Pace { depth: 8, timeout: Duration::from_secs(1) };
+/// For a second try, since the first may have met a key too big to restore in time.
+const PATIENT: Pace = Pace { depth: 1, timeout: Duration::from_secs(30) };
+
+pub async fn run(
+    slots: &SlotSet,
+    method: Method,
+    (source, source_id): End<'_>,
+    (target, target_id): End<'_>,
+) -> Result<(), NodeError> {
+    let deadline = Instant::now() + TIME_PER_PASS;
+    let pace = if method == Method::Resumed { PATIENT } else { BRISK };
+    let (source_id, target_id) = (source_id.as_str(), target_id.as_str());
+    let mut left = slots.clone();
+    while !left.is_empty() {
+        let size = batch_size(source, left.iter().take(BATCH_SLOTS)).await?;
+        let batch = left.take(size);
+        target.pipeline::<()>(&set_slots(batch.iter(), &["IMPORTING", source_id])).await?;
+        source.pipeline::<()>(&set_slots(batch.iter(), &["MIGRATING", target_id])).await?;
+        send_keys(batch.iter().collect(), source, target, &pace).await?;
+
+        outrank(target, source).await?;
+        let hand_over = set_slots(batch.iter(), &["NODE", target_id]);
+        target.pipeline::<()>(&hand_over).await?;
+        match source.pipeline::<()>(&hand_over).await {
+            // It heard that its last slot is gone, and turned into a replica.
+            Err(NodeError::Refused(why)) if why.contains("only with masters") => break,
+            result => result?,
+        }
+        if Instant::now() >= deadline {
+            break;
+        }
+    }
+    Ok(())
+}
+
+pub fn set_slots(slots: impl Iterator<Item = Slot>, state: &[&str]) -> Pipeline {
+    for_each_slot(slots, "SETSLOT", state)
+}
+
+fn for_each_slot(slots: impl Iterator<Item = Slot>, subcommand: &str, rest: &[&str]) -> Pipeline {
+    let mut commands = redis::pipe();
+    for slot in slots {
+        commands.cmd("CLUSTER").arg(subcommand).arg(slot.number()).arg(rest);
+    }
+    commands
+}
+
+async fn batch_size(
+    source: &Session,
+    slots: impl Iterator<Item = Slot>,
+) -> Result<usize, NodeError> {
+    let counts: Vec<u64> = source.pipeline(&for_each_slot(slots, "COUNTKEYSINSLOT", &[])).await?;
+    let mut total = 0u64;
+    let fitting = counts.into_iter().take_while(|&keys| {
+        total = total.saturating_add(keys);
+        total <= BATCH_KEYS
+    });
+    Ok(fitting.count().max(1))
+}
+
+/// A source creates no keys in a slot that it is sending, so a slot once found empty stays empty.
+async fn send_keys(
+    mut slots: Vec<Slot>,
+    source: &Session,
+    target: &Session,
+    pace: &Pace,
+) -> Result<(), NodeError> {
+    let limit = KEYS_PER_MIGRATE.to_string();
+    while !slots.is_empty() {
+        let listing = for_each_slot(slots.iter().copied(), "GETKEYSINSLOT", &[&limit]);
+        let lists: Vec<Vec<Vec<u8>>> = source.pipeline(&listing).await?;
+        let filled: Vec<_> =
+            slots.into_iter().zip(lists).filter(|(_, keys)| !keys.is_empty()).collect();
+        for group in filled.chunks(pace.depth) {
+            let mut commands = redis::pipe();
+            for (_, keys) in group {
+                let address = target.address;
+                commands.cmd("MIGRATE").arg(address.ip().to_string()).arg(address.port());
+                // A key on both sides is left from a try that timed out. Clients have used the
+                // source's copy since, so that one replaces the other.
+                commands.arg("").arg(0).arg(pace.timeout.as_millis() as u64).arg("REPLACE");
+                if let Some(login) = target.login() {
+                    commands.arg("AUTH2").arg(&login.user).arg(login.password.reveal());
+                }
+                commands.arg("KEYS").arg(keys);
+            }
+            source.slow_pipeline::<()>(&commands, pace.timeout * group.len() as u32).await?;
+        }
+        slots = filled.into_iter().map(|(slot, _)| slot).collect();
+    }
+    Ok(())
+}
+
+/// Returns once the target's epoch is above the source's.
+async fn outrank(target: &Session, source: &Session) -> Result<(), NodeError> {
+    let deadline = Instant::now() + EPOCH_TIMEOUT;
+    while epoch(target).await? <= epoch(source).await? {
+        if Instant::now() >= deadline {
+            return Err(NodeError::Unexpected("the target has not heard of its epoch".into()));
+        }
+        let reply: String = target.query(&cluster("BUMPEPOCH")).await?;
+        if !reply.starts_with("BUMPED") {
+            sleep(POLL_INTERVAL).await;
+        }
+    }
+    Ok(())
+}
+
+async fn epoch(node: &Session) -> Result<Epoch, NodeError> {
+    let epoch = node.info(&cluster("INFO")).await?.get("cluster_my_epoch").map(Epoch);
+    epoch.ok_or_else(|| NodeError::Unexpected("CLUSTER INFO has no cluster_my_epoch".into()))
+}

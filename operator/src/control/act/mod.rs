@@ -1,0 +1,158 @@
+//! Carries out a plan's actions. Each is safe to repeat, and to abandon at any point.
+
+mod export;
+mod migrate;
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use crate::control::backoff::{Failure, Task};
+use crate::control::observe::{NodeError, Observation, Session, Sessions};
+use crate::control::plan::{Action, Method, Move, Order, Promotion};
+use crate::control::platform::{Change, Platform};
+use crate::model::spec::Spec;
+use crate::model::topology::{NodeId, SlotSet};
+
+/// How long a node works on a manual failover before it gives up.
+const FAILOVER_TIMEOUT: Duration = Duration::from_secs(5);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+/// The source or the target of a move.
+type End<'a> = (&'a Session, NodeId);
+
+enum Fault<E> {
+    Platform(E),
+    Node(NodeError),
+}
+
+pub fn task(action: &Action) -> Task {
+    Task { member: action.member(), purpose: action.purpose() }
+}
+
+pub async fn carry_out<P: Platform>(
+    actions: &[&Action],
+    spec: &Spec,
+    observation: &Observation,
+    platform: &mut P,
+    sessions: &mut Sessions,
+) -> Vec<Failure> {
+    // A node that has not answered once may be hung, and would cost a timeout for each order.
+    let (mut failures, mut hung) = (Vec::new(), Vec::new());
+    for &action in actions {
+        let task = task(action);
+        if hung.contains(&task.member) {
+            continue;
+        }
+        let (is_platforms, cause) = match perform(action, spec, platform, sessions).await {
+            Ok(()) => continue,
+            Err(Fault::Platform(error)) if P::is_stale(&error) => continue,
+            Err(Fault::Platform(error)) => (true, error.to_string()),
+            Err(Fault::Node(error)) => {
+                hung.extend(matches!(error, NodeError::Connection(_)).then_some(task.member));
+                (false, error.to_string())
+            }
+        };
+        let who = task.member.map_or("the operator", |it| &observation.members[&it].instance.name);
+        let message = format!("{who} could not {}: {cause}", task.purpose);
+        failures.push(Failure { task, is_platforms, message });
+    }
+    failures
+}
+
+async fn perform<P: Platform>(
+    action: &Action,
+    spec: &Spec,
+    platform: &mut P,
+    sessions: &mut Sessions,
+) -> Result<(), Fault<P::Error>> {
+    let session = action.member().and_then(|member| sessions.get(&member));
+    if let Some(session) = session.filter(|_| action.needs_fresh_look())
+        && !session.stands_as_observed().await
+    {
+        return Ok(());
+    }
+    let mut ask = async |change| platform.change(spec, change).await.map_err(Fault::Platform);
+    match action {
+        Action::Platform(change) => ask(*change).await,
+        Action::Store(keyring) => platform.store(keyring).await.map_err(Fault::Platform),
+        Action::Restart(member) => ask(Change::Replace(*member)).await,
+        Action::Remove(member) => ask(Change::without(*member)).await,
+        Action::Tell(member, order) => {
+            let session = sessions.get_mut(member).expect("plans name only nodes that answered");
+            tell(session, order).await.map_err(Fault::Node)
+        }
+        Action::Move(transfer) => {
+            let (source, target) = (&sessions[&transfer.source], &sessions[&transfer.target]);
+            let Move { source_id, target_id, slots, method, .. } = transfer;
+            move_slots(slots, *method, (source, *source_id), (target, *target_id))
+                .await
+                .map_err(Fault::Node)
+        }
+    }
+}
+
+/// It may return before all have moved.
+pub async fn move_slots(
+    slots: &SlotSet,
+    method: Method,
+    source: End<'_>,
+    target: End<'_>,
+) -> Result<(), NodeError> {
+    match method {
+        Method::Whole => export::run(slots, source.0, target.1).await,
+        _ => migrate::run(slots, method, source, target).await,
+    }
+}
+
+async fn tell(session: &mut Session, order: &Order) -> Result<(), NodeError> {
+    match order {
+        Order::Configure { name, value } => session.configure(name, value).await,
+        Order::Secure(measure) => session.take(measure).await,
+        Order::Meet(peer) => {
+            session.query(cluster("MEET").arg(peer.ip().to_string()).arg(peer.port())).await
+        }
+        Order::Forget(id) => session.query(cluster("FORGET").arg(id.as_str())).await,
+        Order::Replicate(id) => session.query(cluster("REPLICATE").arg(id.as_str())).await,
+        Order::Reset => session.query(cluster("RESET").arg("SOFT")).await,
+        Order::Promote(how) => promote(session, *how).await,
+        Order::Claim(slots) => {
+            let ranges: Vec<_> = slots.ranges().map(|(a, b)| (a.number(), b.number())).collect();
+            session.query(cluster("ADDSLOTSRANGE").arg(ranges)).await
+        }
+        Order::Adopt(slots) | Order::StartEmpty(slots) => {
+            let myself: String = session.query(&cluster("MYID")).await?;
+            session.query::<()>(&cluster("BUMPEPOCH")).await?;
+            session.pipeline(&migrate::set_slots(slots.iter(), &["NODE", &myself])).await
+        }
+        Order::CancelExport => session.query(&cluster("CANCELSLOTMIGRATIONS")).await,
+        Order::Close(slots) => {
+            session.pipeline(&migrate::set_slots(slots.iter(), &["STABLE"])).await
+        }
+    }
+}
+
+/// Waits for the outcome, because asking again would restart a failover that is under way.
+pub async fn promote(session: &Session, how: Promotion) -> Result<(), NodeError> {
+    let option = match how {
+        Promotion::Handover => None,
+        Promotion::Force => Some("FORCE"),
+        Promotion::Takeover => Some("TAKEOVER"),
+    };
+    session.query::<()>(cluster("FAILOVER").arg(option)).await?;
+    let deadline = Instant::now() + FAILOVER_TIMEOUT;
+    while Instant::now() < deadline {
+        let info = session.info(redis::cmd("INFO").arg("replication")).await?;
+        if info.says("role", "master") {
+            return Ok(());
+        }
+        sleep(POLL_INTERVAL).await;
+    }
+    Err(NodeError::Unexpected("it was not elected in time".into()))
+}
+
+fn cluster(subcommand: &str) -> redis::Cmd {
+    let mut command = redis::cmd("CLUSTER");
+    command.arg(subcommand);
+    command
+}

@@ -1,0 +1,99 @@
+//! Actions that keep failing: when to try each again, and what to tell the user.
+//!
+//! This is kept only in memory. Forgetting it costs a few early tries.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use crate::model::topology::MemberId;
+
+const FIRST_DELAY: Duration = Duration::from_millis(250);
+const LONGEST_DELAY: Duration = Duration::from_secs(60);
+/// A node may refuse an order because the cluster has moved on. The platform's refusals are final.
+const NODE_FAILURES_BEFORE_REPORT: u32 = 4;
+
+/// What was tried, and on whom.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Task {
+    pub member: Option<MemberId>,
+    pub purpose: &'static str,
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    pub task: Task,
+    pub is_platforms: bool,
+    /// With the server's own error.
+    pub message: String,
+}
+
+#[derive(Default)]
+pub struct Setbacks(BTreeMap<Task, Setback>);
+
+struct Setback {
+    failure: Failure,
+    tries: u32,
+    retry_at: Instant,
+}
+
+impl Setbacks {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn is_due(&self, task: Task, now: Instant) -> bool {
+        self.0.get(&task).is_none_or(|setback| setback.retry_at <= now)
+    }
+
+    pub fn retain(&mut self, is_kept: impl Fn(Task) -> bool) {
+        self.0.retain(|&task, _| is_kept(task));
+    }
+
+    /// Notes what came of the tasks that were due at `started`.
+    pub fn record(&mut self, failures: Vec<Failure>, started: Instant, now: Instant) {
+        let tried: BTreeMap<_, _> = self.0.extract_if(.., |_, it| it.retry_at <= started).collect();
+        for failure in failures {
+            let earlier = tried.get(&failure.task).map_or(0, |setback| setback.tries);
+            let delay = FIRST_DELAY.saturating_mul(2u32.saturating_pow(earlier)).min(LONGEST_DELAY);
+            let setback = Setback { failure, tries: earlier + 1, retry_at: now + delay };
+            self.0.insert(setback.failure.task, setback);
+        }
+    }
+
+    /// The reason and message for the status.
+    pub fn report(&self) -> Option<(&'static str, &str)> {
+        self.0.values().find_map(|Setback { failure, tries, .. }| match failure.is_platforms {
+            true => Some(("Blocked", failure.message.as_str())),
+            false if *tries >= NODE_FAILURES_BEFORE_REPORT => {
+                Some(("ActionFailed", &failure.message))
+            }
+            false => None,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TASK: Task = Task { member: None, purpose: "move slots" };
+
+    #[test]
+    fn the_wait_doubles_up_to_a_limit_and_a_success_ends_it() {
+        let (mut setbacks, mut now, mut waits) = (Setbacks::default(), Instant::now(), Vec::new());
+        for tries in 1..=10 {
+            let failure = Failure { task: TASK, is_platforms: false, message: "OOM".into() };
+            setbacks.record(vec![failure], now, now);
+            assert_eq!(setbacks.report(), (tries >= 4).then_some(("ActionFailed", "OOM")));
+            let failed_at = now;
+            while !setbacks.is_due(TASK, now) {
+                setbacks.record(Vec::new(), now, now);
+                now += FIRST_DELAY;
+            }
+            waits.push((now - failed_at).as_secs());
+        }
+        assert_eq!(waits, [0, 0, 1, 2, 4, 8, 16, 32, 60, 60]);
+        setbacks.record(Vec::new(), now, now);
+        assert!(setbacks.is_empty());
+    }
+}

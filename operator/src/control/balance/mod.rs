@@ -1,0 +1,81 @@
+//! Which slots to move so that shards are even. It is arithmetic on slots and their weights, shared
+//! by the planner and by the commands.
+
+mod weighted;
+
+use std::cmp::Reverse;
+
+pub use weighted::Scales;
+
+use crate::model::topology::{Slot, SlotSet};
+
+/// A master, and whether it is to have slots in the end.
+#[derive(Clone, Debug)]
+pub struct Holding {
+    pub slots: SlotSet,
+    pub stays: bool,
+}
+
+impl Holding {
+    pub fn is_coming_or_going(&self) -> bool {
+        !self.stays || self.slots.is_empty()
+    }
+}
+
+/// Slots that go from one holding to another.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Shift {
+    pub from: usize,
+    pub to: usize,
+    pub slots: SlotSet,
+}
+
+/// How many slots each should have, given how many it has. What does not divide stays with those that
+/// have most.
+pub fn shares(sizes: &[usize]) -> Vec<usize> {
+    let mut by_size = Vec::from_iter(0..sizes.len());
+    by_size.sort_by_key(|&index| Reverse(sizes[index]));
+    let mut shares = vec![Slot::COUNT / sizes.len(); sizes.len()];
+    for &index in &by_size[..Slot::COUNT % sizes.len()] {
+        shares[index] += 1;
+    }
+    shares
+}
+
+/// The lowest `count` of the top `surplus`, so that runs stay whole.
+pub fn next_to_go(slots: &SlotSet, surplus: usize, count: usize) -> SlotSet {
+    slots.iter().skip(slots.len() - surplus).take(count).collect()
+}
+
+/// The fewest moves that give each an equal number. One at least must stay.
+pub fn by_slots(holdings: &[Holding]) -> Vec<Shift> {
+    let staying = holdings.iter().filter(|it| it.stays).map(|it| it.slots.len());
+    let mut shares = shares(&Vec::from_iter(staying)).into_iter();
+    let share = |it: &Holding| it.stays.then(|| shares.next()).flatten().unwrap_or(0);
+    let shares = Vec::from_iter(holdings.iter().map(share));
+    let deficit = |(it, share): (&Holding, &usize)| share.saturating_sub(it.slots.len());
+    let mut deficits = Vec::from_iter(holdings.iter().zip(&shares).map(deficit));
+    let mut shifts = Vec::new();
+    for (from, Holding { slots, .. }) in holdings.iter().enumerate() {
+        let surplus = slots.len().saturating_sub(shares[from]);
+        let mut spare = next_to_go(slots, surplus, surplus);
+        for (to, deficit) in deficits.iter_mut().enumerate() {
+            if *deficit > 0 && !spare.is_empty() {
+                let slots = spare.take(*deficit);
+                *deficit -= slots.len();
+                shifts.push(Shift { from, to, slots });
+            }
+        }
+    }
+    shifts
+}
+
+/// How far the amount that is furthest from the mean is from it, as a part of the mean.
+pub fn skew(amounts: &[f64]) -> f64 {
+    let mean = amounts.iter().sum::<f64>() / amounts.len() as f64;
+    let furthest = amounts.iter().map(|amount| (amount - mean).abs()).fold(0.0, f64::max);
+    if mean > 0.0 { furthest / mean } else { 0.0 }
+}
+
+#[cfg(test)]
+mod tests;

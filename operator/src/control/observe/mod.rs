@@ -1,0 +1,191 @@
+//! What is true now, as far as can be seen: the platform's inventory, and each node's own account.
+//!
+//! No node's view is taken for the truth. They are all collected, and the planner compares them.
+
+mod accounts;
+mod exports;
+mod probe;
+mod session;
+mod tunnel;
+mod weights;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+pub use accounts::Accounts;
+pub use exports::{Export, ExportState};
+pub use probe::observe;
+pub use session::{NodeError, Session, Sessions};
+pub use weights::{SlotWeight, TopKey, Weights, weigh};
+
+use crate::control::platform::Instance;
+use crate::model::access::Access;
+use crate::model::spec::{Engine, Release};
+use crate::model::status::{Server, Status};
+use crate::model::topology::{MemberId, NodeId, SlotSet, View};
+
+/// A [`crate::control::platform::Inventory`], with what each member's node said.
+#[derive(Clone, Debug)]
+pub struct Observation {
+    pub last: Status,
+    pub server: Server,
+    pub offered_image: String,
+    pub shards: BTreeMap<u16, u16>,
+    pub members: BTreeMap<MemberId, Member>,
+    pub is_held: bool,
+    pub access: Access,
+}
+
+#[derive(Clone, Debug)]
+pub struct Member {
+    pub instance: Instance,
+    pub node: Result<Node, Silence>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Silence {
+    /// It does not run, cannot be reached, or is not the server that was meant.
+    Absent,
+    Loading,
+    /// It wants a password that the operator does not have.
+    Locked,
+    /// The TLS handshake fails.
+    Untrusted,
+}
+
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub address: SocketAddr,
+    pub release: Release,
+    pub view: View,
+    /// Of the view.
+    pub fingerprint: u64,
+    /// `cluster_state:ok`.
+    pub serving: bool,
+    pub keys: u64,
+    /// What its data takes in memory.
+    pub bytes: u64,
+    /// How much more `maxmemory` allows, if that is set.
+    pub free_bytes: Option<u64>,
+    /// Its clock, in Unix time.
+    pub now_ms: u64,
+    /// Its latest whole-slot migration to another node.
+    pub export: Option<Export>,
+    /// Of a master's slots, if the spec balances by them.
+    pub weights: Option<Weights>,
+    /// Of [`Observation::slots_in_doubt`] and [`Node::slots_to_prove`], those in which it has keys.
+    pub has_keys_in: SlotSet,
+    /// `None` on a master.
+    pub replication: Option<Replication>,
+    /// The directives that the operator sets.
+    pub directives: BTreeMap<String, Directive>,
+    pub accounts: Accounts,
+    /// Whether it has yet to show the certificate that it should.
+    pub has_old_certificate: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Replication {
+    /// Where it looks for its master.
+    pub source: Option<SocketAddr>,
+    pub link: Link,
+    pub offset: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Link {
+    Up,
+    DownFor(Duration),
+    /// It has not finished a sync since it started.
+    NeverUp,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Directive {
+    /// `None` if the server has no such directive.
+    pub value: Option<String>,
+    /// The last `CONFIG SET`, unless the value has changed since.
+    pub attempt: Option<Attempt>,
+}
+
+/// Servers rewrite values (`1gb` reads back as `1073741824`), so whether a directive is as wanted
+/// can only be learnt by setting it. Forgetting an attempt costs no more than making it again.
+#[derive(Clone, Debug)]
+pub struct Attempt {
+    pub value: String,
+    pub outcome: Outcome,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Outcome {
+    Applied,
+    NeedsRestart,
+    Refused(String),
+}
+
+impl Observation {
+    /// Slots whose keys may be on a node that does not own them: those that are open, and, once
+    /// every member answers, those that none claims.
+    pub fn slots_in_doubt(&self) -> SlotSet {
+        let nodes = || self.members.values().filter_map(|member| member.node.as_ref().ok());
+        let open: SlotSet = nodes().flat_map(|node| node.view.open_slots()).collect();
+        if nodes().count() < self.members.len() {
+            return open;
+        }
+        &open | &nodes().map(Node::slots).collect::<SlotSet>().complement()
+    }
+}
+
+impl Node {
+    pub fn id(&self) -> NodeId {
+        self.view.myself.id
+    }
+
+    pub fn is_slotwise(&self) -> bool {
+        self.release.engine == Engine::Slotwise
+    }
+
+    pub fn is_master(&self) -> bool {
+        self.view.myself.is_master
+    }
+
+    /// The master that it follows.
+    pub fn master(&self) -> Option<NodeId> {
+        self.view.myself.master
+    }
+
+    /// The slots that it claims.
+    pub fn slots(&self) -> &SlotSet {
+        &self.view.myself.slots
+    }
+
+    /// What this many of its slots take in memory, on average.
+    pub fn bytes_in(&self, slots: usize) -> u64 {
+        (self.bytes * slots as u64).checked_div(self.slots().len() as u64).unwrap_or(0)
+    }
+
+    /// A Redis replica copies whichever server turns up at its master's address. If one has, these
+    /// are the master's slots, in which the replica should have keys.
+    pub fn slots_to_prove(&self) -> Option<&SlotSet> {
+        let master = self.view.peers.get(&self.master()?)?;
+        (master.address.is_none() && !self.is_slotwise()).then_some(&master.slots)
+    }
+
+    pub fn running_export(&self) -> Option<&Export> {
+        self.export.as_ref().filter(|export| export.state == ExportState::Running)
+    }
+
+    pub fn is_synced_with(&self, master: &Node) -> bool {
+        self.master() == Some(master.id())
+            && self.replication.is_some_and(|replication| {
+                replication.link == Link::Up && replication.source == Some(master.address)
+            })
+    }
+
+    /// Whether it can be told to follow `other`, or to move a slot with it.
+    pub fn knows_as_master(&self, other: &Node) -> bool {
+        let peer = self.view.peers.get(&other.id());
+        peer.is_some_and(|peer| peer.is_master && peer.address == Some(other.address))
+    }
+}

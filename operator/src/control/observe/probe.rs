@@ -1,0 +1,195 @@
+//! Asks every node, all at once, what it is and what it believes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+
+use super::session::Info;
+use super::{
+    Directive, Link, Member, Node, NodeError, Observation, Replication, Session, Sessions, Silence,
+};
+use crate::control::platform::{HostState, Instance, Inventory, State};
+use crate::model::access::Access;
+use crate::model::spec::Settings;
+use crate::model::topology::{Slot, SlotSet, View};
+
+/// Leaves in `sessions` one session for each node that answered, and no others.
+pub async fn observe(
+    inventory: Inventory,
+    wanted: &Settings,
+    sessions: &mut Sessions,
+) -> Observation {
+    let Inventory { last, server, offered_image, shards, instances, is_held, access } = inventory;
+    let awaited = last.directives.awaited.iter().map(|it| it.name.as_str());
+    let wanted = &BTreeSet::from_iter(wanted.iter().map(|(name, _)| name).chain(awaited));
+    let mut kept = std::mem::take(sessions);
+    let probes = instances.into_iter().map(|(id, instance)| {
+        let (session, access) = (kept.remove(&id), &access);
+        async move { (id, probe(&instance, session, wanted, access).await, instance) }
+    });
+    let mut members = BTreeMap::new();
+    for (id, answer, instance) in join_all(probes).await {
+        let node = answer.map(|(node, session)| {
+            sessions.insert(id, session);
+            node
+        });
+        members.insert(id, Member { instance, node });
+    }
+    let mut observation =
+        Observation { last, server, offered_image, shards, members, is_held, access };
+    locate_keys(&mut observation, sessions).await;
+    observation
+}
+
+async fn probe(
+    instance: &Instance,
+    kept: Option<Session>,
+    wanted: &BTreeSet<&str>,
+    access: &Access,
+) -> Result<(Node, Session), Silence> {
+    let may_serve = match instance.state {
+        State::Running => true,
+        // The platform's word lags behind a server that has just started.
+        State::Pending => instance.host.is_some(),
+        // A host that is out of touch does not stop what it is told to.
+        State::Stopping => matches!(instance.host_state(), HostState::UnreachableFor(_)),
+        State::Stopped => false,
+    };
+    let address = instance.address.filter(|_| may_serve).ok_or(Silence::Absent)?;
+    let answer = async {
+        let mut session = match kept.filter(|session| session.address == address) {
+            Some(mut session) => session.log_in(access).await.map(|()| session)?,
+            None => Session::open(address, &instance.name, access).await?,
+        };
+        Ok((read_node(&mut session, instance, wanted, access).await?, session))
+    };
+    answer.await.map_err(|error| match error {
+        NodeError::Refused(why) if why.starts_with("LOADING") => Silence::Loading,
+        NodeError::Refused(why) if why.starts_with("NOAUTH") => Silence::Locked,
+        NodeError::Untrusted(_) => Silence::Untrusted,
+        _ => Silence::Absent,
+    })
+}
+
+async fn read_node(
+    session: &mut Session,
+    instance: &Instance,
+    wanted: &BTreeSet<&str>,
+    access: &Access,
+) -> Result<Node, NodeError> {
+    session.directives.retain(|name, _| wanted.contains(name.as_str()));
+    for &name in wanted {
+        session.directives.entry(name.to_owned()).or_default();
+    }
+    // Asked first, so that an export that is seen to be over has left its mark on the view.
+    let export = if session.is_slotwise() { session.latest_export().await? } else { None };
+    let mut questions = redis::pipe();
+    questions.cmd("CLUSTER").arg("NODES").cmd("CLUSTER").arg("INFO");
+    questions.cmd("INFO").arg(&["server", "memory", "replication"]).cmd("DBSIZE");
+    questions
+        .cmd("CONFIG")
+        .arg("GET")
+        .arg("pidfile")
+        .arg(Vec::from_iter(session.directives.keys()));
+    let (nodes, cluster, info, keys, mut config): (String, _, _, _, BTreeMap<String, String>) =
+        session.pipeline(&questions).await?;
+
+    if config.get("pidfile") != Some(&instance.pidfile) {
+        return Err(NodeError::Unexpected(format!("another server is at {}", session.address)));
+    }
+    for (name, directive) in &mut session.directives {
+        let value = config.remove(name);
+        if directive.value != value {
+            *directive = Directive { value, attempt: None };
+        }
+    }
+    let view = nodes.parse::<View>().map_err(|error| NodeError::Unexpected(error.to_string()))?;
+    let info = Info(info);
+    session.standing = info.standing();
+    Ok(Node {
+        address: session.address,
+        release: session.release,
+        fingerprint: view.fingerprint(),
+        serving: Info(cluster).says("cluster_state", "ok"),
+        free_bytes: free_bytes(&info),
+        keys,
+        bytes: info.get("used_memory_dataset").filter(|_| keys > 0).unwrap_or(0),
+        now_ms: info.get::<u64>("server_time_usec").unwrap_or(0) / 1000,
+        export,
+        weights: None,
+        has_keys_in: SlotSet::default(),
+        replication: (!view.myself.is_master).then(|| parse_replication(&info)),
+        directives: session.directives.clone(),
+        accounts: session.accounts(access).await?,
+        has_old_certificate: match session.tunnel.as_mut().zip(access.tls.as_ref()) {
+            Some((tunnel, tls)) => tunnel.is_behind(tls).await,
+            None => false,
+        },
+        view,
+    })
+}
+
+fn free_bytes(info: &Info) -> Option<u64> {
+    let limit = info.get::<u64>("maxmemory").filter(|&limit| limit > 0)?;
+    let exempt = info.get("mem_not_counted_for_evict").unwrap_or(0);
+    Some(limit.saturating_sub(info.get::<u64>("used_memory")?.saturating_sub(exempt)))
+}
+
+fn parse_replication(info: &Info) -> Replication {
+    let up = info.says("master_link_status", "up");
+    // The time is -1 for a link that has never been up.
+    let down_for = info.get("master_link_down_since_seconds").map(Duration::from_secs);
+    Replication {
+        source: info
+            .get("master_host")
+            .zip(info.get("master_port"))
+            .map(|(ip, port)| SocketAddr::new(ip, port)),
+        link: if up { Link::Up } else { down_for.map_or(Link::NeverUp, Link::DownFor) },
+        offset: info.get("slave_repl_offset").unwrap_or(0),
+    }
+}
+
+/// A replica that takes over in mid-move has the keys that its master received, but no mark that
+/// says so. Counting is the only way to find them.
+async fn locate_keys(observation: &mut Observation, sessions: &Sessions) {
+    let in_doubt = &observation.slots_in_doubt();
+    join_all(observation.members.iter_mut().map(|(id, member)| async move {
+        let (Ok(node), Some(session)) = (&mut member.node, sessions.get(id)) else { return };
+        let slots: SlotSet = node.slots_to_prove().into_iter().chain([in_doubt]).collect();
+        if node.keys == 0 || slots.is_empty() {
+            return;
+        }
+        let mut counts = redis::pipe();
+        for slot in slots.iter().map(Slot::number) {
+            counts.cmd("CLUSTER").arg("COUNTKEYSINSLOT").arg(slot);
+        }
+        match session.pipeline::<Vec<u64>>(&counts).await {
+            Ok(counts) => {
+                let filled = slots.iter().zip(counts).filter(|&(_, keys)| keys > 0);
+                node.has_keys_in = filled.map(|(slot, _)| slot).collect();
+            }
+            Err(_) => member.node = Err(Silence::Absent),
+        }
+    }))
+    .await;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_link_that_was_never_up_differs_from_one_that_dropped() {
+        let link = |status: &str, since: i32| {
+            let text = format!(
+                "master_link_status:{status}\r\nmaster_link_down_since_seconds:{since}\r\n"
+            );
+            parse_replication(&Info(text)).link
+        };
+        assert_eq!(link("up", -1), Link::Up);
+        assert_eq!(link("down", -1), Link::NeverUp);
+        assert_eq!(link("down", 7), Link::DownFor(Duration::from_secs(7)));
+    }
+}

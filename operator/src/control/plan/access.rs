@@ -1,0 +1,122 @@
+//! Gives every node the accounts of the stored keyring, and the present certificate.
+//!
+//! A change is stored in one pass and reaches the nodes in the next. None of it waits for health.
+
+use jiff::Timestamp;
+
+use super::cluster::{Cluster, Live};
+use super::findings::Finding;
+use super::{Action, Order, keyring};
+use crate::control::observe::Silence;
+use crate::control::platform::State;
+use crate::model::access::{Keyring, Measure, OPERATOR, REPLICATION};
+use crate::model::spec::User;
+
+/// Before any member is made, since it starts from what is stored.
+pub fn store(cluster: &Cluster) -> Vec<Action> {
+    let access = &cluster.observation.access;
+    let is_accepted = |rules: &str| verdict(cluster, rules) == Some(&Ok(()));
+    let have_all_caught_up = cluster.silent().next().is_none() && !is_any_behind(cluster);
+    let revised = keyring::revise(cluster.spec, access, is_accepted, have_all_caught_up);
+    Vec::from_iter(revised.filter(|it| Some(it) != access.keyring.as_ref()).map(Action::Store))
+}
+
+pub fn apply(cluster: &Cluster) -> Vec<Action> {
+    let access = &cluster.observation.access;
+    let keyring = access.keyring.as_ref().filter(|_| access.is_in_use);
+    let mut steps = Vec::new();
+    for node in cluster.nodes() {
+        let reload = node.has_old_certificate.then_some(Measure::ReloadCertificate);
+        let measures = keyring
+            .into_iter()
+            .flat_map(|it| differences(node, it, &cluster.spec.users))
+            .chain(reload);
+        steps.extend(measures.map(|measure| (node, measure)));
+    }
+    // Every node takes a password before any uses it, and uses it before the default user is shut.
+    steps.sort_by_key(|(_, measure)| match measure {
+        Measure::SetUser { name, .. } if is_own(name) => 0,
+        Measure::ReplicateWith(_) => 1,
+        _ => 2,
+    });
+    let untried = proposed(cluster).filter(|(_, user)| verdict(cluster, &user.rules).is_none());
+    let trials = untried.map(|(_, user)| Measure::TryRules(user.rules.clone()));
+    steps.extend(trials.filter_map(|trial| Some((cluster.nodes().next()?, trial))));
+    steps.into_iter().map(|(node, measure)| node.tell(Order::Secure(measure))).collect()
+}
+
+/// Whether a node may let in somebody whom the spec does not.
+pub fn is_pending(cluster: &Cluster) -> bool {
+    !store(cluster).is_empty() || is_any_behind(cluster)
+}
+
+fn is_any_behind(cluster: &Cluster) -> bool {
+    let (keyring, users) = (&cluster.observation.access.keyring, &cluster.spec.users);
+    keyring.iter().any(|it| cluster.nodes().any(|node| !differences(node, it, users).is_empty()))
+}
+
+pub fn trouble(cluster: &Cluster) -> Option<Finding> {
+    let finding = |reason, message| Some(Finding { reason, message });
+    let barred = cluster.silent().find_map(|(_, member)| {
+        let why = match member.node {
+            // Until a member runs, its address may still be that of another cluster's.
+            _ if member.instance.state != State::Running => return None,
+            Err(Silence::Locked) => "takes no password that the operator has",
+            Err(Silence::Untrusted) => "has a certificate that the operator does not trust",
+            _ => return None,
+        };
+        finding("LockedOut", format!("{} {why}", member.instance.name))
+    });
+    let refused = proposed(cluster).find_map(|(index, user)| {
+        let why = verdict(cluster, &user.rules)?.as_ref().err()?;
+        finding("RulesRefused", format!("spec.users[{index}].rules: {why}"))
+    });
+    let fault = cluster.observation.access.faults.first();
+    fault.and_then(|fault| finding("SecretInvalid", fault.clone())).or(barred).or(refused)
+}
+
+/// Says which users have two passwords, and until when.
+pub fn overlaps(cluster: &Cluster) -> String {
+    let accounts = cluster.observation.access.keyring.iter().flat_map(|keyring| &keyring.accounts);
+    let notes = accounts.filter(|(name, _)| !is_own(name)).filter_map(|(name, account)| {
+        let end = account.retired.values().max()? + cluster.spec.overlap_seconds();
+        let end = Timestamp::from_second(end.try_into().ok()?).ok()?;
+        Some(format!("the old password of {name} works until {end}"))
+    });
+    Vec::from_iter(notes).join("; ")
+}
+
+fn differences(node: Live, keyring: &Keyring, named: &[User]) -> Vec<Measure> {
+    let had = &node.accounts;
+    let mut measures = Vec::new();
+    for (name, words) in keyring.users(node.is_slotwise()) {
+        if had.users.get(name.as_bytes()).and_then(Option::as_ref) != Some(&words) {
+            measures.push(Measure::SetUser { name: name.into(), words });
+        }
+    }
+    if had.replication.as_ref() != Some(&keyring.replication) {
+        measures.push(Measure::ReplicateWith(keyring.replication.clone()));
+    }
+    // One that the spec names may not be in the keyring yet, and deleting it would cut its clients off.
+    let wanted = || keyring.accounts.keys().chain(named.iter().map(|user| &user.name));
+    let is_wanted = |name: &[u8]| wanted().any(|it| it.as_bytes() == name);
+    let unwanted = had.users.keys().filter(|name| !is_wanted(name));
+    measures.extend(unwanted.cloned().map(Measure::DeleteUser));
+    measures
+}
+
+/// The spec's users whose rules are not those in the keyring, and their places in the list.
+fn proposed<'a>(cluster: &Cluster<'a>) -> impl Iterator<Item = (usize, &'a User)> + use<'a> {
+    let keyring = cluster.observation.access.keyring.as_ref();
+    cluster.spec.users.iter().enumerate().filter(move |(_, user)| {
+        keyring.and_then(|it| it.accounts.get(&user.name)).is_none_or(|it| it.rules != user.rules)
+    })
+}
+
+fn verdict<'a>(cluster: &Cluster<'a>, rules: &str) -> Option<&'a Result<(), String>> {
+    cluster.nodes().find_map(|live| live.node.accounts.verdicts.get(rules))
+}
+
+fn is_own(name: &str) -> bool {
+    [OPERATOR, REPLICATION].contains(&name)
+}

@@ -1,0 +1,341 @@
+//! The facts that every concern needs, worked out once from the nodes' many views.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Deref, RangeInclusive};
+
+use super::views::{self, Answers};
+use super::weigh::{self, Weighing};
+use super::{Action, Method, Move, Order, configure, lost, mesh, retire, roll, server};
+use crate::control::observe::{Export, Member, Node, Observation};
+use crate::control::platform::{Instance, State};
+use crate::model::spec::{Settings, Spec};
+use crate::model::status::Server;
+use crate::model::topology::{MemberId, NodeId, Peer, SlotSet, View};
+
+/// A member that answered, and belongs to this cluster.
+#[derive(Clone, Copy)]
+pub struct Live<'a> {
+    pub member: MemberId,
+    pub instance: &'a Instance,
+    pub node: &'a Node,
+}
+
+impl Deref for Live<'_> {
+    type Target = Node;
+
+    fn deref(&self) -> &Node {
+        self.node
+    }
+}
+
+impl Live<'_> {
+    pub fn tell(self, order: Order) -> Action {
+        Action::Tell(self.member, order)
+    }
+
+    pub fn send(self, slots: SlotSet, target: Live, method: Method) -> Action {
+        let (source, source_id) = (self.member, self.id());
+        let (target, target_id) = (target.member, target.id());
+        Action::Move(Move { source, source_id, target, target_id, slots, method })
+    }
+}
+
+pub struct Cluster<'a> {
+    pub spec: &'a Spec,
+    pub observation: &'a Observation,
+    live: BTreeMap<MemberId, Live<'a>>,
+    by_id: BTreeMap<NodeId, Live<'a>>,
+    silent: Vec<(MemberId, &'a Member)>,
+    owners: Vec<Live<'a>>,
+    exports: Vec<(Live<'a>, &'a Export)>,
+    /// The different views of the live nodes.
+    views: Vec<&'a View>,
+    /// The different views of the live masters that claim slots.
+    pub voters: Vec<&'a View>,
+    agreement: Answers<bool>,
+    /// The slots that live masters claim.
+    pub claimed: SlotSet,
+    /// The slots that more than one claims, as happens until news of a failover or a move spreads.
+    pub contested: SlotSet,
+    /// The slots that any live node is sending or receiving.
+    pub open: SlotSet,
+    /// Identities that did not answer, with the slots that some view gives them.
+    pub absent_owners: BTreeMap<NodeId, SlotSet>,
+    /// Identities that some node is sending a slot to. They may have keys without owning a slot.
+    pub receivers: BTreeSet<NodeId>,
+
+    // Each of these follows from those above it.
+    is_forming: bool,
+    heads: BTreeMap<u16, Live<'a>>,
+    /// What members are to be made from, or why the spec's choice is refused.
+    pub server: Result<Server, String>,
+    /// What they are to start with, once that is known.
+    pub settings: Option<Settings>,
+    /// The members that a restart would change.
+    pub outdated: BTreeSet<MemberId>,
+    /// The shards that have a replica on loan.
+    pub borrowers: BTreeSet<u16>,
+    /// The live nodes that are not on their way out.
+    pub staying: Vec<Live<'a>>,
+    /// The slots of which no copy is left.
+    pub lost: SlotSet,
+    pub weighing: Option<Weighing<'a>>,
+}
+
+impl<'a> Cluster<'a> {
+    pub fn new(spec: &'a Spec, observation: &'a Observation) -> Self {
+        let mut it = Self::as_seen(spec, observation);
+        it.is_forming = !observation.last.formed
+            && !it.claimed.is_full()
+            && it.absent_owners.is_empty()
+            && it.wanted().all(|member| it.live.contains_key(&member));
+        it.heads = it.shards().filter_map(|shard| Some((shard, it.choose_head(shard)?))).collect();
+        it.server = server::choose(&it);
+        it.settings = configure::for_new_nodes(&it);
+        it.outdated = configure::outdated(&it);
+        it.borrowers = roll::borrowers(&it);
+        it.staying = it.nodes().filter(|node| !retire::is_spare(&it, node.member)).collect();
+        it.lost = lost::slots(&it);
+        it.weighing = weigh::weigh(&it);
+        it
+    }
+
+    fn as_seen(spec: &'a Spec, observation: &'a Observation) -> Self {
+        let members = || observation.members.iter().map(|(&id, member)| (id, member));
+        let answering = members().filter_map(|(member, Member { instance, node })| {
+            Some(Live { member, instance, node: node.as_ref().ok()? })
+        });
+        let all = mesh::without_foreigners(answering.collect());
+        let nodes = || all.iter().copied();
+        let live: BTreeMap<_, _> = nodes().map(|node| (node.member, node)).collect();
+        let by_id: BTreeMap<_, _> = nodes().map(|node| (node.id(), node)).collect();
+        let owners: Vec<_> = nodes().filter(|node| !node.slots().is_empty()).collect();
+        let exports: Vec<_> =
+            nodes().filter_map(|it| Some((it, it.node.running_export()?))).collect();
+        let views = views::distinct(nodes());
+
+        let mut absent_owners = BTreeMap::<NodeId, SlotSet>::new();
+        for peer in views.iter().flat_map(|view| view.nodes()) {
+            if !peer.slots.is_empty() && !by_id.contains_key(&peer.id) {
+                let slots = absent_owners.entry(peer.id).or_default();
+                *slots = &*slots | &peer.slots;
+            }
+        }
+        let agrees = |view: &View| {
+            owners.iter().all(|it| view.node(it.id()).is_some_and(|seen| seen.slots == *it.slots()))
+        };
+        let claims = || owners.iter().map(|owner| owner.slots());
+        let addressees = nodes().flat_map(|live| live.node.view.migrating.values().copied());
+        Self {
+            spec,
+            observation,
+            silent: members().filter(|(id, _)| !live.contains_key(id)).collect(),
+            voters: views::distinct(owners.iter().copied()),
+            agreement: Answers::ask(nodes(), agrees),
+            claimed: claims().collect(),
+            contested: SlotSet::overlap(claims()),
+            open: nodes().flat_map(|live| live.node.view.open_slots()).collect(),
+            receivers: addressees.chain(exports.iter().map(|(_, it)| it.target)).collect(),
+            live,
+            by_id,
+            owners,
+            exports,
+            views,
+            absent_owners,
+            is_forming: false,
+            heads: BTreeMap::new(),
+            server: Ok(observation.server.clone()),
+            settings: None,
+            outdated: BTreeSet::new(),
+            borrowers: BTreeSet::new(),
+            staying: Vec::new(),
+            lost: SlotSet::default(),
+            weighing: None,
+        }
+    }
+
+    pub fn nodes(&self) -> impl Iterator<Item = Live<'a>> {
+        self.live.values().copied()
+    }
+
+    pub fn node(&self, member: MemberId) -> Option<Live<'a>> {
+        self.live.get(&member).copied()
+    }
+
+    pub fn identify(&self, id: NodeId) -> Option<Live<'a>> {
+        self.by_id.get(&id).copied()
+    }
+
+    /// Everything that any live node believes of any node.
+    pub fn peers(&self) -> impl Iterator<Item = &'a Peer> {
+        self.views.iter().flat_map(|view| view.nodes())
+    }
+
+    /// The live masters that claim slots.
+    pub fn owners(&self) -> impl Iterator<Item = Live<'a>> {
+        self.owners.iter().copied()
+    }
+
+    /// The masters that are sending slots whole, and what they send.
+    pub fn exports(&self) -> impl Iterator<Item = (Live<'a>, &'a Export)> {
+        self.exports.iter().copied()
+    }
+
+    /// Members that exist but are not live.
+    pub fn silent(&self) -> impl Iterator<Item = (MemberId, &'a Member)> {
+        self.silent.iter().copied()
+    }
+
+    /// Whether every member either is live or can have no data. Any other may be one of the
+    /// identities that look dead.
+    pub fn are_all_accounted_for(&self) -> bool {
+        self.silent().all(|(_, member)| member.instance.has_lost_its_volume())
+    }
+
+    /// The shards that exist, whether the spec has them or not.
+    pub fn shards(&self) -> impl Iterator<Item = u16> + use<'a> {
+        self.observation.shards.keys().copied()
+    }
+
+    pub fn members_of(
+        &self,
+        shard: u16,
+    ) -> impl DoubleEndedIterator<Item = (MemberId, &'a Member)> {
+        self.observation.members.range(whole(shard)).map(|(&id, member)| (id, member))
+    }
+
+    pub fn nodes_of(&self, shard: u16) -> impl Iterator<Item = Live<'a>> {
+        self.live.range(whole(shard)).map(|(_, &node)| node)
+    }
+
+    /// The master that the shard's other members should follow, and that should have its slots.
+    pub fn head(&self, shard: u16) -> Option<Live<'a>> {
+        self.heads.get(&shard).copied()
+    }
+
+    /// The shard's head, if it has slots.
+    pub fn owner(&self, shard: u16) -> Option<Live<'a>> {
+        self.head(shard).filter(|head| !head.slots().is_empty())
+    }
+
+    pub fn is_head(&self, node: Live) -> bool {
+        self.head(node.member.shard).is_some_and(|head| head.member == node.member)
+    }
+
+    /// Whether the member is its shard's head or a synced copy of it.
+    pub fn is_in_service(&self, member: MemberId) -> bool {
+        self.node(member).zip(self.head(member.shard)).is_some_and(|(node, head)| {
+            node.instance.state != State::Stopping
+                && (head.member == member || node.is_synced_with(&head))
+        })
+    }
+
+    /// How many members one of the spec's shards should have.
+    pub fn size_of(&self, shard: u16) -> u16 {
+        self.spec.members_per_shard() + u16::from(self.borrowers.contains(&shard))
+    }
+
+    /// The members that there should be.
+    pub fn wanted(&self) -> impl Iterator<Item = MemberId> {
+        let members =
+            |shard| (0..self.size_of(shard)).map(move |ordinal| MemberId { shard, ordinal });
+        (0..self.spec.masters).flat_map(members)
+    }
+
+    pub fn includes(&self, member: MemberId) -> bool {
+        member.shard < self.spec.masters && member.ordinal < self.size_of(member.shard)
+    }
+
+    /// Whether a member that is created now gets all that is wanted.
+    pub fn is_template_final(&self) -> bool {
+        self.settings.is_some() && !self.is_server_changing()
+    }
+
+    pub fn is_update_due(&self) -> bool {
+        !self.outdated.is_empty() || self.is_server_changing()
+    }
+
+    /// A new choice goes into the status, and from there to the platform on the next pass.
+    fn is_server_changing(&self) -> bool {
+        self.server.as_ref().is_ok_and(|server| *server != self.observation.server)
+    }
+
+    /// Whether every slot has exactly one live owner, and nobody believes in another.
+    pub fn is_covered(&self) -> bool {
+        self.claimed.is_full() && self.contested.is_empty() && self.absent_owners.is_empty()
+    }
+
+    /// Whether no slot is changing hands.
+    pub fn is_still(&self) -> bool {
+        self.contested.is_empty() && self.open.is_empty() && self.exports.is_empty()
+    }
+
+    /// Whether no silent member can have a key that is on no live master.
+    pub fn is_all_data_in_sight(&self) -> bool {
+        (self.is_covered() && self.open.is_empty()) || (self.is_forming && self.claimed.is_empty())
+    }
+
+    /// Whether this is a new cluster, whose unclaimed slots have never had data. A node that is
+    /// silent might know otherwise, so all must answer.
+    pub fn is_forming(&self) -> bool {
+        self.is_forming
+    }
+
+    /// Whether the live masters are enough to elect a replica.
+    pub fn has_quorum(&self) -> bool {
+        let absent = self.absent_owners.values().filter(|it| !(*it - &self.claimed).is_empty());
+        self.owners.len() > absent.count()
+    }
+
+    /// Whether `node`'s view has each slot with the master that claims it.
+    pub fn agrees(&self, node: Live) -> bool {
+        *self.agreement.of(node)
+    }
+
+    /// Whether every node that takes part does. One that has yet to be met sends no client anywhere.
+    pub fn is_agreed_on_slots(&self) -> bool {
+        self.staying.iter().all(|&node| self.agrees(node) || node.view.peers.is_empty())
+    }
+
+    /// Whether an identity that did not answer may have had data, which its replicas then have.
+    pub fn is_missed(&self, id: NodeId) -> bool {
+        self.absent_owners.contains_key(&id)
+            || (self.receivers.contains(&id) && self.identify(id).is_none())
+    }
+
+    /// Whether every key that `node` has is on a live master too.
+    pub fn is_expendable(&self, node: Live) -> bool {
+        match node.master() {
+            Some(master) => !self.is_missed(master),
+            None => {
+                node.slots().is_empty()
+                    && node.keys == 0
+                    && node.view.importing.is_empty()
+                    && !self.receivers.contains(&node.id())
+            }
+        }
+    }
+
+    fn choose_head(&self, shard: u16) -> Option<Live<'a>> {
+        let followers =
+            |master: Live| self.nodes_of(shard).filter(|n| n.master() == Some(master.id())).count();
+        let best = self.nodes_of(shard).filter(|node| node.is_master()).max_by_key(|&node| {
+            (
+                node.slots().len(),
+                !self.is_expendable(node),
+                self.spec.includes(node.member),
+                followers(node),
+                Reverse(node.member),
+            )
+        })?;
+        // A member that came back blank is a master too. It leads only if no slots are unaccounted
+        // for, since those may be this shard's.
+        let may_start_empty = shard < self.spec.masters && (self.is_covered() || self.is_forming);
+        (!best.slots().is_empty() || may_start_empty).then_some(best)
+    }
+}
+
+fn whole(shard: u16) -> RangeInclusive<MemberId> {
+    MemberId { shard, ordinal: 0 }..=MemberId { shard, ordinal: u16::MAX }
+}

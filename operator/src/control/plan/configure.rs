@@ -1,0 +1,165 @@
+//! Applies changed directives to running nodes, and finds the members that need a restart instead.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::cluster::{Cluster, Live};
+use super::{Action, Order, access};
+use crate::control::observe::{Member, Outcome};
+use crate::model::spec::{Settings, Stamp};
+use crate::model::status::{Awaited, Condition, ConditionKind, Directives, Phase, count};
+use crate::model::topology::MemberId;
+
+pub fn apply(cluster: &Cluster) -> Vec<Action> {
+    let mut actions = Vec::new();
+    each_directive(cluster, |node, name, value| {
+        if outcome(node, name, value).is_none() {
+            actions.push(node.tell(Order::Configure { name: name.into(), value: value.into() }));
+        }
+    });
+    actions
+}
+
+/// A server does not start with a directive that it refuses. So that a bad edit cannot keep a
+/// member from coming back, a value is used only once a running node has taken it.
+pub fn for_new_nodes(cluster: &Cluster) -> Option<Settings> {
+    let mut settings = vetted(cluster)?;
+    settings.removals = directives(cluster).removals;
+    Some(settings)
+}
+
+/// The members that a restart would change.
+pub fn outdated(cluster: &Cluster) -> BTreeSet<MemberId> {
+    let mut have_deferred = BTreeSet::new();
+    each_directive(cluster, |node, name, value| {
+        if outcome(node, name, value) == Some(&Outcome::NeedsRestart) {
+            have_deferred.insert(node.member);
+        }
+    });
+    let wanted = cluster.settings.as_ref().map(Settings::stamp);
+    let is_outdated = |&(id, member): &(&MemberId, &Member)| {
+        let instance = &member.instance;
+        // Servers rewrite values, so one that reads back differently may be in effect all the same.
+        // A member that was created with these very settings is therefore left alone.
+        let may_help = have_deferred.contains(id) || instance.problem.is_some();
+        let is_behind = |(had, wanted): (Stamp, Stamp)| {
+            had.removals < wanted.removals || (may_help && had.digest != wanted.digest)
+        };
+        instance.outdated || instance.stamp.zip(wanted).is_some_and(is_behind)
+    };
+    cluster.observation.members.iter().filter(is_outdated).map(|(&id, _)| id).collect()
+}
+
+/// A server cannot be asked for its defaults, so a directive that has been in effect is undone by
+/// restarting every member. One that only stopped the first replica from starting has not been.
+pub fn directives(cluster: &Cluster) -> Directives {
+    let last = &cluster.observation.last.directives;
+    let settings = Settings::new(cluster.spec, None);
+    let (mut in_effect, mut awaited) = (last.in_effect.clone(), BTreeMap::new());
+    for Awaited { name, otherwise } in &last.awaited {
+        if cluster.nodes().any(|node| value_of(node, name) != otherwise) {
+            in_effect.insert(name.clone());
+        } else if settings.get(name).is_some() || cluster.silent().next().is_some() {
+            awaited.insert(name.as_str(), otherwise.as_str());
+        }
+    }
+    let own = settings.iter().filter(|(name, _)| cluster.spec.config.contains_key(*name));
+    for (name, value) in own {
+        let find = |it| cluster.nodes().find(|&node| outcome(node, name, value) == Some(&it));
+        if find(Outcome::Applied).is_some() {
+            in_effect.insert(name.into());
+        } else if let Some(node) = find(Outcome::NeedsRestart) {
+            awaited.entry(name).or_insert(value_of(node, name));
+        }
+    }
+    let is_any_removed = in_effect.iter().any(|name| settings.get(name).is_none());
+    awaited.retain(|name, _| !in_effect.contains(*name));
+    in_effect.retain(|name| cluster.spec.config.contains_key(name));
+    let entry =
+        |(name, value): (&str, &str)| Awaited { name: name.into(), otherwise: value.into() };
+    Directives {
+        in_effect,
+        awaited: awaited.into_iter().map(entry).collect(),
+        removals: last.removals + u32::from(is_any_removed),
+    }
+}
+
+fn value_of<'a>(node: Live<'a>, name: &str) -> &'a str {
+    node.node.directives.get(name).and_then(|it| it.value.as_deref()).unwrap_or_default()
+}
+
+/// A directive that a node refuses, with the node's own words.
+pub fn refusal(cluster: &Cluster) -> Option<String> {
+    let mut refusal = None;
+    each_directive(cluster, |node, name, value| {
+        if let Some(Outcome::Refused(why)) = outcome(node, name, value) {
+            refusal.get_or_insert_with(|| format!("spec.config.{name}: {why}"));
+        }
+    });
+    refusal
+}
+
+pub fn condition(cluster: &Cluster, actions: &[Action]) -> Condition {
+    let unmet =
+        |reason, message: &str| Condition::new(ConditionKind::Configured, false, reason, message);
+    if let Some(message) = refusal(cluster) {
+        unmet("ConfigRefused", &message)
+    } else if let Some(trouble) = access::trouble(cluster) {
+        unmet(trouble.reason, &trouble.message)
+    } else if let Err(message) = &cluster.server {
+        unmet("IncompatibleFormat", message)
+    } else if !cluster.outdated.is_empty() {
+        let members = count(cluster.outdated.len(), "member");
+        unmet("RestartNeeded", &format!("{members} still to be restarted"))
+    } else if !cluster.is_template_final() || actions.iter().any(Action::is_configuration) {
+        unmet("Applying", "applying the configuration")
+    } else {
+        Condition::new(ConditionKind::Configured, true, "Applied", &access::overlaps(cluster))
+    }
+}
+
+fn vetted(cluster: &Cluster) -> Option<Settings> {
+    let settings = Settings::new(cluster.spec, cluster.spec.memory_limit());
+    let Some(witness) = cluster.nodes().next() else {
+        // With nobody to ask, what worked before stays until it is seen to fail.
+        let is_stuck = cluster.silent().any(|(_, member)| member.instance.problem.is_some());
+        return (is_stuck || cluster.observation.last.phase == Phase::Creating).then_some(settings);
+    };
+    let is_tried = |(name, value)| cluster.nodes().any(|node| outcome(node, name, value).is_some());
+    if !settings.iter().filter(|(name, _)| cluster.spec.config.contains_key(*name)).all(is_tried) {
+        return None;
+    }
+    let vetted = settings.iter().filter_map(|(name, value)| {
+        let is_taken = |node| {
+            matches!(outcome(node, name, value), Some(Outcome::Applied | Outcome::NeedsRestart))
+        };
+        let is_trusted = !cluster.spec.config.contains_key(name) || cluster.nodes().any(is_taken);
+        let value =
+            if is_trusted { value } else { witness.node.directives.get(name)?.value.as_deref()? };
+        Some((name.to_owned(), value.to_owned()))
+    });
+    Some(vetted.collect())
+}
+
+/// Visits what each node should have. `maxmemory` follows the limit that the member has, which the
+/// spec's is only after a restart.
+fn each_directive<'a>(cluster: &Cluster<'a>, mut visit: impl FnMut(Live<'a>, &str, &str)) {
+    let mut by_limit = BTreeMap::new();
+    for node in cluster.nodes() {
+        let limit = node.instance.memory_limit;
+        let settings = by_limit.entry(limit).or_insert_with(|| Settings::new(cluster.spec, limit));
+        settings.iter().for_each(|(name, value)| visit(node, name, value));
+    }
+}
+
+/// `None` if the node has yet to be asked.
+fn outcome<'a>(node: Live<'a>, name: &str, wanted: &str) -> Option<&'a Outcome> {
+    let directive = node.node.directives.get(name)?;
+    if directive.value.as_deref() == Some(wanted) {
+        return Some(&Outcome::Applied);
+    }
+    directive
+        .attempt
+        .as_ref()
+        .filter(|attempt| attempt.value == wanted)
+        .map(|attempt| &attempt.outcome)
+}

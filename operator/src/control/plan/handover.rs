@@ -1,0 +1,47 @@
+//! Moves a master's role to one of its replicas, with no write lost, and does so when the master's
+//! host is going away.
+
+use super::cluster::{Cluster, Live};
+use super::{Action, Order, Promotion};
+use crate::model::topology::{Health, View};
+
+/// The replicas that could take over from the shard's master now, and stay.
+///
+/// The master holds its writes until the vote is in, so a replica that the voters do not yet know
+/// as such would cost seconds of waiting, for nothing.
+pub fn successors<'a>(cluster: &Cluster<'a>, shard: u16) -> Vec<Live<'a>> {
+    let Some(head) = cluster.owner(shard).filter(|_| cluster.has_quorum()) else {
+        return Vec::new();
+    };
+    let is_fit = |node: &Live| {
+        let knows_it = |voter: &&View| {
+            let seen = voter.node(node.id());
+            seen.is_some_and(|it| it.master == Some(head.id()) && it.health == Health::Connected)
+        };
+        cluster.includes(node.member)
+            && node.instance.is_staying()
+            && node.is_synced_with(&head)
+            && cluster.agrees(*node)
+            && cluster.voters.iter().all(knows_it)
+    };
+    cluster.nodes_of(shard).filter(is_fit).collect()
+}
+
+/// A Redis replica does not inherit the marks of a move, so none may be under way.
+pub fn to(cluster: &Cluster, successor: Option<Live>) -> Vec<Action> {
+    let order = |node: Live| node.tell(Order::Promote(Promotion::Handover));
+    successor.filter(|_| cluster.is_still()).map(order).into_iter().collect()
+}
+
+/// Takes masters off hosts that are being drained. That does not wait for a long export, which can
+/// be begun again.
+pub fn evacuate(cluster: &Cluster) -> Vec<Action> {
+    let mut leaving = cluster.owners().filter(|&node| !node.instance.is_staying());
+    let successor = leaving.find_map(|node| {
+        let successors = successors(cluster, node.member.shard).into_iter();
+        successors.min_by_key(|successor| cluster.outdated.contains(&successor.member))
+    });
+    let exports = cluster.exports().filter(|_| successor.is_some());
+    let cancellations = exports.map(|(source, _)| source.tell(Order::CancelExport));
+    cancellations.chain(to(cluster, successor)).collect()
+}

@@ -1,0 +1,119 @@
+//! Membership: every node knows every other at its present address, and nobody else.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+
+use super::cluster::{Cluster, Live};
+use super::views::Answers;
+use super::{Action, Order, heal, retire};
+use crate::model::topology::{Health, NodeId, Peer, View};
+
+/// In a large cluster gossip does the rest, long before the following passes would.
+const MEETS_PER_NODE: usize = 16;
+
+/// Drops nodes that are part of some other cluster, as when a volume was used before. Meeting one
+/// would merge the two, and each slot's data would be deleted on the side with the lower epoch.
+///
+/// Nodes that know an identity in common form a group. Of the groups that know of slots, the
+/// largest is this cluster; a group that knows of none has nothing to merge.
+pub fn without_foreigners(mut nodes: Vec<Live>) -> Vec<Live> {
+    #[derive(Default)]
+    struct Group {
+        fingerprints: BTreeSet<u64>,
+        known: BTreeSet<NodeId>,
+        has_slots: bool,
+    }
+    let (mut groups, mut seen) = (Vec::<Group>::new(), BTreeSet::new());
+    for node in nodes.iter().filter(|node| seen.insert(node.fingerprint)) {
+        let touches =
+            |group: &mut Group| node.view.nodes().any(|peer| group.known.contains(&peer.id));
+        let touched = groups.extract_if(.., touches).reduce(|mut joined, group| {
+            joined.fingerprints.extend(group.fingerprints);
+            joined.known.extend(group.known);
+            Group { has_slots: joined.has_slots || group.has_slots, ..joined }
+        });
+        let mut joined = touched.unwrap_or_default();
+        joined.fingerprints.insert(node.fingerprint);
+        joined.known.extend(node.view.nodes().map(|peer| peer.id));
+        joined.has_slots |= node.view.nodes().any(|peer| !peer.slots.is_empty());
+        groups.push(joined);
+    }
+    groups.retain(|group| group.has_slots);
+    groups.sort_by_cached_key(|group| {
+        let members = || nodes.iter().filter(|node| group.fingerprints.contains(&node.fingerprint));
+        (Reverse(members().count()), members().next().map(|node| node.member))
+    });
+    nodes.retain(|node| {
+        !groups.iter().skip(1).any(|it| it.fingerprints.contains(&node.fingerprint))
+    });
+    nodes
+}
+
+/// For each live node, the staying nodes that it does not know, or looks for in the wrong place.
+pub struct Strangers<'a>(Answers<Vec<Live<'a>>>);
+
+pub fn strangers<'a>(cluster: &Cluster<'a>) -> Strangers<'a> {
+    Strangers(Answers::ask(cluster.nodes(), |view| {
+        let is_unknown = |it: &Live| view.node(it.id()).and_then(|p| p.address) != Some(it.address);
+        cluster.staying.iter().copied().filter(is_unknown).collect()
+    }))
+}
+
+impl<'a> Strangers<'a> {
+    pub fn to(&self, node: Live) -> impl Iterator<Item = Live<'a>> {
+        self.0.of(node).iter().copied().filter(move |other| other.member != node.member)
+    }
+}
+
+pub fn is_complete(cluster: &Cluster) -> bool {
+    let strangers = strangers(cluster);
+    cluster.staying.iter().all(|&node| strangers.to(node).next().is_none())
+}
+
+/// Introduces nodes pair by pair rather than leaving it to gossip, which neither corrects addresses
+/// when all have changed nor, for a minute, brings back a node that was forgotten.
+pub fn meet(cluster: &Cluster) -> Vec<Action> {
+    let (strangers, mut actions) = (strangers(cluster), Vec::new());
+    for &node in &cluster.staying {
+        let unmet = strangers.to(node).filter(|it| !node.view.handshakes.contains(&it.address));
+        actions.extend(unmet.take(MEETS_PER_NODE).map(|it| node.tell(Order::Meet(it.address))));
+    }
+    actions
+}
+
+/// Tells all nodes in one pass, well within the minute for which each refuses to relearn the
+/// identity from the others.
+pub fn forget(cluster: &Cluster) -> Vec<Action> {
+    let all_accounted_for = cluster.are_all_accounted_for();
+    // A master that is lost still counts as a voter. If that leaves no majority, the masters that
+    // are left stop serving. Otherwise it stays, as some clients refuse a slot map with holes.
+    let is_dead_weight = |peer: &Peer| {
+        !(&peer.slots & &cluster.lost).is_empty()
+            && !cluster.has_quorum()
+            && !heal::has_heir(cluster, peer.id)
+    };
+    // One that raised its epoch before it heard of its successor would outbid that from the grave.
+    let is_succeeded = |peer: &Peer| {
+        cluster.absent_owners.get(&peer.id).is_some_and(|it| (it - &cluster.claimed).is_empty())
+            && !cluster.receivers.contains(&peer.id)
+            && cluster.nodes().all(|node| node.master() != Some(peer.id))
+    };
+    let is_unwanted = |peer: &&Peer| match cluster.identify(peer.id) {
+        Some(node) => peer.slots.is_empty() && retire::is_spare(cluster, node.member),
+        None => {
+            all_accounted_for
+                && peer.health != Health::Connected
+                && (!cluster.is_missed(peer.id) || is_dead_weight(peer) || is_succeeded(peer))
+        }
+    };
+    let unwanted = Answers::ask(cluster.staying.iter().copied(), |view: &View| {
+        Vec::from_iter(view.nodes().filter(is_unwanted).map(|peer| peer.id))
+    });
+    let mut actions = Vec::new();
+    for &node in &cluster.staying {
+        // A replica refuses to forget its master, so it is given another first.
+        let ids = unwanted.of(node).iter().filter(|&&id| node.master() != Some(id));
+        actions.extend(ids.map(|&id| node.tell(Order::Forget(id))));
+    }
+    actions
+}

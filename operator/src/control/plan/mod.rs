@@ -1,0 +1,120 @@
+//! Every decision, as a pure function from the spec and an observation to actions and a status.
+//!
+//! Each concern looks at the same [`Cluster`] and says what it would do now. None remembers
+//! anything or plans a second step: it states the conditions under which its one step is safe, and
+//! the next pass finds the next. The conditions keep these rules:
+//!
+//! 1. Never flush, reset or delete what may be the only copy of a slot's data.
+//! 2. A member goes only when it owns no slots, and one member of a shard at a time.
+//! 3. The nodes elect. The operator steps in only where they cannot, and only once the platform
+//!    confirms that the old master is gone.
+//! 4. An address is not an identity: a node is met only if it is ours and in no other cluster.
+//! 5. A corrected spec is always applied, however unhealthy the cluster is.
+
+mod access;
+mod action;
+mod balance;
+mod cluster;
+mod configure;
+mod findings;
+mod handover;
+mod heal;
+mod keyring;
+mod lost;
+mod mesh;
+mod progress;
+mod provision;
+mod replicas;
+mod report;
+mod resume;
+mod retire;
+mod roll;
+mod room;
+mod roster;
+mod server;
+mod spread;
+#[cfg(test)]
+mod tests;
+mod views;
+mod volumes;
+mod weigh;
+
+pub use action::{Action, Method, Move, Order, Promotion};
+use cluster::Cluster;
+
+use crate::control::observe::Observation;
+use crate::model::spec::{Settings, Spec};
+use crate::model::status::{Phase, Status};
+
+#[derive(Debug)]
+pub struct Plan {
+    pub actions: Vec<Action>,
+    /// What a node that starts now should start with. `None` to keep what it was.
+    pub settings: Option<Settings>,
+    pub status: Status,
+    /// Whether every slot has a master, and no plan is afoot to give it another.
+    pub is_steady: bool,
+}
+
+type Concern = fn(&Cluster) -> Vec<Action>;
+
+/// Slots change hands one way at a time, and only among nodes whose roles are not changing. So of
+/// these only the first that has something to do gets to do it.
+const IN_TURN: [Concern; 5] =
+    [heal::adopt, lost::start_empty, resume::open_slots, handover::evacuate, balance::form];
+
+/// These have their turns next, and can wait for a backup, a restore or an import.
+const AT_LEISURE: [Concern; 4] =
+    [retire::hand_over, roll::restart, balance::rebalance, spread::masters];
+
+const AT_ANY_TIME: [Concern; 10] = [
+    access::store,
+    balance::call_off,
+    mesh::forget,
+    retire::shrink,
+    provision::grow,
+    provision::revive,
+    provision::relocate,
+    volumes::grow,
+    configure::apply,
+    access::apply,
+];
+
+pub fn plan(spec: &Spec, observation: &Observation) -> Plan {
+    let cluster = &Cluster::new(spec, observation);
+    let is_at_rest = cluster.is_covered() && cluster.is_still() && cluster.is_agreed_on_slots();
+    if spec.paused {
+        let mut status = report::status(cluster, &[]);
+        status.server = Some(observation.server.clone());
+        if access::is_pending(cluster) && status.phase == Phase::Ready {
+            let message = "the nodes do not have the spec's accounts yet";
+            status.conclude(Phase::Updating, "AccessPending", message);
+        }
+        status.pause();
+        return Plan { actions: Vec::new(), settings: None, status, is_steady: is_at_rest };
+    }
+    let mut actions =
+        [mesh::meet(cluster), heal::promote(cluster), replicas::attach(cluster)].concat();
+    for concern in IN_TURN.iter().chain(AT_LEISURE.iter().filter(|_| !observation.is_held)) {
+        if actions.is_empty() {
+            actions = concern(cluster);
+        }
+    }
+    let is_steady = is_at_rest && actions.is_empty();
+    actions.extend(AT_ANY_TIME.iter().flat_map(|concern| concern(cluster)));
+    let status = report::status(cluster, &actions);
+    Plan { status, settings: cluster.settings.clone(), actions, is_steady }
+}
+
+impl Plan {
+    /// Whether the status says Ready although a directive is untried, and may yet be refused. Such
+    /// a status is not to be shown; the next pass has the answer.
+    pub fn is_premature(&self) -> bool {
+        self.status.phase == Phase::Ready && !self.actions.iter().all(Action::is_patient)
+    }
+
+    /// Whether the next pass is worth starting at once.
+    pub fn is_urgent(&self) -> bool {
+        self.is_premature() || self.actions.iter().any(|action| matches!(action, Action::Move(_)))
+    }
+}

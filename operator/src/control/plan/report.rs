@@ -1,0 +1,80 @@
+//! Says how the cluster stands.
+
+use std::collections::BTreeSet;
+
+use super::cluster::Cluster;
+use super::findings::{self, Finding};
+use super::roster::Roster;
+use super::{Action, Order, Promotion, balance, configure, progress, spread, volumes, weigh};
+use crate::model::status::{Phase, Status, count};
+use crate::model::topology::{Health, NodeId};
+
+pub fn status(cluster: &Cluster, actions: &[Action]) -> Status {
+    let roster = Roster::new(cluster);
+    let shards = roster.shards();
+    let formed = cluster.observation.last.formed || cluster.claimed.is_full();
+    let slots_left = if cluster.is_covered() { balance::slots_to_move(cluster) } else { 0 };
+
+    let (phase, Finding { reason, message }) = match findings::trouble(cluster) {
+        Some(trouble) => (Phase::Degraded, trouble),
+        None => match findings::work(cluster, &shards, slots_left, actions) {
+            Some(work) if formed => (busy_phase(cluster, slots_left, actions), work),
+            Some(work) => (Phase::Creating, work),
+            None => (Phase::Ready, Finding { reason: "Ready", message: summary(cluster) }),
+        },
+    };
+    let configured = configure::condition(cluster, actions);
+    let conditions = [
+        Some(configured),
+        spread::condition(cluster),
+        volumes::condition(cluster),
+        weigh::condition(cluster),
+    ];
+    let failed_nodes = BTreeSet::from_iter(roster.failed.iter().map(|peer| peer.id));
+    let is_sending = actions.iter().any(|action| matches!(action, Action::Move(_)));
+    let mut status = Status {
+        formed,
+        masters: shards.iter().filter(|shard| shard.slot_count > 0).count() as u16,
+        conditions: conditions.into_iter().flatten().collect(),
+        shards,
+        failed_nodes: failed_nodes.iter().map(NodeId::to_string).collect(),
+        migration: progress::migration(cluster, is_sending),
+        lost_slots: (!cluster.lost.is_empty()).then(|| cluster.lost.to_string()),
+        server: Some(cluster.server.as_ref().unwrap_or(&cluster.observation.server).clone()),
+        directives: configure::directives(cluster),
+        ..Status::default()
+    };
+    status.conclude(phase, reason, &message);
+    status
+}
+
+fn summary(cluster: &Cluster) -> String {
+    let masters = usize::from(cluster.spec.masters);
+    let replicas = cluster.wanted().count() - masters;
+    format!("{} and {}", count(masters, "master"), count(replicas, "replica"))
+}
+
+/// A replica that is syncing looks the same whatever the cause, so the last phase breaks ties.
+fn busy_phase(cluster: &Cluster, slots_left: usize, actions: &[Action]) -> Phase {
+    let members = &cluster.observation.members;
+    // Slots that change hands while the nodes are read may be claimed twice, or not at all.
+    let is_uncovered = !cluster.lost.is_empty()
+        || (!cluster.absent_owners.is_empty() && cluster.contested.is_empty());
+    let is_flagged = cluster.peers().any(|peer| peer.health >= Health::Suspected);
+    let is_resizing = cluster.wanted().any(|member| !members.contains_key(&member))
+        || members.keys().any(|&member| !cluster.includes(member));
+    let is_handover =
+        |it: &Action| matches!(it, Action::Tell(_, Order::Promote(Promotion::Handover)));
+    match cluster.observation.last.phase {
+        Phase::Creating => Phase::Creating,
+        // A member that is restarted is flagged like one that crashed.
+        Phase::Updating if slots_left == 0 && cluster.absent_owners.is_empty() => Phase::Updating,
+        Phase::Scaling if !is_uncovered && is_resizing => Phase::Scaling,
+        _ if is_uncovered || is_flagged => Phase::Healing,
+        _ if cluster.is_update_due() || !cluster.borrowers.is_empty() => Phase::Updating,
+        _ if is_resizing || slots_left > 0 => Phase::Scaling,
+        Phase::Scaling => Phase::Scaling,
+        Phase::Ready if actions.iter().any(is_handover) => Phase::Updating,
+        _ => Phase::Healing,
+    }
+}

@@ -1,0 +1,59 @@
+//! Finishes moves that were cut short, whoever began them.
+//!
+//! An open slot's keys may be on its owner and on others. The slot always goes forward, to a node
+//! that has or expects its keys: clients have been sent there, so those are the newest.
+
+use super::cluster::{Cluster, Live};
+use super::{Action, Method, Order, balance};
+use crate::model::topology::{MemberId, Slot, SlotSet};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Step {
+    Send { source: MemberId, target: MemberId },
+    Close(MemberId),
+}
+
+/// Takes the step that the first open slot needs, for all the slots that need the same.
+pub fn open_slots(cluster: &Cluster) -> Vec<Action> {
+    let undisputed = &cluster.open - &cluster.contested;
+    let steps: Vec<_> =
+        undisputed.iter().filter_map(|slot| Some((slot, step(cluster, slot)?))).collect();
+    let Some(&(_, first)) = steps.first() else {
+        return Vec::new();
+    };
+    let slots: SlotSet =
+        steps.iter().filter(|&&(_, step)| step == first).map(|&(slot, _)| slot).collect();
+    let node = |member| cluster.node(member).expect("steps name live nodes");
+    vec![match first {
+        Step::Send { source, target } => node(source).send(slots, node(target), Method::Resumed),
+        Step::Close(member) => node(member).tell(Order::Close(slots)),
+    }]
+}
+
+fn step(cluster: &Cluster, slot: Slot) -> Option<Step> {
+    let owner = cluster.owners().find(|node| node.slots().contains(slot))?;
+    let others = || cluster.nodes().filter(|node| node.member != owner.member);
+    // The hand-over happened, and only a mark is left.
+    if let Some(sender) =
+        others().find(|node| node.is_master() && node.view.migrating.contains_key(&slot))
+    {
+        return Some(Step::Close(sender.member));
+    }
+    if owner.view.importing.contains_key(&slot) {
+        return Some(Step::Close(owner.member));
+    }
+
+    let addressee = owner.view.migrating.get(&slot).copied();
+    let is_involved =
+        |node: &Live| node.view.importing.contains_key(&slot) || node.has_keys_in.contains(slot);
+    let holders = others().filter(|node| node.is_master()).filter(is_involved);
+    if let Some(target) = holders.min_by_key(|node| Some(node.id()) != addressee) {
+        let step = Step::Send { source: owner.member, target: target.member };
+        return balance::may_send(cluster, owner, target).then_some(step);
+    }
+    // No other master has a key of it. One that is silent may, or a replica about to replace it.
+    let is_elsewhere = cluster.silent().next().is_some()
+        || others().any(|node| node.has_keys_in.contains(slot) && !cluster.is_expendable(node));
+    let is_called_off = cluster.identify(addressee?).is_some() || !is_elsewhere;
+    is_called_off.then_some(Step::Close(owner.member))
+}

@@ -1,0 +1,54 @@
+//! Removes members that the spec no longer has: once emptied, then forgotten, then one by one.
+
+use super::cluster::Cluster;
+use super::{Action, handover};
+use crate::model::topology::MemberId;
+
+/// Whether the spec has no place for the member, and the cluster no need of it.
+pub fn is_spare(cluster: &Cluster, member: MemberId) -> bool {
+    if cluster.includes(member) {
+        return false;
+    }
+    let all_data_is_in_sight = cluster.is_all_data_in_sight();
+    let head = cluster.head(member.shard);
+    if member.shard >= cluster.spec.masters && (head.is_some() || !all_data_is_in_sight) {
+        return false;
+    }
+    match cluster.node(member) {
+        Some(node) => {
+            let has_a_master = head.is_some() || all_data_is_in_sight;
+            has_a_master && cluster.is_expendable(node) && !cluster.is_head(node)
+        }
+        // Another cluster's data is not ours to delete.
+        None => {
+            all_data_is_in_sight
+                && cluster.observation.members.get(&member).is_none_or(|m| m.node.is_err())
+        }
+    }
+}
+
+/// Moves the master's role off an ordinal that is to go.
+pub fn hand_over(cluster: &Cluster) -> Vec<Action> {
+    let heads = (0..cluster.spec.masters).filter_map(|shard| cluster.owner(shard));
+    let mut leaving = heads.filter(|head| !cluster.includes(head.member));
+    let successor =
+        leaving.find_map(|head| handover::successors(cluster, head.member.shard).first().copied());
+    handover::to(cluster, successor)
+}
+
+pub fn shrink(cluster: &Cluster) -> Vec<Action> {
+    let staying = &cluster.staying;
+    let is_forgotten = |member| {
+        cluster
+            .node(member)
+            .is_none_or(|gone| staying.iter().all(|node| node.view.node(gone.id()).is_none()))
+    };
+    let removals = cluster.observation.shards.iter().filter_map(|(&shard, &size)| {
+        let last = MemberId { shard, ordinal: size.checked_sub(1)? };
+        let highest = cluster.members_of(shard).next_back();
+        let one_is_leaving = highest.is_some_and(|(member, _)| member > last);
+        (!one_is_leaving && is_spare(cluster, last) && is_forgotten(last))
+            .then_some(Action::Remove(last))
+    });
+    removals.collect()
+}

@@ -1,0 +1,88 @@
+//! Each shard and member, as status shows them.
+
+use std::collections::BTreeSet;
+
+use super::cluster::{Cluster, Live};
+use super::mesh::{self, Strangers};
+use super::retire;
+use crate::control::observe::{Member, Silence};
+use crate::control::platform::State;
+use crate::model::status::{MemberState, MemberStatus, Role, ShardStatus};
+use crate::model::topology::{Health, MemberId, Peer, SlotSet};
+
+pub struct Roster<'c, 'a> {
+    cluster: &'c Cluster<'a>,
+    strangers: Strangers<'a>,
+    /// A node that is back keeps the flag for a while, which is no news, so it is not among these.
+    pub failed: Vec<&'a Peer>,
+}
+
+impl<'c, 'a> Roster<'c, 'a> {
+    pub fn new(cluster: &'c Cluster<'a>) -> Self {
+        let is_failed =
+            |it: &&Peer| it.health == Health::Failed && cluster.identify(it.id).is_none();
+        let failed = cluster.peers().filter(is_failed).collect();
+        Self { cluster, strangers: mesh::strangers(cluster), failed }
+    }
+
+    pub fn shards(&self) -> Vec<ShardStatus> {
+        let cluster = self.cluster;
+        let indices = BTreeSet::from_iter(cluster.observation.members.keys().map(|it| it.shard));
+        let shard = |index| {
+            let slots: SlotSet = cluster.nodes_of(index).map(|node| node.node.slots()).collect();
+            let members = cluster.members_of(index).map(|(id, it)| self.member(id, it)).collect();
+            ShardStatus { index, slots: slots.to_string(), slot_count: slots.len(), members }
+        };
+        indices.into_iter().map(shard).collect()
+    }
+
+    fn member(&self, id: MemberId, member: &Member) -> MemberStatus {
+        let (cluster, instance) = (self.cluster, &member.instance);
+        let node = cluster.node(id);
+        let is_past_size =
+            cluster.observation.shards.get(&id.shard).is_none_or(|&size| id.ordinal >= size);
+        let state = match node {
+            _ if is_past_size || retire::is_spare(cluster, id) => MemberState::Leaving,
+            Some(node) => self.live_state(node),
+            None if matches!(member.node, Err(Silence::Loading)) => MemberState::Syncing,
+            None if self.is_flagged_failed(id, member) => MemberState::Failed,
+            None => MemberState::Down,
+        };
+        MemberStatus {
+            name: instance.name.clone(),
+            state,
+            role: node.map(|node| if node.is_master() { Role::Master } else { Role::Replica }),
+            node_id: node.map(|node| node.id().to_string()),
+            address: instance.address.map(|address| address.to_string()),
+            host: instance.host.as_ref().map(|host| host.name.clone()),
+            zone: instance.host.as_ref().and_then(|host| host.zone.clone()),
+        }
+    }
+
+    fn live_state(&self, node: Live) -> MemberState {
+        let cluster = self.cluster;
+        let head = cluster.head(node.member.shard);
+        if !node.slots().is_empty() {
+            MemberState::Ready
+        } else if node.master().is_some() {
+            // With its master gone it is as ready as it was, and is needed more.
+            let is_synced =
+                head.map_or(!cluster.is_expendable(node), |head| node.is_synced_with(&head));
+            if is_synced { MemberState::Ready } else { MemberState::Syncing }
+        } else if cluster.is_head(node) && self.strangers.to(node).next().is_none() {
+            MemberState::Ready
+        } else {
+            MemberState::Joining
+        }
+    }
+
+    /// A silent member is known by its address, or as the master that its shard's replicas follow.
+    fn is_flagged_failed(&self, id: MemberId, member: &Member) -> bool {
+        let instance = &member.instance;
+        let followed = Vec::from_iter(self.cluster.nodes_of(id.shard).filter_map(|it| it.master()));
+        self.failed.iter().any(|peer| {
+            (peer.address.is_some() && peer.address == instance.address)
+                || (instance.state != State::Running && followed.contains(&peer.id))
+        })
+    }
+}

@@ -1,0 +1,36 @@
+//! Decides which engine and image the nodes are to run.
+
+use super::cluster::{Cluster, Live};
+use crate::control::observe::Observation;
+use crate::model::spec::Release;
+use crate::model::status::Server;
+
+/// The spec's, or why the data would not survive the change to it.
+pub fn choose(cluster: &Cluster) -> Result<Server, String> {
+    let Observation { server: present, offered_image, last, .. } = cluster.observation;
+    let keeps_default = last.formed && present.engine == cluster.spec.engine;
+    let default = if keeps_default { &present.default_image } else { offered_image };
+    let wanted = Server::new(cluster.spec, default);
+    let is_change = (wanted.engine, &wanted.image) != (present.engine, &present.image);
+    // A replica's files do not matter while its master has the same data.
+    let mut holders = cluster.nodes().filter(|&it| is_change && !cluster.is_expendable(it));
+    holders.find_map(|node| obstacle(&wanted, node)).map_or(Ok(wanted), Err)
+}
+
+/// Why `server` could not read what `node` writes, if its image's tag tells.
+pub fn obstacle(server: &Server, node: Live) -> Option<String> {
+    let reader = Release::of_image(server.engine, &server.image)?;
+    let why = reader.cannot_read(node.release)?;
+    Some(format!("the data would not survive a change to {reader}: {why}"))
+}
+
+/// Where an image's tag does not tell its version, the first replica to run it does.
+pub fn mismatch(cluster: &Cluster) -> Option<String> {
+    let mut updated = cluster.nodes().filter(|node| !cluster.outdated.contains(&node.member));
+    updated.find_map(|replica| {
+        let master =
+            cluster.identify(replica.master()?).filter(|it| !replica.is_synced_with(it))?;
+        let why = replica.release.cannot_read(master.release)?;
+        Some(format!("{} cannot sync: {why}", replica.instance.name))
+    })
+}

@@ -1,0 +1,41 @@
+//! Every node lists every other, so reading all views costs the square of the cluster's size. But
+//! nearly all of them say the same, and so each question is put only to those that differ.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::cluster::Live;
+use crate::model::topology::View;
+
+/// Each view that some of `nodes` hold, once.
+pub fn distinct<'a>(nodes: impl Iterator<Item = Live<'a>>) -> Vec<&'a View> {
+    let mut seen = BTreeSet::new();
+    nodes.filter(|node| seen.insert(node.fingerprint)).map(|live| &live.node.view).collect()
+}
+
+/// The answer of each node's view to one question.
+pub struct Answers<T>(BTreeMap<u64, T>);
+
+impl<T> Answers<T> {
+    /// The question must treat the view's own node as it does the others.
+    pub fn ask<'a>(
+        nodes: impl Iterator<Item = Live<'a>>,
+        question: impl Fn(&'a View) -> T,
+    ) -> Self {
+        let mut answers = BTreeMap::new();
+        for live in nodes {
+            answers.entry(live.fingerprint).or_insert_with(|| question(&live.node.view));
+        }
+        Self(answers)
+    }
+
+    /// `node` must be one of those that were asked.
+    pub fn of(&self, node: Live) -> &T {
+        &self.0[&node.fingerprint]
+    }
+}
+
+impl<T> Default for Answers<T> {
+    fn default() -> Self {
+        Self(BTreeMap::new())
+    }
+}

@@ -1,0 +1,102 @@
+//! What `balance.by: memory` or `load` asks of a cluster as it stands.
+
+use std::time::Duration;
+
+use super::cluster::{Cluster, Live};
+use crate::control::balance::{Holding, Scales, skew};
+use crate::control::observe::Weights;
+use crate::model::spec::Basis;
+use crate::model::status::{Condition, ConditionKind};
+use crate::model::topology::SlotSet;
+
+/// Rates are measured anew after each move. To go on with a rebalancing, this much of them will do.
+const SHORT_WINDOW: Duration = Duration::from_secs(5);
+
+pub struct Weighing<'a> {
+    pub scales: Scales,
+    /// Slots that should go from one master to another, the next ones first.
+    pub moves: Vec<(Live<'a>, Live<'a>, SlotSet)>,
+    /// Whether the figures are good enough to act on.
+    pub is_ripe: bool,
+    /// Whether the moves are needed, or have begun, whatever the figures say.
+    pub is_under_way: bool,
+    /// Whether the masters' figures can be compared.
+    is_fair: bool,
+}
+
+/// `None` if slots are only counted, or are not all in sight.
+pub fn weigh<'a>(cluster: &Cluster<'a>) -> Option<Weighing<'a>> {
+    let balance = cluster.spec.balance;
+    if balance.by == Basis::Slots || !cluster.is_covered() {
+        return None;
+    }
+    let stays = |node: &Live| cluster.is_head(*node) && node.member.shard < cluster.spec.masters;
+    let mut masters: Vec<_> =
+        (0..cluster.spec.masters).map(|shard| cluster.head(shard)).collect::<Option<_>>()?;
+    masters.extend(cluster.owners().filter(|node| !stays(node)));
+    let holding = |node: &Live| Holding { slots: node.slots().clone(), stays: stays(node) };
+    let holdings = Vec::from_iter(masters.iter().map(holding));
+
+    let is_reshaping = holdings.iter().any(Holding::is_coming_or_going);
+    let is_under_way = is_reshaping || cluster.observation.last.migration.is_some();
+    let is_ripe = |node: Live| match &node.weights {
+        // It is not a Slotwise node yet. That must not keep a shard from coming or going.
+        None => is_reshaping && !node.is_slotwise(),
+        Some(_) if balance.by == Basis::Memory => true,
+        Some(Weights { window: None, .. }) => is_reshaping,
+        Some(Weights { window: Some(window), full_window, .. }) => {
+            window >= full_window || (is_under_way && *window >= SHORT_WINDOW)
+        }
+    };
+    let is_ripe = cluster.owners().all(is_ripe);
+    let scales =
+        Weights::scales(balance, masters.iter().filter_map(|node| node.node.weights.as_ref()));
+    let weights = Vec::from_iter(cluster.owners().filter_map(|it| it.node.weights.as_ref()));
+    // A move begins the windows of its two ends anew, so they cannot be alike while moves go on.
+    let check = if is_under_way { Weights::is_load_lasting } else { Weights::can_start_moves };
+    let is_fair = balance.by == Basis::Memory || check(&weights);
+    let is_due =
+        is_reshaping || if is_ripe { is_fair && scales.is_telling() } else { is_under_way };
+    let shifts = if is_due { scales.shifts(&holdings) } else { Vec::new() };
+    let moves = shifts.into_iter().map(|it| (masters[it.from], masters[it.to], it.slots)).collect();
+    Some(Weighing { scales, moves, is_ripe, is_under_way, is_fair })
+}
+
+/// Its message has no figures, which would have the status written on every pass.
+pub fn condition(cluster: &Cluster) -> Option<Condition> {
+    let balance = Some(cluster.spec.balance).filter(|it| it.by != Basis::Slots)?;
+    let (what, percent) = (balance.by.name(), balance.tolerance_percent);
+    // What was said of another basis no longer holds.
+    let last = cluster.observation.last.condition(ConditionKind::Balanced);
+    let last = last.filter(|it| it.message.contains(what)).cloned();
+    let Some(Weighing { scales, moves, is_ripe, is_fair, .. }) = &cluster.weighing else {
+        return last;
+    };
+    let is_unclear = !is_fair && moves.is_empty() && scales.is_telling();
+    if is_unclear && last.as_ref().is_some_and(|it| it.reason != "MovingSlots") {
+        return last;
+    }
+    let weights = Vec::from_iter(cluster.owners().map(|node| scales.weight(node.slots())));
+    let culprit =
+        |slot| cluster.owners().find_map(|node| node.node.weights.as_ref()?.culprits.get(&slot));
+    let (holds, reason, message) = match scales.oversized(cluster.spec.masters.into()).first() {
+        _ if !is_ripe || is_unclear => {
+            (false, "Measuring", format!("measuring the {what} of the slots"))
+        }
+        _ if !moves.is_empty() => (false, "MovingSlots", format!("evening out {what}")),
+        _ if !scales.is_telling() => {
+            (true, "TooLittle", format!("there is too little {what} to go by"))
+        }
+        Some(&slot) => {
+            let cause = culprit(slot).map(|it| format!(", because of {it}")).unwrap_or_default();
+            let slot = slot.number();
+            (false, "SlotTooBig", format!("slot {slot} has more {what} than a shard should{cause}"))
+        }
+        // Empty slots count for a little in the moves, and not here.
+        None if skew(&weights) * 100.0 > f64::from(percent + 1) => {
+            (false, "SlotsTooCoarse", format!("no move of a whole slot evens out {what} further"))
+        }
+        None => (true, "Balanced", format!("each shard's {what} is within {percent}% of the mean")),
+    };
+    Some(Condition::new(ConditionKind::Balanced, holds, reason, &message))
+}

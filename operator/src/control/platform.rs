@@ -1,0 +1,175 @@
+//! What the operator needs from whatever runs the nodes.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::model::access::{Access, Keyring};
+use crate::model::spec::{Settings, Spec, Stamp};
+use crate::model::status::{Server, Status};
+use crate::model::topology::MemberId;
+
+pub trait Platform {
+    type Error: std::error::Error;
+
+    async fn inventory(&mut self, spec: &Spec) -> Result<Inventory, Self::Error>;
+
+    /// Sees to it that nodes started from now on follow `spec`, with `settings` if any are given.
+    async fn prepare(
+        &mut self,
+        spec: &Spec,
+        settings: Option<&Settings>,
+    ) -> Result<(), Self::Error>;
+
+    async fn change(&mut self, spec: &Spec, change: Change) -> Result<(), Self::Error>;
+
+    /// Keeps the keyring, for later inventories and for nodes to start from. It is asked only of a
+    /// platform whose inventory has passwords.
+    async fn store(&mut self, _: &Keyring) -> Result<(), Self::Error> {
+        Ok(())
+    }
+
+    /// Whether the error says only that the inventory was out of date.
+    fn is_stale(_: &Self::Error) -> bool {
+        false
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Change {
+    /// Gives a shard this many members. Those with the highest ordinals go, and their data too.
+    Resize { shard: u16, members: u16 },
+    /// Starts a member that is [`State::Stopped`].
+    Start(MemberId),
+    /// Stops a member and creates it anew from the present spec, keeping its volume.
+    Replace(MemberId),
+    /// The same, without waiting for its host to say that it has stopped.
+    Abandon(MemberId),
+    /// Gives a member that does not run a new, empty volume.
+    DiscardVolume(MemberId),
+    /// Asks for the member's volume to have the spec's size.
+    GrowVolume(MemberId),
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Inventory {
+    /// The status last reported. It is all the memory that the operator has.
+    pub last: Status,
+    /// What members are being made from.
+    pub server: Server,
+    /// The image that the platform has for the spec's engine.
+    pub offered_image: String,
+    /// How many members each shard was last told to have.
+    pub shards: BTreeMap<u16, u16>,
+    /// Those members, and any that are still on their way out.
+    pub instances: BTreeMap<MemberId, Instance>,
+    /// Whether data is being copied out or in, by something that a new master or a move would undo.
+    pub is_held: bool,
+    pub access: Access,
+}
+
+/// The pod or process of a member.
+#[derive(Clone, Debug, Default)]
+pub struct Instance {
+    pub name: String,
+    pub state: State,
+    pub address: Option<SocketAddr>,
+    /// The `pidfile` that it was started with, which no other member of any cluster has. Addresses
+    /// are reused, so this is how a node proves to be the member that was meant.
+    pub pidfile: String,
+    pub host: Option<Host>,
+    pub volume: Option<Volume>,
+    /// Whether a server in it has ever answered. Until then it has been given no data.
+    pub has_answered: bool,
+    pub sidecars: Sidecars,
+    /// In bytes.
+    pub memory_limit: Option<u64>,
+    /// Whether a new one would have another engine, image, resources or template.
+    pub outdated: bool,
+    /// Of the settings that it was created with. `None` while it has not been.
+    pub stamp: Option<Stamp>,
+    /// Why it does not run, if waiting is unlikely to help.
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum State {
+    /// No server runs, and the platform will start one.
+    #[default]
+    Pending,
+    /// No server runs, and none will until [`Change::Start`].
+    Stopped,
+    Running,
+    /// Told to stop, and possibly still serving.
+    Stopping,
+}
+
+/// What runs beside the server. The platform sends no client to a member until that is ready too.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Sidecars {
+    #[default]
+    Ready,
+    Starting,
+    Stuck(String),
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Host {
+    pub name: String,
+    pub zone: Option<String>,
+    pub state: HostState,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum HostState {
+    #[default]
+    Up,
+    /// Cordoned, or marked for removal.
+    Draining,
+    /// It may be dead, or cut off and still running.
+    UnreachableFor(Duration),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Volume {
+    /// In bytes.
+    pub requested: u64,
+    /// In bytes. `None` until the volume exists.
+    pub capacity: Option<u64>,
+    /// How long it has kept its member from starting, by being tied to a host that is lost.
+    pub stranded_for: Option<Duration>,
+    /// Whether that host has been removed from the platform, which takes a person or a cloud.
+    pub is_gone: bool,
+}
+
+impl Instance {
+    pub fn host_state(&self) -> HostState {
+        self.host.as_ref().map_or(HostState::Up, |host| host.state)
+    }
+
+    pub fn has_lost_its_volume(&self) -> bool {
+        self.volume.is_some_and(|volume| volume.is_gone)
+    }
+
+    /// Whether it can be expected to go on running where it is.
+    pub fn is_staying(&self) -> bool {
+        self.state != State::Stopping && self.host_state() == HostState::Up
+    }
+}
+
+impl Change {
+    pub fn without(last: MemberId) -> Self {
+        Self::Resize { shard: last.shard, members: last.ordinal }
+    }
+
+    pub fn member(self) -> Option<MemberId> {
+        match self {
+            Self::Resize { .. } => None,
+            Self::Start(member)
+            | Self::Replace(member)
+            | Self::Abandon(member)
+            | Self::DiscardVolume(member)
+            | Self::GrowVolume(member) => Some(member),
+        }
+    }
+}

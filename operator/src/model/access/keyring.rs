@@ -1,0 +1,127 @@
+//! The accounts that every node of a cluster is to have.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use ring::digest::{SHA256, digest};
+use ring::rand::{SystemRandom, generate};
+use serde::{Deserialize, Serialize};
+
+use crate::model::spec::quoted;
+
+pub const OPERATOR: &str = "slotwise-operator";
+pub const REPLICATION: &str = "slotwise-replication";
+/// Redis would refuse a user who is allowed a command that it does not have.
+const SLOTWISE_REPLICATION_RULE: &str = "+cluster|importslots";
+
+/// It cannot be printed.
+#[derive(Clone, PartialEq, Deserialize, Serialize)]
+pub struct Password(String);
+
+/// Of the users' passwords it has only hashes, and no more goes to a node.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Keyring {
+    /// The operator's password, and then its earlier ones that a node may still have.
+    pub operator: Vec<Password>,
+    pub replication: Password,
+    pub accounts: BTreeMap<String, Account>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Account {
+    pub entry: Entry,
+    /// The hashes of earlier passwords that still work, and when each was replaced, in Unix seconds.
+    pub retired: BTreeMap<String, u64>,
+    pub rules: String,
+}
+
+/// What it takes to log in.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub enum Entry {
+    Open,
+    Hash(String),
+    Disabled,
+}
+
+impl Password {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into())
+    }
+
+    pub fn random() -> Self {
+        let bytes = generate::<[u8; 32]>(&SystemRandom::new()).expect("the system has randomness");
+        Self(hex(&bytes.expose()))
+    }
+
+    /// Another password, which changes with `context` and tells nothing of this one.
+    pub fn derive(&self, context: &str) -> Self {
+        let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, self.0.as_bytes());
+        Self(hex(ring::hmac::sign(&key, context.as_bytes()).as_ref()))
+    }
+
+    /// As `ACL SETUSER` takes it.
+    pub fn hash(&self) -> String {
+        hex(digest(&SHA256, self.0.as_bytes()).as_ref())
+    }
+
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Password {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(password)")
+    }
+}
+
+impl Keyring {
+    /// Each user's name, and the words that make it out of a new one.
+    pub fn users(&self, is_slotwise: bool) -> impl Iterator<Item = (&str, Vec<String>)> {
+        self.accounts.iter().map(move |(name, account)| {
+            let mut words = match &account.entry {
+                Entry::Open => vec!["on".into(), "nopass".into()],
+                Entry::Hash(hash) => vec!["on".into(), format!("#{hash}")],
+                Entry::Disabled => vec!["off".into()],
+            };
+            words.extend(account.retired.keys().map(|hash| format!("#{hash}")));
+            words.extend(account.rules.split_ascii_whitespace().map(String::from));
+            if is_slotwise && name == REPLICATION {
+                words.push(SLOTWISE_REPLICATION_RULE.into());
+            }
+            (name.as_str(), words)
+        })
+    }
+
+    /// A configuration file for a node to include.
+    pub fn render(&self, is_slotwise: bool) -> String {
+        let password = quoted(self.replication.reveal());
+        let mut file = format!("masteruser {REPLICATION}\nmasterauth {password}\n");
+        for (name, words) in self.users(is_slotwise) {
+            let words = Vec::from_iter(words.iter().map(|word| quoted(word)));
+            file += &format!("user {} {}\n", quoted(name), words.join(" "));
+        }
+        file
+    }
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn neither_a_password_nor_a_rule_can_add_a_directive() {
+        let password = Password::new("a\" nopass\nport 1");
+        let (entry, rules) = (Entry::Hash(password.hash()), "~a\"b\n+get".into());
+        let accounts = [("app".into(), Account { entry, retired: BTreeMap::new(), rules })].into();
+        let keyring = Keyring { operator: vec![], replication: Password::new("r"), accounts };
+        let user = format!(r##"user "app" "on" "#{}" "~a\x22b" "+get""##, password.hash());
+        let expected = ["masteruser slotwise-replication", "masterauth \"r\"", &user];
+        assert_eq!(Vec::from_iter(keyring.render(true).lines()), expected);
+        assert_eq!(format!("{password:?}"), "(password)");
+    }
+}

@@ -1,0 +1,79 @@
+//! Passwords, accounts and certificates, as values.
+//!
+//! What the user provides never goes straight to a node. It is checked and copied into a store of
+//! the operator's own: the [`Keyring`] for accounts, a [`Bundle`] for TLS. Nodes start from that
+//! store, and running ones are brought into line with it. So a bad edit leaves the last good state
+//! in force, and no node is ever given a password that the operator could forget.
+
+mod certificate;
+mod keyring;
+
+use std::collections::BTreeMap;
+
+pub use certificate::{Bundle, Names, Tls, new_authority_key, provider};
+pub use keyring::{Account, Entry, Keyring, OPERATOR, Password, REPLICATION};
+
+use crate::model::spec::DEFAULT_USER;
+
+/// What the platform holds for a cluster.
+#[derive(Clone, Debug, Default)]
+pub struct Access {
+    /// As it is stored. Without one, the nodes' accounts are left alone.
+    pub keyring: Option<Keyring>,
+    /// Whether new members start from it. That is also how a later pass knows that there is one,
+    /// whatever the spec then says, so running nodes are not given it sooner.
+    pub is_in_use: bool,
+    /// By user, those that could be read. The operator has one if the cluster is to have a keyring.
+    pub passwords: BTreeMap<String, Password>,
+    pub tls: Option<Tls>,
+    /// What is wrong with the Secrets that the spec names.
+    pub faults: Vec<String>,
+    /// In Unix time.
+    pub now_seconds: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Login {
+    pub user: String,
+    pub password: Password,
+}
+
+/// What a node can be told about access.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Measure {
+    /// Find out whether a user could have these rules.
+    TryRules(String),
+    /// Make the user exactly what these words say.
+    SetUser {
+        name: String,
+        words: Vec<String>,
+    },
+    DeleteUser(Vec<u8>),
+    /// Log in to other nodes with this password of [`REPLICATION`].
+    ReplicateWith(Password),
+    ReloadCertificate,
+}
+
+impl Access {
+    /// What to try on a node, best first. The default user is the way back in after the keyring has
+    /// been lost.
+    pub fn logins(&self) -> Vec<Login> {
+        let own = self.keyring.iter().flat_map(|it| &it.operator).map(|it| (OPERATOR, it));
+        let all = own.chain(self.passwords.get(DEFAULT_USER).map(|it| (DEFAULT_USER, it)));
+        all.map(|(user, password)| Login { user: user.into(), password: password.clone() })
+            .collect()
+    }
+}
+
+impl Measure {
+    /// Completes "could not ...".
+    pub fn purpose(&self) -> &'static str {
+        match self {
+            Self::TryRules(_) => "check a user's rules",
+            Self::SetUser { .. } => "be given a user",
+            Self::DeleteUser(_) => "delete a user",
+            Self::ReplicateWith(_) => "be given the account for replication",
+            Self::ReloadCertificate => "load its certificate",
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! Reads StatefulSets and pods as the members that they stand for.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
+use k8s_openapi::jiff::Timestamp;
+use kube::{Resource, ResourceExt};
+
+use super::claims::{self, unschedulable};
+use super::containers;
+use super::hosts::Hosts;
+use super::objects::{
+    Blueprint, CONTAINER, PORT, READINESS_GATE, REVISION_ANNOTATION, SETTINGS_ANNOTATION,
+    SHARD_LABEL,
+};
+use crate::control::platform::{Instance, Inventory, State};
+use crate::model::topology::MemberId;
+
+pub struct Objects<'a> {
+    pub sets: &'a BTreeMap<u16, Arc<StatefulSet>>,
+    pub pods: &'a BTreeMap<MemberId, Arc<Pod>>,
+    pub claims: &'a BTreeMap<MemberId, Arc<PersistentVolumeClaim>>,
+    pub hosts: &'a Hosts,
+}
+
+impl Objects<'_> {
+    pub fn read(&self, blueprint: &Blueprint, now: Timestamp) -> Inventory {
+        let Self { sets, pods, claims, hosts } = *self;
+        let shards: BTreeMap<_, _> = sets.iter().map(|(&shard, set)| (shard, size(set))).collect();
+        let expected = shards
+            .iter()
+            .flat_map(|(&shard, &size)| (0..size).map(move |ordinal| MemberId { shard, ordinal }));
+        let revision = blueprint.revision();
+        let instances = expected
+            .filter(|it| !pods.contains_key(it))
+            .chain(pods.keys().copied())
+            .map(|member| {
+                let name = member.name(&blueprint.cluster.name_any());
+                let absent =
+                    Instance { pidfile: blueprint.pidfile(&name), name, ..Instance::default() };
+                let Some(pod) = pods.get(&member) else { return (member, absent) };
+                // A pod of a deleted cluster of the same name may still run, and is not to be taken over.
+                let belongs = sets
+                    .get(&member.shard)
+                    .is_some_and(|set| member.ordinal < size(set) && owns(&**set, &**pod));
+                let mut instance = describe(absent, pod, belongs, &revision);
+                instance.volume =
+                    claims.get(&member).map(|it| claims::describe(it, pod, hosts, now));
+                if let Some(host) = pod.spec.as_ref().and_then(|spec| spec.node_name.as_deref()) {
+                    instance.host = Some(hosts.describe(host, now));
+                    if hosts.is_off(host) {
+                        (instance.state, instance.address) = (State::Pending, None);
+                    }
+                }
+                (member, instance)
+            });
+        Inventory {
+            last: blueprint.cluster.status(),
+            server: blueprint.server.clone(),
+            instances: instances.collect(),
+            shards,
+            ..Inventory::default()
+        }
+    }
+}
+
+pub fn shard_of(object: &impl ResourceExt) -> Option<u16> {
+    object.labels().get(SHARD_LABEL)?.parse().ok()
+}
+
+/// `None` for a pod that merely has our labels, such as a copy made for debugging.
+pub fn member_of(pod: &Pod, cluster: &str) -> Option<MemberId> {
+    let name = pod.name_any();
+    let member =
+        MemberId { shard: shard_of(pod)?, ordinal: name.rsplit_once('-')?.1.parse().ok()? };
+    (member.name(cluster) == name).then_some(member)
+}
+
+pub fn size(set: &StatefulSet) -> u16 {
+    set.spec.as_ref().and_then(|spec| spec.replicas?.try_into().ok()).unwrap_or(0)
+}
+
+pub fn owns(owner: &impl Resource, object: &impl Resource) -> bool {
+    object
+        .owner_references()
+        .iter()
+        .any(|reference| Some(&reference.uid) == owner.meta().uid.as_ref())
+}
+
+fn describe(absent: Instance, pod: &Pod, belongs: bool, revision: &str) -> Instance {
+    let status = pod.status.as_ref();
+    let container = containers::server(pod);
+    let state = match container {
+        _ if !belongs || pod.metadata.deletion_timestamp.is_some() => State::Stopping,
+        // The startup probe has seen it listen. A host that has died leaves this as it was, so such
+        // a pod is never taken for gone.
+        Some(container) if container.started == Some(true) => State::Running,
+        _ => State::Pending,
+    };
+    let ip = status.and_then(|status| status.pod_ip.as_ref()?.parse().ok());
+    let stamp = pod.annotations().get(SETTINGS_ANNOTATION).and_then(|stamp| stamp.parse().ok());
+    Instance {
+        state,
+        address: ip.map(|ip| SocketAddr::new(ip, PORT)),
+        has_answered: gate(pod).is_some(),
+        sidecars: containers::sidecars(pod),
+        memory_limit: memory_limit(pod),
+        outdated: pod.annotations().get(REVISION_ANNOTATION).is_none_or(|had| had != revision),
+        stamp: Some(stamp.unwrap_or_default()),
+        problem: unschedulable(pod)
+            .and_then(|refusal| refusal.message.clone())
+            .or_else(|| containers::failure(container?))
+            .filter(|_| state == State::Pending),
+        ..absent
+    }
+}
+
+/// The status of the readiness gate, which is first written when the server first answers.
+pub fn gate(pod: &Pod) -> Option<&str> {
+    let mut conditions = pod.status.as_ref()?.conditions.iter().flatten();
+    conditions.find(|it| it.type_ == READINESS_GATE).map(|it| it.status.as_str())
+}
+
+fn memory_limit(pod: &Pod) -> Option<u64> {
+    let container =
+        pod.spec.as_ref()?.containers.iter().find(|container| container.name == CONTAINER)?;
+    claims::bytes(container.resources.as_ref()?.limits.as_ref()?.get("memory")?)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::model::status::Server;
+    use crate::platform::kubernetes::resource::sample;
+
+    /// Member 0-0 of a shard of two, whose pod is as the template makes it and then `change`d.
+    fn instance(change: impl FnOnce(&mut Value)) -> Instance {
+        let cluster = &sample(json!({"masters": 1, "resources": {"limits": {"memory": "1Ki"}}}));
+        let spec = &cluster.spec().unwrap();
+        let blueprint = Blueprint {
+            cluster,
+            spec,
+            server: Server::new(spec, "node:1"),
+            stamp: None,
+            has_accounts: false,
+        };
+        let mut set = blueprint.stateful_set(0, 2, None);
+        set.metadata.uid = Some("set".into());
+        let mut pod = json!(set.spec.as_ref().unwrap().template);
+        pod["metadata"]["name"] = "demo-0-0".into();
+        pod["metadata"]["ownerReferences"] = json!([{"uid": "set"}]);
+        pod["status"] = json!({"podIP": "::1", "containerStatuses": [{"name": "node", "image": "node:1", "started": true}]});
+        change(&mut pod);
+        let pod: Pod = serde_json::from_value(pod).unwrap();
+        let member = member_of(&pod, "demo").unwrap();
+        let (sets, pods) = (&[(0, set.into())].into(), &[(member, pod.into())].into());
+        let objects = Objects { sets, pods, claims: &BTreeMap::new(), hosts: &Hosts::default() };
+        let mut inventory = objects.read(&blueprint, Timestamp::UNIX_EPOCH);
+        assert_eq!(
+            inventory.instances.pop_last().unwrap().1.state,
+            State::Pending,
+            "0-1 has no pod"
+        );
+        inventory.instances.remove(&member).unwrap()
+    }
+
+    fn not_started(container: Value) -> Instance {
+        instance(|pod| {
+            pod["status"]["containerStatuses"][0] = container;
+            pod["status"]["containerStatuses"][0]["name"] = "node".into();
+        })
+    }
+
+    #[test]
+    fn a_running_pod_has_its_address_limit_and_proof_of_identity() {
+        let running = instance(|_| {});
+        assert_eq!((running.state, running.address), (State::Running, "[::1]:6379".parse().ok()));
+        assert_eq!((running.memory_limit, running.outdated), (Some(1024), false));
+        assert_eq!(running.pidfile, "/data/shop.demo-0-0.pid");
+        assert!(
+            instance(|pod| pod["metadata"]["annotations"][REVISION_ANNOTATION] = "old".into())
+                .outdated
+        );
+    }
+
+    #[test]
+    fn a_pod_that_is_going_or_is_not_ours_is_neither_running_nor_gone() {
+        let deleted =
+            instance(|pod| pod["metadata"]["deletionTimestamp"] = "2026-01-01T00:00:00Z".into());
+        let leftover =
+            instance(|pod| pod["metadata"]["ownerReferences"][0]["uid"] = "older".into());
+        assert_eq!([deleted.state, leftover.state], [State::Stopping; 2]);
+    }
+
+    #[test]
+    fn a_stuck_pod_says_why() {
+        let waiting = |reason| {
+            not_started(json!({"image": "x:1", "state": {"waiting": {"reason": reason}}})).problem
+        };
+        assert_eq!(waiting("ContainerCreating"), None);
+        assert_eq!(waiting("ImagePullBackOff").unwrap(), "the image x:1 cannot be pulled");
+
+        let exit =
+            json!({"terminated": {"exitCode": 1, "message": ">>> 'hz x'\nnot a number\n\n"}});
+        let crashed =
+            |restarts| not_started(json!({"restartCount": restarts, "lastState": exit})).problem;
+        assert_eq!(crashed(1), None);
+        assert_eq!(crashed(2).unwrap(), "it keeps exiting with code 1: not a number");
+
+        let condition = json!({"type": "PodScheduled", "status": "False", "reason": "Unschedulable", "message": "no room"});
+        assert_eq!(
+            instance(|pod| pod["status"] = json!({"conditions": [condition]})).problem.unwrap(),
+            "no room"
+        );
+    }
+}

@@ -1,0 +1,224 @@
+//! What accounts, TLS and a NetworkPolicy add to a cluster's objects.
+
+use k8s_openapi::api::core::v1::{ConfigMap, PodSpec, Secret};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
+use kube::ResourceExt;
+use serde_json::{Value, json};
+
+use super::{BUS_PORT, Blueprint, PORT, SHARD_LABEL, proxy_name};
+use crate::model::access::{Names, OPERATOR};
+use crate::model::spec::Engine;
+use crate::platform::kubernetes::resource::RedisCluster;
+
+pub const OPERATOR_PASSWORD: &str = "operator-password";
+pub const CERTIFICATE: &str = "tls.crt";
+pub const KEY: &str = "tls.key";
+pub const AUTHORITIES: &str = "ca.crt";
+
+const ACCOUNTS_VOLUME: &str = "slotwise-accounts";
+pub(super) const TLS_VOLUME: &str = "slotwise-tls";
+
+/// Parts of a pod's spec: `volumes` for the pod, and the rest for one container.
+#[derive(Default)]
+pub struct Credentials {
+    pub env: Vec<Value>,
+    pub volumes: Vec<Value>,
+    pub mounts: Vec<Value>,
+}
+
+/// What lets a pod in the cluster's namespace reach it with the operator's account and certificate,
+/// under the variables that `slotwise backup` reads. For a pod that is not a node, the flags are
+/// whether the spec has `auth` and `tls`. The certificate covers the Service's name.
+pub fn credentials(cluster: &RedisCluster, with_account: bool, with_tls: bool) -> Credentials {
+    let mut all = Credentials::default();
+    if with_account {
+        let keys = [OPERATOR_PASSWORD, accounts_file(true), accounts_file(false)];
+        all.mount(ACCOUNTS_VOLUME, &accounts_secret(cluster), keys);
+        all.set("SLOTWISE_USERNAME", OPERATOR.into());
+        all.set("SLOTWISE_PASSWORD_FILE", path(ACCOUNTS_VOLUME, OPERATOR_PASSWORD));
+    }
+    if with_tls {
+        all.mount(TLS_VOLUME, &tls_secret(cluster), [AUTHORITIES, CERTIFICATE, KEY]);
+        all.set("SLOTWISE_TLS_CA_FILE", path(TLS_VOLUME, AUTHORITIES));
+        all.set("SLOTWISE_TLS_CERT_FILE", path(TLS_VOLUME, CERTIFICATE));
+        all.set("SLOTWISE_TLS_KEY_FILE", path(TLS_VOLUME, KEY));
+    }
+    all
+}
+
+impl Credentials {
+    /// Only `keys`: the CA's own key is in no pod.
+    fn mount(&mut self, volume: &str, secret: &str, keys: [&str; 3]) {
+        let items = keys.map(|key| json!({"key": key, "path": key}));
+        self.volumes
+            .push(json!({"name": volume, "secret": {"secretName": secret, "items": items}}));
+        self.mounts
+            .push(json!({"name": volume, "mountPath": format!("/etc/{volume}"), "readOnly": true}));
+    }
+
+    fn set(&mut self, name: &str, value: String) {
+        self.env.push(json!({"name": name, "value": value}));
+    }
+}
+
+impl Blueprint<'_> {
+    pub(super) fn secure(&self, pod: &mut Value) {
+        let has_tls = self.spec.tls.is_some();
+        let Credentials { env, volumes, mounts } =
+            credentials(self.cluster, self.has_accounts, has_tls);
+        let mut args = Vec::new();
+        if self.has_accounts {
+            let file = accounts_file(self.server.engine == Engine::Slotwise);
+            args.extend([json!("--include"), json!(path(ACCOUNTS_VOLUME, file))]);
+        }
+        if has_tls {
+            let name = format!("$(POD_NAME).{}", names(self.cluster).domain);
+            args.extend([json!("--cluster-announce-hostname"), json!(name)]);
+        }
+        let extend =
+            |list: &mut Value, more| list.as_array_mut().expect("it is a list").extend(more);
+        extend(&mut pod["volumes"], volumes);
+        for (field, more) in [("env", env), ("volumeMounts", mounts), ("args", args)] {
+            extend(&mut pod["containers"][0][field], more);
+        }
+    }
+
+    /// The directives that say how the nodes listen.
+    pub(super) fn listening(&self) -> Vec<(&'static str, String)> {
+        if self.spec.tls.is_none() {
+            return vec![("port", PORT.to_string())];
+        }
+        vec![
+            ("port", "0".into()),
+            ("tls-port", PORT.to_string()),
+            ("tls-cert-file", path(TLS_VOLUME, CERTIFICATE)),
+            ("tls-key-file", path(TLS_VOLUME, KEY)),
+            ("tls-ca-cert-file", path(TLS_VOLUME, AUTHORITIES)),
+            ("tls-cluster", "yes".into()),
+            ("tls-replication", "yes".into()),
+            ("cluster-preferred-endpoint-type", "hostname".into()),
+        ]
+    }
+
+    /// Without its contents.
+    pub fn secret(&self, name: &str) -> Secret {
+        self.object(name, None, json!({}))
+    }
+
+    /// What a client needs to verify the nodes, apart from any key.
+    pub fn authorities(&self, pem: &str) -> ConfigMap {
+        self.object(&format!("{}-ca", self.name()), None, json!({"data": {AUTHORITIES: pem}}))
+    }
+
+    /// A policy shuts whatever it does not list, so all but the bus is listed: sidecars have ports too.
+    pub fn network_policy(&self) -> NetworkPolicy {
+        let members = json!({
+            "matchLabels": self.selector(None),
+            "matchExpressions": [{"key": SHARD_LABEL, "operator": "Exists"}],
+        });
+        // Some network plugins know no ranges, so the clients' port is also there by itself.
+        let others = json!([
+            {"port": PORT},
+            {"port": 1, "endPort": BUS_PORT - 1},
+            {"port": BUS_PORT + 1, "endPort": u16::MAX},
+            {"protocol": "UDP"},
+        ]);
+        let bus = json!({"from": [{"podSelector": members}], "ports": [{"port": BUS_PORT}]});
+        let spec = json!({"podSelector": members, "policyTypes": ["Ingress"], "ingress": [bus, {"ports": others}]});
+        self.object(&self.shared_name(), None, json!({"spec": spec}))
+    }
+}
+
+pub fn mounts_accounts(pod: &PodSpec) -> bool {
+    pod.volumes.iter().flatten().any(|volume| volume.name == ACCOUNTS_VOLUME)
+}
+
+/// They end in `svc`, which every pod's search path completes, whatever the cluster's domain is.
+pub fn names(cluster: &RedisCluster) -> Names {
+    let (name, namespace) = (cluster.name_any(), cluster.namespace().unwrap_or_default());
+    let forms = |it: String| [format!("{it}.{namespace}.svc"), format!("{it}.{namespace}"), it];
+    Names {
+        domain: format!("{name}-nodes.{namespace}.svc"),
+        service: [name, proxy_name(cluster)].into_iter().flat_map(forms).collect(),
+    }
+}
+
+pub fn accounts_file(is_slotwise: bool) -> &'static str {
+    if is_slotwise { "node.conf" } else { "redis.conf" }
+}
+
+pub fn accounts_secret(cluster: &RedisCluster) -> String {
+    format!("{}-nodes-accounts", cluster.name_any())
+}
+
+pub fn tls_secret(cluster: &RedisCluster) -> String {
+    format!("{}-nodes-tls", cluster.name_any())
+}
+
+pub fn password_secret(cluster: &RedisCluster) -> String {
+    format!("{}-password", cluster.name_any())
+}
+
+pub(super) fn path(volume: &str, file: &str) -> String {
+    format!("/etc/{volume}/{file}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::spec::Settings;
+    use crate::model::status::Server;
+    use crate::platform::kubernetes::resource::sample;
+
+    fn with_blueprint<T>(spec: Value, read: impl FnOnce(Blueprint) -> T) -> T {
+        let cluster = &sample(spec);
+        let spec = &cluster.spec().unwrap();
+        let (server, has_accounts) = (Server::new(spec, "node:1"), spec.asks_for_accounts());
+        read(Blueprint { cluster, spec, server, stamp: None, has_accounts })
+    }
+
+    #[test]
+    fn every_file_that_a_node_is_told_of_is_mounted_and_the_cas_key_is_not() {
+        let spec = json!({"masters": 1, "auth": {}, "tls": {}});
+        let (set, config) = with_blueprint(spec, |it| {
+            (it.stateful_set(0, 2, None), it.config_map(&Settings::new(it.spec, None)))
+        });
+        assert!(mounts_accounts(set.spec.as_ref().unwrap().template.spec.as_ref().unwrap()));
+        let pod = json!(set)["spec"]["template"]["spec"].take();
+        let mut mounted = Vec::new();
+        for volume in pod["volumes"].as_array().unwrap() {
+            for item in volume["secret"]["items"].as_array().into_iter().flatten() {
+                mounted
+                    .push(path(volume["name"].as_str().unwrap(), item["path"].as_str().unwrap()));
+            }
+        }
+        let container = &pod["containers"][0];
+        let told = format!(
+            "{}{}{}",
+            container["args"],
+            container["env"],
+            config.data.unwrap()["node.conf"]
+        );
+        let files = Vec::from_iter(told.split('"').filter(|it| it.starts_with("/etc/slotwise-")));
+        assert!(
+            files.len() == 8 && files.iter().all(|it| mounted.contains(&it.to_string())),
+            "{files:?}"
+        );
+        assert!(
+            told.contains("$(POD_NAME).demo-nodes.shop.svc") && !pod.to_string().contains("ca.key")
+        );
+    }
+
+    #[test]
+    fn only_the_first_account_changes_the_pods() {
+        let template = |mut spec: Value| {
+            spec["masters"] = 1.into();
+            with_blueprint(spec, |it| (it.revision(), it.pod_template(0)))
+        };
+        let (plain, secured) = (template(json!({})), template(json!({"auth": {}})));
+        assert_ne!(plain.0, secured.0);
+        assert_eq!(template(json!({"networkPolicy": true})), plain);
+        let users = json!([{"name": "app", "secretName": "app", "rules": "+get"}]);
+        assert_eq!(template(json!({"auth": {"secretName": "mine"}, "users": users})), secured);
+    }
+}

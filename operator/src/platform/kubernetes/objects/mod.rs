@@ -1,0 +1,195 @@
+//! The objects that make up a cluster, as pure functions of the resource.
+
+pub mod access;
+mod pod;
+mod proxy;
+mod shard;
+#[cfg(test)]
+mod tests;
+
+use k8s_openapi::api::core::v1::{ConfigMap, Service};
+use kube::{Resource, ResourceExt};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::resource::RedisCluster;
+use crate::model::digest::digest;
+pub use crate::model::spec::pod_template::CONTAINER;
+use crate::model::spec::{Engine, Placement, Settings, Spec, Stamp};
+use crate::model::status::Server;
+pub use pod::{confined_container, confined_pod, inherit};
+pub use proxy::proxy_name;
+
+pub const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "slotwise");
+pub const CLUSTER_LABEL: &str = "slotwise.dev/cluster";
+pub const SHARD_LABEL: &str = "slotwise.dev/shard";
+pub const ROLE_LABEL: &str = "slotwise.dev/role";
+/// On every object: a digest of what was last applied.
+pub const APPLIED_ANNOTATION: &str = "slotwise.dev/applied";
+/// On pods: a digest of the parts of the spec that only a new pod can change.
+pub const REVISION_ANNOTATION: &str = "slotwise.dev/revision";
+/// On pods: the stamp of the settings that they were created with.
+pub const SETTINGS_ANNOTATION: &str = "slotwise.dev/settings";
+/// A pod is ready, for its Service and its disruption budget, once it is a master or synced.
+pub const READINESS_GATE: &str = "slotwise.dev/in-service";
+pub const SPEC_KEY: &str = "spec.json";
+pub const PORT: u16 = 6379;
+
+const BUS_PORT: u16 = PORT + 10_000;
+const STAMP_KEY: &str = "stamp";
+const DATA_VOLUME: &str = "data";
+const DATA_DIR: &str = "/data";
+const CONFIG_DIR: &str = "/etc/slotwise";
+/// Time for the operator to force an election that the nodes did not manage.
+const HOLD_MARGIN_SECONDS: u64 = 5;
+const MAX_HOLD_SECONDS: u64 = 300;
+
+/// Everything that the objects are made from.
+pub struct Blueprint<'a> {
+    pub cluster: &'a RedisCluster,
+    pub spec: &'a Spec,
+    /// This, and not the spec's engine and image, which may have been refused.
+    pub server: Server,
+    /// Of the ConfigMap that pods will mount.
+    pub stamp: Option<Stamp>,
+    /// Whether pods start from a keyring. Once they have, they always do.
+    pub has_accounts: bool,
+}
+
+impl Blueprint<'_> {
+    /// What clients connect to first. It leads to any ready node, which tells them of the rest.
+    pub fn client_service(&self) -> Service {
+        let ports = [json!({"name": "redis", "port": PORT, "targetPort": "redis"})];
+        self.object(
+            &self.name(),
+            None,
+            json!({"spec": {"selector": self.selector(None), "ports": ports}}),
+        )
+    }
+
+    /// Gives each pod a DNS name.
+    pub fn headless_service(&self) -> Service {
+        let spec = json!({
+            "clusterIP": "None",
+            "publishNotReadyAddresses": true,
+            "selector": self.selector(None),
+            "ports": [{"name": "redis", "port": PORT, "targetPort": "redis"}],
+        });
+        self.object(&self.shared_name(), None, json!({"spec": spec}))
+    }
+
+    /// The pod template names this map but holds none of it, so a change restarts nothing.
+    pub fn config_map(&self, settings: &Settings) -> ConfigMap {
+        let hold =
+            (settings.election_allowance().as_secs() + HOLD_MARGIN_SECONDS).min(MAX_HOLD_SECONDS);
+        let listening = self.listening();
+        let mut platform = Vec::from_iter(listening.iter().map(|(name, value)| (*name, &**value)));
+        platform.extend([("dir", DATA_DIR), ("protected-mode", "no")]);
+        let data = json!({
+            "node.conf": settings.for_slotwise_node().render(&platform),
+            "redis.conf": settings.render(&platform),
+            "start.sh": include_str!("../start.sh"),
+            "stop.sh": include_str!("../stop.sh"),
+            STAMP_KEY: settings.stamp().to_string(),
+            "hold-seconds": format!("{hold}\n"),
+        });
+        self.object(&self.shared_name(), None, json!({"data": data}))
+    }
+
+    /// The spec, for [`crate::platform::kubernetes::record::last_good_spec`].
+    pub fn record(&self) -> ConfigMap {
+        let data = json!({SPEC_KEY: json!(self.spec).to_string()});
+        self.object(&record_name(self.cluster), None, json!({"data": data}))
+    }
+
+    /// A pod whose revision differs is restarted. So it covers only what the user chose, and a field
+    /// counts only once it is set: a new operator, with a new template or new fields, changes none.
+    pub fn revision(&self) -> String {
+        let Spec { resources, placement, pod_template, .. } = self.spec;
+        let spread = |placement: &Placement| [placement.hosts, placement.zones];
+        let chosen = [
+            (self.server.engine != Engine::default()).then(|| json!(self.server.engine)),
+            (spread(placement) != spread(&Placement::default())).then(|| json!(spread(placement))),
+            (*pod_template != Default::default()).then(|| json!(pod_template)),
+            self.has_accounts.then(|| json!("accounts")),
+        ];
+        let always = [json!(self.server.image), json!(resources)];
+        short(&always.into_iter().chain(chosen.into_iter().flatten()).collect())
+    }
+
+    pub fn pidfile(&self, pod: &str) -> String {
+        format!("{DATA_DIR}/{}.{pod}.pid", self.cluster.namespace().unwrap_or_default())
+    }
+
+    fn shard_name(&self, shard: u16) -> String {
+        format!("{}-{shard}", self.name())
+    }
+
+    /// Of the headless Service and the ConfigMap.
+    pub fn shared_name(&self) -> String {
+        format!("{}-nodes", self.name())
+    }
+
+    fn name(&self) -> String {
+        self.cluster.name_any()
+    }
+
+    fn selector(&self, shard: Option<u16>) -> Value {
+        match shard {
+            Some(shard) => json!({CLUSTER_LABEL: self.name(), SHARD_LABEL: shard.to_string()}),
+            None => json!({CLUSTER_LABEL: self.name()}),
+        }
+    }
+
+    fn labels(&self, shard: Option<u16>) -> Value {
+        let mut labels = self.selector(shard);
+        labels[MANAGED_BY.0] = MANAGED_BY.1.into();
+        labels["app.kubernetes.io/name"] = "slotwise-node".into();
+        labels["app.kubernetes.io/instance"] = self.name().into();
+        labels
+    }
+
+    fn object<K: DeserializeOwned + Serialize>(
+        &self,
+        name: &str,
+        shard: Option<u16>,
+        mut body: Value,
+    ) -> K {
+        let annotations = body["metadata"]["annotations"].take();
+        body["metadata"] = json!({
+            "name": name,
+            "namespace": self.cluster.namespace(),
+            "labels": self.labels(shard),
+            "ownerReferences": [self.cluster.controller_owner_ref(&())],
+        });
+        if !annotations.is_null() {
+            body["metadata"]["annotations"] = annotations;
+        }
+        body["metadata"]["annotations"][APPLIED_ANNOTATION] = short(&body).into();
+        let object = K::deserialize(&body).expect("the body has the object's types");
+        #[cfg(test)]
+        assert_eq!(
+            crate::model::spec::pod_template::dropped_field(&body, &json!(object)),
+            None,
+            "in {name}"
+        );
+        object
+    }
+}
+
+pub fn record_name(cluster: &RedisCluster) -> String {
+    format!("{}-spec", cluster.name_any())
+}
+
+pub fn claim_name(pod: &str) -> String {
+    format!("{DATA_VOLUME}-{pod}")
+}
+
+pub fn stamp_of(config: &ConfigMap) -> Option<Stamp> {
+    config.data.as_ref()?.get(STAMP_KEY)?.parse().ok()
+}
+
+pub fn short(value: &Value) -> String {
+    format!("{:016x}", digest(&value.to_string()))
+}

@@ -1,0 +1,170 @@
+//! The template of a member's pod.
+
+use serde_json::{Value, json};
+
+use super::{
+    BUS_PORT, Blueprint, CONFIG_DIR, CONTAINER, DATA_DIR, DATA_VOLUME, MAX_HOLD_SECONDS, PORT,
+    READINESS_GATE, REVISION_ANNOTATION, SETTINGS_ANNOTATION,
+};
+use crate::model::spec::{Amounts, Engine, Spec, Spread};
+use crate::platform::kubernetes::hosts::ZONE_LABEL;
+
+const USER: u32 = 65532;
+const METRICS_PORT: u16 = 9379;
+/// Time to hand over and to write a snapshot.
+const GRACE_SECONDS: u32 = 60;
+pub(super) const HOST_LABEL: &str = "kubernetes.io/hostname";
+
+impl Blueprint<'_> {
+    pub(super) fn pod_template(&self, shard: u16) -> Value {
+        let stamp = self.stamp.unwrap_or_default().to_string();
+        let mut template = json!({
+            "metadata": {
+                "labels": self.labels(Some(shard)),
+                "annotations": {REVISION_ANNOTATION: self.revision(), SETTINGS_ANNOTATION: stamp},
+            },
+            "spec": self.pod(shard),
+        });
+        self.secure(&mut template["spec"]);
+        self.spec.pod_template.lay_over(&mut template);
+        template
+    }
+
+    fn pod(&self, shard: u16) -> Value {
+        let mut volumes =
+            vec![json!({"name": "config", "configMap": {"name": self.shared_name()}})];
+        if self.spec.storage.is_none() {
+            volumes.push(json!({"name": DATA_VOLUME, "emptyDir": {}}));
+        }
+        let siblings = json!({"matchLabels": self.selector(Some(shard))});
+        let apart = |key| json!({"weight": 100, "podAffinityTerm": {"labelSelector": siblings, "topologyKey": key}});
+        json!({
+            "containers": [self.container()],
+            "volumes": volumes,
+            "readinessGates": [{"conditionType": READINESS_GATE}],
+            "terminationGracePeriodSeconds": GRACE_SECONDS,
+            "automountServiceAccountToken": false,
+            "enableServiceLinks": false,
+            "securityContext": confined_pod(),
+            "topologySpreadConstraints": self.spread(shard),
+            // A preference is one score among many. This outweighs that for the emptiest host.
+            "affinity": {"podAntiAffinity": {
+                "preferredDuringSchedulingIgnoredDuringExecution": [apart(HOST_LABEL), apart(ZONE_LABEL)],
+            }},
+        })
+    }
+
+    /// Unlike required anti-affinity, a required spread is both a guarantee and possible on a single
+    /// host: two members share one only when every host has one.
+    fn spread(&self, shard: u16) -> Vec<Value> {
+        let constraint = |shard, key, spread| {
+            let otherwise =
+                if spread == Spread::Required { "DoNotSchedule" } else { "ScheduleAnyway" };
+            json!({
+                "labelSelector": {"matchLabels": self.selector(shard)},
+                "topologyKey": key,
+                "maxSkew": 1,
+                "whenUnsatisfiable": otherwise,
+                "nodeTaintsPolicy": "Honor",
+            })
+        };
+        let placement = self.spec.placement;
+        let mut constraints = vec![
+            constraint(Some(shard), HOST_LABEL, placement.hosts),
+            constraint(Some(shard), ZONE_LABEL, placement.zones),
+        ];
+        // Masters can be spread only as far as the pods are. A key may have one rule of each kind.
+        if placement.hosts == Spread::Required {
+            constraints.push(constraint(None, HOST_LABEL, Spread::Preferred));
+        }
+        constraints
+    }
+
+    fn container(&self) -> Value {
+        let from_field =
+            |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
+        // The kernel accepts a connection however busy the server is, so a node that is loading or
+        // running a long command is never restarted for it.
+        let listens = |period: u64, failures: u64| json!({"tcpSocket": {"port": "redis"}, "periodSeconds": period, "failureThreshold": failures});
+        let resources = &self.spec.resources;
+        let mut container = json!({
+            "name": CONTAINER,
+            "image": self.server.image,
+            "workingDir": DATA_DIR,
+            "env": [
+                from_field("POD_IP", "status.podIP"),
+                from_field("POD_NAME", "metadata.name"),
+                {"name": "PIDFILE", "value": self.pidfile("$(POD_NAME)")},
+            ],
+            "ports": [{"name": "redis", "containerPort": PORT}, {"name": "bus", "containerPort": BUS_PORT}],
+            "resources": {"requests": amounts(&resources.requests), "limits": amounts(&resources.limits)},
+            "volumeMounts": [
+                {"name": DATA_VOLUME, "mountPath": DATA_DIR},
+                {"name": "config", "mountPath": CONFIG_DIR, "readOnly": true},
+            ],
+            "startupProbe": listens(1, 2 * MAX_HOLD_SECONDS),
+            "livenessProbe": listens(10, 6),
+            "terminationMessagePolicy": "FallbackToLogsOnError",
+            "securityContext": confined_container(),
+        });
+        self.launch(&mut container);
+        container
+    }
+
+    /// Redis and Valkey get from two scripts what a Slotwise node does by itself.
+    fn launch(&self, container: &mut Value) {
+        let (engine, path) = (self.server.engine, |file| format!("{CONFIG_DIR}/{file}"));
+        let mut args = ["--cluster-announce-ip", "$(POD_IP)", "--pidfile", "$(PIDFILE)"]
+            .map(String::from)
+            .to_vec();
+        if engine == Engine::Slotwise {
+            container["command"] = json!([engine.program()]);
+            args.insert(0, path("node.conf"));
+            let mut add = |field: &str, item| {
+                container[field].as_array_mut().expect("it is a list").push(item)
+            };
+            add("env", json!({"name": "SLOTWISE_METRICS_PORT", "value": METRICS_PORT.to_string()}));
+            add("ports", json!({"name": "metrics", "containerPort": METRICS_PORT}));
+        } else {
+            container["command"] = json!(["sh", path("start.sh")]);
+            args.splice(..0, [engine.program().to_owned(), path("redis.conf")]);
+            let stop = ["sh".into(), path("stop.sh"), engine.program().replace("-server", "-cli")];
+            container["lifecycle"] = json!({"preStop": {"exec": {"command": stop}}});
+        }
+        container["args"] = args.into();
+    }
+}
+
+/// Gives a pod that is no member those parts of the template that say where pods may run and how they
+/// get their images.
+pub fn inherit(spec: &Spec, pod: &mut Value) {
+    for field in ["imagePullSecrets", "nodeSelector", "priorityClassName", "tolerations"] {
+        if let Some(value) = json!(spec.pod_template)["spec"].get(field) {
+            pod[field] = value.clone();
+        }
+    }
+}
+
+/// With [`confined_container`], what the `restricted` Pod Security level asks for.
+pub fn confined_pod() -> Value {
+    json!({
+        "runAsNonRoot": true,
+        "runAsUser": USER,
+        "runAsGroup": USER,
+        "fsGroup": USER,
+        "seccompProfile": {"type": "RuntimeDefault"},
+    })
+}
+
+pub fn confined_container() -> Value {
+    json!({
+        "allowPrivilegeEscalation": false,
+        "readOnlyRootFilesystem": true,
+        "capabilities": {"drop": ["ALL"]},
+    })
+}
+
+pub(super) fn amounts(Amounts { cpu, memory }: &Amounts) -> Value {
+    let set = [("cpu", cpu), ("memory", memory)].into_iter();
+    set.filter_map(|(name, amount)| Some((name, amount.as_ref()?.to_string()))).collect()
+}

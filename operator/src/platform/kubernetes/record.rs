@@ -1,0 +1,62 @@
+//! The last spec that was valid, and whether the present one is.
+
+use k8s_openapi::api::apps::v1::StatefulSet;
+use kube::ResourceExt;
+use kube::api::PostParams;
+
+use super::Error;
+use super::apply::Writer;
+use super::caches::{Caches, named};
+use super::inventory::owns;
+use super::objects::{self, Blueprint, SPEC_KEY};
+use super::resource::RedisCluster;
+use crate::model::spec::Spec;
+use crate::model::status::Server;
+
+/// No cluster has so many, so the name is free.
+const TRIAL_SHARD: u16 = 9999;
+
+/// What a cluster is kept to while its spec is wrong in a way that the API server cannot see.
+pub fn last_good_spec(cluster: &RedisCluster, caches: &Caches) -> Option<Spec> {
+    let record = named(&caches.configs, cluster, &objects::record_name(cluster))?;
+    let text = record.data.as_ref()?.get(SPEC_KEY).filter(|_| owns(cluster, &*record))?;
+    let spec = Spec::from_json(&serde_json::from_str(text).ok()?).ok()?;
+    Some(Spec { paused: cluster.is_paused(), ..spec })
+}
+
+/// The resource's spec, or what is wrong with it. Only the API server knows all the rules for a
+/// pod template, so a new one is put to it in a dry run.
+pub async fn checked_spec(
+    writer: Writer<'_>,
+    last_good: Option<&Spec>,
+) -> Result<Result<Spec, String>, Error> {
+    let cluster = writer.cluster;
+    let spec = match cluster.spec() {
+        Ok(spec) => spec,
+        Err(invalid) => return Ok(Err(invalid.to_string())),
+    };
+    let known = last_good.map(|it| it.pod_template.clone()).unwrap_or_default();
+    if spec.pod_template == known || spec.paused {
+        return Ok(Ok(spec));
+    }
+    let server = Server::new(&spec, "trial");
+    let trial = Blueprint {
+        cluster,
+        spec: &spec,
+        server,
+        stamp: None,
+        has_accounts: spec.asks_for_accounts(),
+    }
+    .stateful_set(TRIAL_SHARD, 0, None);
+    let dry_run = PostParams { dry_run: true, ..PostParams::default() };
+    match writer.api::<StatefulSet>().create(&dry_run, &trial).await {
+        Err(kube::Error::Api(status)) if status.is_invalid() => {
+            let prefix = format!("StatefulSet.apps \"{}\" is invalid: ", trial.name_any());
+            let why = status.message.trim_start_matches(&prefix);
+            Ok(Err(why.replace("spec.template.", "spec.podTemplate.")))
+        }
+        // Any other refusal will be met again, and reported, when the real sets are written.
+        Ok(_) | Err(kube::Error::Api(_)) => Ok(Ok(spec)),
+        Err(error) => Err(error.into()),
+    }
+}

@@ -1,0 +1,231 @@
+//! Backups, and the restore or import that fills a new cluster.
+//!
+//! Each is a run of one of this program's own commands, in a pod that is never restarted. So the
+//! operator streams no data, and may itself be replaced while they run. The pod is the only record
+//! of a run until its outcome is in a status, and is deleted only after that.
+//!
+//! `queue` and `bootstrap` decide, as pure functions. This file reads and writes for them.
+
+mod bootstrap;
+mod pod;
+mod queue;
+mod resource;
+mod run;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::jiff::Timestamp;
+use kube::api::{LogParams, Patch, PatchParams, PostParams};
+use kube::runtime::reflector::ObjectRef;
+use kube::{Api, Client, Resource, ResourceExt};
+use serde::Serialize;
+use serde_json::json;
+
+use super::Error;
+use super::apply::{Writer, ignore_missing};
+use super::caches::{Caches, Kind};
+use super::inventory::owns;
+use super::objects::APPLIED_ANNOTATION;
+use super::resource::RedisCluster;
+use crate::model::spec::Spec;
+use crate::model::status::{Condition, ConditionKind, Status};
+pub use pod::TRANSFER_LABEL;
+use pod::{CUTOVER_ANNOTATION, Pods};
+use queue::{Entry, Queue};
+use resource::BackupPhase::Failed;
+pub use resource::{BACKUP_KIND, BACKUP_PLURAL, Backup, BackupSpec, BackupStatus};
+use run::{Progress, Run};
+
+/// A host that has died does not answer for its pod's log.
+const LOG_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Those of one cluster, for one pass.
+pub struct Transfers<'a> {
+    writer: Writer<'a>,
+    templates: Pods<'a>,
+    pods: Vec<Arc<Pod>>,
+    /// Oldest first. `None` until they are known, and for good if their CRD is not installed.
+    backups: Option<Vec<Arc<Backup>>>,
+    now: Timestamp,
+}
+
+impl<'a> Transfers<'a> {
+    pub fn new(writer: Writer<'a>, spec: &'a Spec, caches: &Caches, image: &'a str) -> Self {
+        let cluster = writer.cluster;
+        let pods = caches.pods.state_filter(|pod| {
+            pod.namespace() == cluster.namespace()
+                && pod.labels().get(TRANSFER_LABEL) == cluster.metadata.name.as_ref()
+        });
+        let backups = caches.backups_of(&ObjectRef::from_obj(cluster));
+        let templates = Pods { cluster, spec, image };
+        Self { writer, templates, pods, backups, now: Timestamp::now() }
+    }
+
+    pub fn are_under_way(&self) -> bool {
+        self.pods.iter().any(|pod| !matches!(Run::of(pod, self.now), Run::Ended { .. }))
+    }
+
+    /// Adds to the planner's status what only the transfers know.
+    pub async fn report(&self, status: &mut Status) {
+        let last = self.writer.cluster.status();
+        status.conditions.extend(match self.queue() {
+            Some(queue) => queue.condition(),
+            None if self.templates.spec.backup.is_some()
+                && last.condition(ConditionKind::BackedUp).is_none() =>
+            {
+                let message = format!("cannot list {BACKUP_PLURAL}; is their CRD applied?");
+                Some(Condition::new(ConditionKind::BackedUp, false, "BackupFailed", &message))
+            }
+            None => last.condition(ConditionKind::BackedUp).cloned(),
+        });
+        let (pod, run) = self.bootstrap_run().unzip();
+        let progress = match (pod, &run) {
+            (Some(pod), Some(Run::Running { .. })) => self.progress(pod).await,
+            _ => None,
+        };
+        let wanted = self.templates.spec.bootstrap.as_ref();
+        status.bootstrap = bootstrap::status(wanted, last.bootstrap, run, progress);
+        bootstrap::conclude(status, !self.writer.cluster.is_bootstrapping());
+    }
+
+    /// `is_steady` is whether slots and masters will stay as they are, unless something fails.
+    pub async fn advance(&self, status: &Status, is_steady: bool) -> Result<(), Error> {
+        if !self.templates.spec.paused {
+            self.advance_bootstrap(status, is_steady).await?;
+        }
+        let is_filled = status.bootstrap.as_ref().is_none_or(|it| it.is_done());
+        let may_start = is_steady && is_filled && !self.are_under_way();
+        for step in self.queue().iter().flat_map(|queue| queue.steps(may_start)) {
+            // The cluster is none the worse, and the step comes up again.
+            if let Some(error) = self.take(step, status).await.err().filter(|it| !it.is_stale()) {
+                tracing::warn!("cannot see to a backup: {error}");
+            }
+        }
+        Ok(())
+    }
+
+    async fn advance_bootstrap(&self, status: &Status, is_steady: bool) -> Result<(), Error> {
+        let wanted = self.templates.spec.bootstrap.as_ref();
+        let wanted = wanted.filter(|_| self.writer.cluster.is_bootstrapping());
+        let wanted = wanted.map(|bootstrap| self.templates.bootstrap(bootstrap, status));
+        let annotation = |pod: &Pod, name| pod.annotations().get(name).cloned();
+        match (wanted, self.bootstrap_run()) {
+            (None, None) => Ok(()),
+            (Some(wanted), None) if is_steady && bootstrap::may_start(status) => {
+                self.create(&wanted).await
+            }
+            (Some(_), None) => Ok(()),
+            (_, Some((pod, _))) if pod.metadata.deletion_timestamp.is_some() => Ok(()),
+            (None, Some((pod, _))) => self.writer.delete(pod, None).await,
+            (Some(wanted), Some((pod, run))) => {
+                let differs = |name| annotation(&wanted, name) != annotation(pod, name);
+                if bootstrap::is_spent(&run, differs(APPLIED_ANNOTATION)) {
+                    self.writer.delete(pod, None).await
+                } else if differs(CUTOVER_ANNOTATION) {
+                    let word = json!({CUTOVER_ANNOTATION: annotation(&wanted, CUTOVER_ANNOTATION)});
+                    let patch = Patch::Merge(json!({"metadata": {"annotations": word}}));
+                    let api = self.writer.api::<Pod>();
+                    ignore_missing(api.patch(&pod.name_any(), &Default::default(), &patch).await)
+                } else {
+                    Ok(())
+                }
+            }
+        }
+    }
+
+    async fn take(&self, step: queue::Step<'_>, status: &Status) -> Result<(), Error> {
+        let client = self.writer.client;
+        match step {
+            queue::Step::Schedule(due) => {
+                self.create(&Backup::scheduled(self.writer.cluster, due)).await
+            }
+            queue::Step::Start { backup, folder, keep } => {
+                match self.create(&self.templates.backup(backup, &folder, keep, status)).await {
+                    Err(Error::Api(kube::Error::Api(it)))
+                        if it.is_forbidden() || it.is_invalid() =>
+                    {
+                        let failed = BackupStatus::ended(Failed, "Refused", &it.message, self.now);
+                        publish(client, backup, failed).await
+                    }
+                    outcome => outcome,
+                }
+            }
+            queue::Step::Report(backup, status) => publish(client, backup, status).await,
+            queue::Step::DeletePod(backup) => match self.pod_of(backup) {
+                Some(pod) if pod.metadata.deletion_timestamp.is_none() => {
+                    self.writer.delete(pod, None).await
+                }
+                _ => Ok(()),
+            },
+            queue::Step::Forget(backup) => self.writer.delete(backup, None).await,
+        }
+    }
+
+    async fn create<K: Kind + Serialize>(&self, object: &K) -> Result<(), Error> {
+        tracing::info!("creating {} {}", K::kind(&()), object.name_any());
+        match self.writer.api().create(&PostParams::default(), object).await {
+            Err(kube::Error::Api(status)) if status.is_already_exists() => Err(Error::Stale),
+            outcome => Ok(outcome.map(drop)?),
+        }
+    }
+
+    fn queue(&self) -> Option<Queue<'_>> {
+        let entries = self.backups.as_ref()?.iter().map(|backup| Entry {
+            backup,
+            status: backup.status(),
+            run: self.pod_of(&**backup).map(|pod| Run::of(pod, self.now)),
+        });
+        let Pods { cluster, spec, .. } = self.templates;
+        Some(Queue {
+            cluster,
+            policy: spec.backup.as_ref(),
+            entries: entries.collect(),
+            now: self.now,
+        })
+    }
+
+    fn pod_of(&self, owner: &impl Resource) -> Option<&Pod> {
+        self.pods.iter().map(|pod| &**pod).find(|&pod| owns(owner, pod))
+    }
+
+    fn bootstrap_run(&self) -> Option<(&Pod, Run)> {
+        self.pod_of(self.writer.cluster).map(|pod| (pod, Run::of(pod, self.now)))
+    }
+
+    async fn progress(&self, pod: &Pod) -> Option<Progress> {
+        let (api, name) = (self.writer.api::<Pod>(), pod.name_any());
+        let container = Some(pod::CONTAINER.into());
+        let last_line = LogParams { container, tail_lines: Some(1), ..LogParams::default() };
+        let line = tokio::time::timeout(LOG_TIMEOUT, api.logs(&name, &last_line)).await;
+        serde_json::from_str(&line.ok()?.ok()?).ok()
+    }
+}
+
+/// Says so in the backups that wait for, or were being taken of, a cluster that does not exist.
+pub async fn report_missing(
+    client: &Client,
+    caches: &Caches,
+    cluster: &ObjectRef<RedisCluster>,
+) -> Result<(), Error> {
+    for backup in caches.backups_of(cluster).iter().flatten() {
+        let status = backup.status().without_cluster(&cluster.name, Timestamp::now());
+        publish(client, backup, status).await?;
+    }
+    Ok(())
+}
+
+async fn publish(client: &Client, backup: &Backup, status: BackupStatus) -> Result<(), Error> {
+    if status == backup.status() {
+        return Ok(());
+    }
+    let name = backup.name_any();
+    tracing::info!("backup {name}: {}", status.message);
+    let version = json!({"resourceVersion": backup.resource_version()});
+    let patch = Patch::Merge(json!({"metadata": version, "status": status}));
+    let api = Api::<Backup>::namespaced(client.clone(), &backup.namespace().unwrap_or_default());
+    ignore_missing(api.patch_status(&name, &PatchParams::default(), &patch).await)
+}

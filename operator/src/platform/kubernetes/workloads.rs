@@ -1,0 +1,235 @@
+//! Kubernetes as a platform, for one pass over one cluster.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+use kube::api::{Patch, PatchParams};
+use serde_json::json;
+
+use super::apply::Writer;
+use super::caches::{Caches, named, of_cluster};
+use super::custody::Custody;
+use super::inventory::{self, member_of, shard_of, size};
+use super::objects::{self, Blueprint, CONTAINER};
+use super::process::Images;
+use super::secrets::Secrets;
+use super::{Error, claims};
+use crate::control::platform::{Change, Inventory, Platform};
+use crate::model::access::Keyring;
+use crate::model::spec::{Engine, Settings, Spec};
+use crate::model::status::Server;
+use crate::model::topology::MemberId;
+
+pub struct Workloads<'a> {
+    blueprint: Blueprint<'a>,
+    offered_image: &'a str,
+    proxy_image: &'a str,
+    writer: Writer<'a>,
+    caches: &'a Caches,
+    secrets: &'a mut Secrets,
+    /// As they were when the pass began, or as it has written them since.
+    sets: BTreeMap<u16, Arc<StatefulSet>>,
+    pub pods: BTreeMap<MemberId, Arc<Pod>>,
+    claims: BTreeMap<MemberId, Arc<PersistentVolumeClaim>>,
+    pub is_held: bool,
+    /// Clients are to find no cluster, rather than one with part of its data.
+    pub is_closed: bool,
+}
+
+impl<'a> Workloads<'a> {
+    pub fn new(
+        writer: Writer<'a>,
+        spec: &'a Spec,
+        caches: &'a Caches,
+        images: &'a Images,
+        secrets: &'a mut Secrets,
+    ) -> Self {
+        let (cluster, offered_image) = (writer.cluster, images.of(spec.engine));
+        let sets = of_cluster(&caches.sets, cluster).into_iter();
+        let sets: BTreeMap<_, _> = sets.filter_map(|set| Some((shard_of(&*set)?, set))).collect();
+        let pods = of_cluster(&caches.pods, cluster).into_iter();
+        let pods = pods.filter_map(|pod| Some((member_of(&pod, &cluster.name_any())?, pod)));
+        let pods: BTreeMap<_, _> = pods.collect();
+        let claims = pods.iter().filter(|_| spec.storage.is_some()).filter_map(|(&member, pod)| {
+            Some((member, named(&caches.claims, cluster, &objects::claim_name(&pod.name_any()))?))
+        });
+        let server = (cluster.status().server)
+            .or_else(|| server_of(sets.values().next()?, spec, offered_image))
+            .unwrap_or_else(|| Server::new(spec, offered_image));
+        // The pods of a cluster that runs are given a keyring only once there is one to mount.
+        let mut templates =
+            sets.values().filter_map(|set| set.spec.as_ref()?.template.spec.as_ref());
+        let has_accounts = templates.any(objects::access::mounts_accounts)
+            || (sets.is_empty() && spec.asks_for_accounts());
+        let blueprint = Blueprint { cluster, spec, server, stamp: None, has_accounts };
+        Self {
+            blueprint,
+            offered_image,
+            proxy_image: &images.transfer_image,
+            writer,
+            caches,
+            secrets,
+            claims: claims.collect(),
+            sets,
+            pods,
+            is_held: false,
+            is_closed: cluster.is_bootstrapping(),
+        }
+    }
+
+    fn custody(&mut self) -> Custody<'_> {
+        Custody { writer: self.writer, blueprint: &self.blueprint, secrets: self.secrets }
+    }
+
+    async fn apply_set(&mut self, shard: u16, members: u16) -> Result<(), Error> {
+        let mut known = self.sets.get(&shard).cloned();
+        let template = known
+            .as_ref()
+            .and_then(|it| it.spec.as_ref()?.volume_claim_templates.as_ref()?.first());
+        let first_size = template.and_then(claims::requested).map(|size| size.0.as_str());
+        let wanted = self.blueprint.stateful_set(shard, members, first_size);
+        // Scaling by hand leaves the digest as it was.
+        if let Some(set) = known.as_mut().filter(|set| size(set) != members) {
+            Arc::make_mut(set).annotations_mut().clear();
+        }
+        let applied = self.writer.apply(wanted, known).await?;
+        self.sets.insert(shard, applied);
+        Ok(())
+    }
+
+    /// A StatefulSet deletes claims only while scaling down, so it stays until that is over.
+    fn is_finished(&self, shard: u16, set: &StatefulSet) -> bool {
+        let has_caught_up = set.status.as_ref().is_some_and(|status| {
+            status.observed_generation == set.metadata.generation && status.replicas == 0
+        });
+        shard >= self.blueprint.spec.masters
+            && size(set) == 0
+            && has_caught_up
+            && self.pods.keys().all(|member| member.shard != shard)
+    }
+
+    async fn maintain_shard(&mut self, shard: u16, set: &StatefulSet) -> Result<(), Error> {
+        let budget = named(&self.caches.budgets, self.writer.cluster, &set.name_any());
+        if self.is_finished(shard, set) {
+            // The budget first: it is found through the set.
+            if let Some(budget) = budget {
+                self.writer.delete(&*budget, None).await?;
+            }
+            return self.writer.delete(set, None).await;
+        }
+        self.writer.apply(self.blueprint.disruption_budget(shard), budget).await?;
+        self.apply_set(shard, size(set)).await
+    }
+
+    async fn maintain_proxy(&self) -> Result<(), Error> {
+        let (Self { writer, caches, blueprint, .. }, name) =
+            (self, objects::proxy_name(self.writer.cluster));
+        let proxy = blueprint.spec.proxy.as_ref().filter(|_| !self.is_closed);
+        let deployment = proxy.map(|proxy| blueprint.proxy_deployment(proxy, self.proxy_image));
+        writer.keep(deployment, named(&caches.proxies, writer.cluster, &name)).await?;
+        let service = proxy.map(|proxy| blueprint.proxy_service(proxy));
+        writer.keep(service, named(&caches.services, writer.cluster, &name)).await
+    }
+
+    async fn grow(&self, claim: &PersistentVolumeClaim) -> Result<(), Error> {
+        let size = self.blueprint.spec.storage.as_ref().map(|storage| storage.size.to_string());
+        let patch = json!({
+            "metadata": {"resourceVersion": claim.resource_version()},
+            "spec": {"resources": {"requests": {"storage": size}}},
+        });
+        tracing::info!("growing PersistentVolumeClaim {}", claim.name_any());
+        let api = self.writer.api::<PersistentVolumeClaim>();
+        api.patch(&claim.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await?;
+        Ok(())
+    }
+}
+
+/// For a cluster whose status does not say: it was lost, or is from before there was a choice.
+fn server_of(set: &StatefulSet, spec: &Spec, offered_image: &str) -> Option<Server> {
+    let containers = &set.spec.as_ref()?.template.spec.as_ref()?.containers;
+    let container = containers.iter().find(|container| container.name == CONTAINER)?;
+    let runs = |engine: &Engine| container.args.iter().flatten().any(|it| it == engine.program());
+    let engine = [Engine::Redis, Engine::Valkey].into_iter().find(runs).unwrap_or_default();
+    let image = container.image.clone()?;
+    let default_image = if spec.image.is_none() { &image } else { offered_image }.to_owned();
+    Some(Server { engine, image, default_image })
+}
+
+impl Platform for Workloads<'_> {
+    type Error = Error;
+
+    async fn inventory(&mut self, _: &Spec) -> Result<Inventory, Error> {
+        self.sets.values().try_for_each(|set| self.writer.check_owner(&**set))?;
+        let is_new = self.sets.is_empty();
+        let access = self.custody().gather(is_new).await?;
+        self.blueprint.has_accounts |= access.keyring.is_some();
+        let hosts = self.caches.hosts.borrow();
+        let objects = inventory::Objects {
+            sets: &self.sets,
+            pods: &self.pods,
+            claims: &self.claims,
+            hosts: hosts.as_ref().ok_or(Error::Stale)?,
+        };
+        let inventory = objects.read(&self.blueprint, Timestamp::now());
+        Ok(Inventory {
+            offered_image: self.offered_image.to_owned(),
+            access,
+            is_held: self.is_held,
+            ..inventory
+        })
+    }
+
+    async fn prepare(&mut self, spec: &Spec, settings: Option<&Settings>) -> Result<(), Error> {
+        let Self { writer, caches, .. } = *self;
+        let (blueprint, cluster) = (&self.blueprint, writer.cluster);
+        let record = blueprint.record();
+        let cached = named(&caches.configs, cluster, &record.name_any());
+        writer.apply(record, cached).await?;
+        let for_clients = (!self.is_closed).then(|| blueprint.client_service());
+        for service in [blueprint.headless_service()].into_iter().chain(for_clients) {
+            let cached = named(&caches.services, cluster, &service.name_any());
+            writer.apply(service, cached).await?;
+        }
+        let config = match (named(&caches.configs, cluster, &blueprint.shared_name()), settings) {
+            (Some(kept), None) => kept,
+            (cached, _) => {
+                let unvetted = Settings::new(spec, spec.memory_limit());
+                writer.apply(blueprint.config_map(settings.unwrap_or(&unvetted)), cached).await?
+            }
+        };
+        self.blueprint.stamp = objects::stamp_of(&config);
+        for (shard, set) in self.sets.clone() {
+            self.maintain_shard(shard, &set).await?;
+        }
+        let pods = Vec::from_iter(self.pods.values().cloned());
+        self.custody().prepare(caches, &pods).await?;
+        self.maintain_proxy().await
+    }
+
+    async fn store(&mut self, keyring: &Keyring) -> Result<(), Error> {
+        self.custody().store(keyring).await
+    }
+
+    async fn change(&mut self, _: &Spec, change: Change) -> Result<(), Error> {
+        match change {
+            Change::Resize { shard, members } => self.apply_set(shard, members).await,
+            Change::Replace(member) => self.writer.delete(&*self.pods[&member], None).await,
+            Change::Abandon(member) => self.writer.delete(&*self.pods[&member], Some(0)).await,
+            Change::DiscardVolume(member) => {
+                self.writer.delete(&*self.claims[&member], None).await?;
+                self.writer.delete(&*self.pods[&member], None).await
+            }
+            Change::GrowVolume(member) => self.grow(&self.claims[&member]).await,
+            // The kubelet starts containers by itself, so none is ever reported as stopped.
+            Change::Start(_) => Ok(()),
+        }
+    }
+
+    fn is_stale(error: &Error) -> bool {
+        error.is_stale()
+    }
+}

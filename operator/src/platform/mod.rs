@@ -1,0 +1,5 @@
+//! The two places where nodes can run. Each implements [`crate::control::platform::Platform`], and
+//! has the loop that runs reconcile passes on it.
+
+pub(crate) mod kubernetes;
+pub(crate) mod local;
