@@ -4,7 +4,8 @@ SCRIPTS := .ci/install .ci/run $(addprefix e2e/cluster/,built kind with) \
 	$(addprefix e2e/tests/,transfer/install transfer/install-valkey up/install) \
 	$(addprefix operator/src/platform/kubernetes/,start.sh stop.sh)
 DIST := slotwise-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
-SIMULATOR := cargo test --locked -p slotwise-simulator --lib -- --ignored --nocapture
+SIMULATOR := cargo test --locked --workspace --lib \
+	--config profile.dev.package.slotwise-node.opt-level=2 -- --ignored --nocapture
 KUBERNETES := e2e/cluster/with cargo test --locked --workspace --test kubernetes --
 
 .PHONY: up test test-valkey simulate simulate-scale lint e2e bench bench-operator bench-plan dist images crds tools

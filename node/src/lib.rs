@@ -4,6 +4,7 @@ pub mod acl;
 pub mod clock;
 pub mod cluster;
 pub mod command;
+mod compat;
 pub mod config;
 pub mod glob;
 pub mod log;

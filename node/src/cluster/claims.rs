@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 
 use tracing::info;
 
-use super::packet::{Body, Claim, Header};
+use super::packet::{Body, Claim, PacketHeader};
 use super::slot_map::Move;
 use super::{Cluster, Durability, Epoch, LinkId, Member, NodeId, Output, Role};
 use crate::slot::{Slot, SlotSet};
@@ -27,10 +27,10 @@ impl Cluster {
     }
 
     /// `from_my_shard` is whether the sender was a replica in this node's shard until this packet.
-    pub(super) fn weigh_header_claim(
+    pub(super) fn apply_header_claim(
         &mut self,
         link: LinkId,
-        header: &Header,
+        header: &PacketHeader,
         from_my_shard: bool,
     ) {
         let (sender, epoch) = (header.sender, header.claim_epoch);
@@ -58,7 +58,7 @@ impl Cluster {
     }
 
     pub(super) fn accept_update(&mut self, claim: &Claim) {
-        let my_head = self.head_of(&self.me).id;
+        let my_head = self.shard_master(&self.me).id;
         let Some(owner) = self.peers.get_mut(&claim.owner).filter(|it| it.epoch < claim.epoch)
         else {
             return;
@@ -86,7 +86,7 @@ impl Cluster {
     }
 
     /// Takes a new epoch without a vote, unless this node's is already the greatest.
-    pub(super) fn outrank_all(&mut self) -> bool {
+    pub(super) fn bump_epoch_if_needed(&mut self) -> bool {
         let mine = self.me.epoch;
         let leads = mine > Epoch::ZERO
             && mine >= self.current_epoch
@@ -135,7 +135,7 @@ impl Cluster {
         if won.is_empty() {
             return;
         }
-        let head = self.head_of(&self.me).id;
+        let head = self.shard_master(&self.me).id;
         let lost: SlotSet =
             won.iter().filter(|&slot| self.slots.owner(slot) == Some(head)).collect();
         self.assign_slots(&won, claimant);

@@ -19,9 +19,9 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 
-use super::briefing::Freshness;
 use super::member::Liveness;
-use super::packet::{Body, Header};
+use super::packet::{Body, PacketHeader};
+use super::shard_status::Freshness;
 use super::{Cluster, Epoch, LinkId, Member, NodeId, Time};
 
 const BASE_DELAY: Duration = Duration::from_millis(500);
@@ -29,13 +29,13 @@ const MAX_JITTER_MS: u64 = 500;
 const DELAY_PER_BETTER_SIBLING: Duration = Duration::from_secs(1);
 const DELAY_PER_EARLIER_SHARD: Duration = Duration::from_millis(500);
 /// In place of the base delay and of that for each earlier shard, where failover is to be quick.
-const BRIEF_DELAY: Duration = Duration::from_millis(100);
+const SHORT_DELAY: Duration = Duration::from_millis(100);
 /// How long a fast failover waits for a sibling to say how much it has.
-const SIBLING_PATIENCE: Duration = Duration::from_millis(500);
+const SIBLING_OFFSET_TIMEOUT: Duration = Duration::from_millis(500);
 const MAX_RETRY_DOUBLINGS: u32 = 4;
 const MIN_BALLOT_LIFETIME: Duration = Duration::from_secs(2);
 
-pub(super) enum Candidacy {
+pub(super) enum Election {
     /// Its data is unfit, which has been logged.
     Barred,
     /// Stands at `earliest`, plus the delay for the rank it then has.
@@ -56,25 +56,25 @@ pub(super) struct Ballot {
 
 impl Cluster {
     pub(super) fn advance_election(&mut self) {
-        let ordered = self.is_cleared_to_stand();
+        let is_manual = self.is_cleared_to_stand();
         if !self.is_needed() {
-            (self.candidacy, self.ballots) = (None, 0);
+            (self.election, self.ballots) = (None, 0);
             return;
         }
-        if let Some(reason) = self.unfitness().filter(|_| !ordered) {
-            if !matches!(self.candidacy.replace(Candidacy::Barred), Some(Candidacy::Barred)) {
+        if let Some(reason) = self.why_ineligible().filter(|_| !is_manual) {
+            if !matches!(self.election.replace(Election::Barred), Some(Election::Barred)) {
                 warn!("The master has failed, but this replica cannot replace it: {reason}");
             }
             return;
         }
-        match &self.candidacy {
-            Some(Candidacy::Standing(ballot)) if self.now < ballot.retry => {
+        match &self.election {
+            Some(Election::Standing(ballot)) if self.now < ballot.retry => {
                 if ballot.epoch < self.current_epoch {
                     self.hasten_retry();
                 }
             }
-            _ if ordered => self.stand(),
-            &Some(Candidacy::Waiting { earliest }) => {
+            _ if is_manual => self.stand(),
+            &Some(Election::Waiting { earliest }) => {
                 if self.now >= earliest + self.rank_delay() && self.knows_its_rank(earliest) {
                     self.stand();
                 }
@@ -91,13 +91,13 @@ impl Cluster {
         })
     }
 
-    pub(super) fn count_vote(&mut self, vote: &Header) {
-        // The master of an order that has lapsed may be taking writes again.
+    pub(super) fn count_vote(&mut self, vote: &PacketHeader) {
+        // The master of a manual failover that has timed out may be taking writes again.
         if !self.is_needed() {
             return;
         }
         let (quorum, from_voter) = (self.quorum(), self.is_voter(vote.sender));
-        let Some(Candidacy::Standing(ballot)) = &mut self.candidacy else { return };
+        let Some(Election::Standing(ballot)) = &mut self.election else { return };
         if !from_voter || vote.current_epoch != ballot.epoch || self.now > ballot.closes {
             return;
         }
@@ -114,8 +114,8 @@ impl Cluster {
 
     /// Another shard's candidate may have used up this epoch's votes. Unless they still arrive,
     /// there is no point in waiting for the ballot to close.
-    pub(super) fn note_rival(&mut self, request: &Header) {
-        if let Some(Candidacy::Standing(ballot)) = &self.candidacy
+    pub(super) fn note_rival(&mut self, request: &PacketHeader) {
+        if let Some(Election::Standing(ballot)) = &self.election
             && request.current_epoch >= ballot.epoch
             && request.master != self.me.master_id()
         {
@@ -125,7 +125,7 @@ impl Cluster {
 
     /// Asks a voter whose link has come up since the ballot opened.
     pub(super) fn repeat_vote_request(&mut self, link: LinkId) {
-        if let Some(Candidacy::Standing(ballot)) = &self.candidacy
+        if let Some(Election::Standing(ballot)) = &self.election
             && ballot.epoch == self.current_epoch
             && self.now <= ballot.closes
         {
@@ -135,16 +135,16 @@ impl Cluster {
 
     fn hasten_retry(&mut self) {
         let is_urgent = self.settings.fast_failover || self.is_cleared_to_stand();
-        let Some(Candidacy::Standing(ballot)) = &mut self.candidacy else { return };
+        let Some(Election::Standing(ballot)) = &mut self.election else { return };
         if !std::mem::replace(&mut ballot.is_contested, true) {
             // Rivals whose votes take longer than this to arrive would outbid each other for ever.
             let doublings = self.ballots.saturating_sub(1).min(MAX_RETRY_DOUBLINGS);
-            let delay = if is_urgent { BRIEF_DELAY } else { BASE_DELAY } * (1 << doublings);
+            let delay = if is_urgent { SHORT_DELAY } else { BASE_DELAY } * (1 << doublings);
             ballot.retry = ballot.retry.min(self.now + delay.mul_f32(1.0 + self.rng.f32()));
         }
     }
 
-    pub(super) fn unfitness(&self) -> Option<&'static str> {
+    pub(super) fn why_ineligible(&self) -> Option<&'static str> {
         let Some(last_in_sync) = self.last_in_sync else {
             return Some("it has never had the shard's data");
         };
@@ -157,14 +157,14 @@ impl Cluster {
     }
 
     /// An administrator who has asked for a failover waits for it, also if the master then fails.
-    fn is_hurried(&self) -> bool {
-        self.settings.fast_failover || self.handover.is_some()
+    fn skips_election_delay(&self) -> bool {
+        self.settings.fast_failover || self.manual_failover.is_some()
     }
 
     fn wait_for_turn(&mut self) {
         let jitter = Duration::from_millis(self.rng.u64(..MAX_JITTER_MS));
-        let delay = if self.is_hurried() { Duration::ZERO } else { BASE_DELAY + jitter };
-        self.candidacy = Some(Candidacy::Waiting { earliest: self.now + delay });
+        let delay = if self.skips_election_delay() { Duration::ZERO } else { BASE_DELAY + jitter };
+        self.election = Some(Election::Waiting { earliest: self.now + delay });
         let wait_ms = (delay + self.rank_delay()).as_millis();
         info!("Standing for election in {wait_ms} ms, with offset {}", self.me.offset);
         // Siblings rank themselves by each other's final offsets.
@@ -190,8 +190,8 @@ impl Cluster {
     fn is_draining(&self) -> bool {
         self.crashed_master().is_some_and(|(master, since)| {
             let is_there = self.links.confirms(master);
-            let patience = if is_there { BRIEF_DELAY } else { self.settings.node_timeout / 2 };
-            self.is_linked && self.now.since(since) < patience
+            let limit = if is_there { SHORT_DELAY } else { self.settings.node_timeout / 2 };
+            self.is_linked && self.now.since(since) < limit
         })
     }
 
@@ -200,8 +200,8 @@ impl Cluster {
         let has_crashed = self.crashed_master().is_some();
         let is_draining =
             |it: &Member| has_crashed && matches!(it.copy, Some((Freshness::Live, _)));
-        !self.is_hurried()
-            || self.now >= since + SIBLING_PATIENCE
+        !self.skips_election_delay()
+            || self.now >= since + SIBLING_OFFSET_TIMEOUT
             || self.rival_siblings().all(|it| it.heard > Some(since) && !is_draining(it))
     }
 
@@ -219,7 +219,7 @@ impl Cluster {
             voter.id < master && !voter.is_alive() && self.replicas_of(voter.id).any(can_stand)
         });
         let siblings: Duration = better_siblings.map(|_| DELAY_PER_BETTER_SIBLING).sum();
-        let each = if self.settings.fast_failover { BRIEF_DELAY } else { DELAY_PER_EARLIER_SHARD };
+        let each = if self.settings.fast_failover { SHORT_DELAY } else { DELAY_PER_EARLIER_SHARD };
         siblings + earlier_shards.map(|_| each).sum()
     }
 
@@ -232,13 +232,13 @@ impl Cluster {
         let ballot = Ballot { epoch, votes, closes, retry, is_contested: false };
         self.ballots = self.ballots.saturating_add(1);
         // The request must not reach a voter before the news does. Old news may no longer be true.
-        if let Some(master) = self.master_of(&self.me).filter(|_| self.is_hurried())
+        if let Some(master) = self.master_of(&self.me).filter(|_| self.skips_election_delay())
             && let Liveness::Failed { since } = master.liveness
             && self.now.since(since) <= self.settings.node_timeout
         {
             self.broadcast(&Body::Fail(master.id), Member::is_master);
         }
-        self.candidacy = Some(Candidacy::Standing(ballot));
+        self.election = Some(Election::Standing(ballot));
         self.broadcast(&Body::VoteRequest, |_| true);
     }
 }

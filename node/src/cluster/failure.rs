@@ -17,7 +17,8 @@ use super::{Cluster, LinkId, Member, NodeId, TICK, Time};
 
 /// How many node timeouts a report counts for.
 const REPORT_LIFETIME: u32 = 2;
-/// How many node timeouts a master with slots stays failed, so that a replica can finish taking over.
+/// How many node timeouts a master with slots stays failed, so that a replica can finish taking
+/// over.
 const FAILURE_HOLD: u32 = 2;
 
 impl Member {
@@ -34,16 +35,16 @@ impl Cluster {
     pub fn failure_reports(&self, member: &Member) -> usize {
         let lifetime = self.settings.timeouts(REPORT_LIFETIME);
         let counts =
-            |(&id, &at): (&NodeId, &Time)| self.now.since(at) <= lifetime && self.is_witness(id);
+            |(&id, &at): (&NodeId, &Time)| self.now.since(at) <= lifetime && self.report_counts(id);
         member.reports.iter().filter(|&report| counts(report)).count()
     }
 
     /// Time in which this node was not running is not held against its peers.
-    pub(super) fn excuse_own_stall(&mut self, since_last_tick: Duration) {
+    pub(super) fn discount_own_stall(&mut self, since_last_tick: Duration) {
         if since_last_tick <= (self.settings.node_timeout / 2).max(2 * TICK) {
             return;
         }
-        self.doubt = self.doubt.and(Some(self.now));
+        self.stale_offer = self.stale_offer.and(Some(self.now));
         for sent in self.peers.values_mut().filter_map(|peer| peer.ping_sent.as_mut()) {
             *sent = self.now.min(*sent + since_last_tick);
         }
@@ -63,7 +64,7 @@ impl Cluster {
     }
 
     /// Notes that a peer is not at its address: nothing listens there, or another node does.
-    pub(super) fn note_vacated(&mut self, id: NodeId) {
+    pub(super) fn note_address_vacated(&mut self, id: NodeId) {
         let was_there = self.peers.get(&id).is_some_and(|it| it.has_answered && it.is_alive());
         if was_there && self.settings.fast_failover {
             info!("Node {id} is no longer at its address");
@@ -86,21 +87,21 @@ impl Cluster {
         }
     }
 
-    pub(super) fn note_report(&mut self, teller: NodeId, about: NodeId, unreachable: bool) {
-        let counts = unreachable && self.is_witness(teller);
+    pub(super) fn note_report(&mut self, reporter: NodeId, about: NodeId, unreachable: bool) {
+        let counts = unreachable && self.report_counts(reporter);
         let Some(peer) = self.peers.get_mut(&about) else { return };
         if counts {
-            peer.reports.insert(teller, self.now);
+            peer.reports.insert(reporter, self.now);
             self.check_for_majority(about);
         } else {
-            peer.reports.remove(&teller);
+            peer.reports.remove(&reporter);
         }
     }
 
     /// Takes a member's word that a majority has given a node up.
-    pub(super) fn accept_failure(&mut self, teller: NodeId, id: NodeId) {
+    pub(super) fn accept_failure(&mut self, reporter: NodeId, id: NodeId) {
         if self.peers.get(&id).is_some_and(|peer| !peer.has_failed()) {
-            info!("Node {id} has failed, says {teller}");
+            info!("Node {id} has failed, says {reporter}");
             self.set_liveness(id, Liveness::Failed { since: self.now });
         }
     }
@@ -133,7 +134,8 @@ impl Cluster {
         else {
             return;
         };
-        if self.failure_reports(peer) + usize::from(self.is_witness(self.me.id)) >= self.quorum() {
+        if self.failure_reports(peer) + usize::from(self.report_counts(self.me.id)) >= self.quorum()
+        {
             info!("Node {id} has failed: a majority of masters cannot reach it");
             self.set_liveness(id, Liveness::Failed { since: self.now });
             self.broadcast(&Body::Fail(id), |_| true);
@@ -141,7 +143,7 @@ impl Cluster {
     }
 
     /// Reports count from the masters that make up the quorum, or from any while none has slots.
-    fn is_witness(&self, id: NodeId) -> bool {
+    fn report_counts(&self, id: NodeId) -> bool {
         self.is_voter(id)
             || (self.slots.owner_count() == 0 && self.member(id).is_some_and(Member::is_master))
     }

@@ -1,24 +1,24 @@
 //! Heartbeats: when they are sent, what they say of other nodes, and what is made of that.
 //!
 //! A node pings one peer a second, and any peer that nobody is known to have heard from for half
-//! the node timeout. Each heartbeat carries rumours of a tenth of the cluster and of every suspect,
+//! the node timeout. Each heartbeat gossips about a tenth of the cluster and every suspect,
 //! so reports of a failure reach a majority well within their lifetime at any cluster size.
 
 use std::time::Duration;
 
 use super::member::Liveness;
-use super::packet::{Body, Flags, Heartbeat, Rumour};
+use super::packet::{Body, GossipEntry, Heartbeat, NodeFlags};
 use super::{Cluster, Member, NodeId, Role};
 
 const RANDOM_PING_PERIOD: Duration = Duration::from_secs(1);
 /// The random ping goes to whichever of this many peers was heard from longest ago.
 const RANDOM_PING_SAMPLE: usize = 5;
-const MIN_RUMOURS: usize = 3;
-const MAX_RUMOURS: usize = 2000;
+const MIN_GOSSIP_ENTRIES: usize = 3;
+const MAX_GOSSIP_ENTRIES: usize = 2000;
 const MAX_BANS_PER_HEARTBEAT: usize = 256;
 /// For this long after a handshake the newcomer hears of everybody, and everybody of it.
-const INTRODUCTION: Duration = Duration::from_secs(2);
-/// How far ahead of this node's clock a rumoured pong may be and still be believed.
+const NEWCOMER_PERIOD: Duration = Duration::from_secs(2);
+/// How far ahead of this node's clock a pong in gossip may be and still be believed.
 const CLOCK_TOLERANCE: Duration = Duration::from_millis(500);
 /// Long enough to tell every node to forget before one of them reminds the others.
 pub(super) const BAN: Duration = Duration::from_secs(60);
@@ -62,12 +62,13 @@ impl Cluster {
     }
 
     /// Tells the masters whom this node suspects, and nothing else. All masters do so at about the
-    /// same moment, so with the usual rumours the bytes would grow with the cube of the cluster.
+    /// same moment, so with the usual gossip the bytes would grow with the cube of the cluster.
     pub(super) fn report_suspects(&mut self) {
         let suspects = self.peers.values().filter(|peer| peer.liveness == Liveness::Suspected);
-        let rumours: Vec<_> = suspects.take(MAX_RUMOURS).map(|peer| self.rumour_of(peer)).collect();
-        if !rumours.is_empty() {
-            let report = Heartbeat { rumours, ..self.bare_heartbeat() };
+        let gossip: Vec<_> =
+            suspects.take(MAX_GOSSIP_ENTRIES).map(|peer| self.gossip_entry(peer)).collect();
+        if !gossip.is_empty() {
+            let report = Heartbeat { gossip, ..self.bare_heartbeat() };
             self.broadcast(&Body::Pong(report), Member::is_master);
         }
     }
@@ -89,28 +90,28 @@ impl Cluster {
         let mut beat = self.bare_heartbeat();
         let Some(receiver) = self.peers.get(&id) else { return beat };
         let now = self.now;
-        let is_new = |peer: &Member| peer.met.is_some_and(|at| now.since(at) < INTRODUCTION);
+        let is_new = |peer: &Member| peer.met.is_some_and(|at| now.since(at) < NEWCOMER_PERIOD);
         let is_news = |peer: &Member| {
             peer.liveness == Liveness::Suspected || is_new(peer) || is_new(receiver)
         };
         let others = || self.peers.values().filter(|peer| peer.id != id);
-        let wanted = MIN_RUMOURS.max((self.peers.len() + 1) / 10);
+        let wanted = MIN_GOSSIP_ENTRIES.max((self.peers.len() + 1) / 10);
         let sample = self.rng.choose_multiple(others().filter(|peer| !is_news(peer)), wanted);
-        let subjects = others().filter(|peer| is_news(peer)).chain(sample).take(MAX_RUMOURS);
-        beat.rumours = subjects.map(|peer| self.rumour_of(peer)).collect();
+        let subjects = others().filter(|peer| is_news(peer)).chain(sample).take(MAX_GOSSIP_ENTRIES);
+        beat.gossip = subjects.map(|peer| self.gossip_entry(peer)).collect();
         if receiver.reads_extensions {
             beat.shard = self.me.shard;
             let bans = self.banned.iter().map(|(&id, until)| (id, until.since(now)));
             beat.forgotten = bans.take(MAX_BANS_PER_HEARTBEAT).collect();
         }
-        if self.is_briefed(receiver) {
-            beat.briefing = Some(Box::new(self.briefing_for(id)));
+        if self.gets_shard_status(receiver) {
+            beat.shard_status = Some(Box::new(self.shard_status_for(id)));
         }
         beat
     }
 
-    fn rumour_of(&self, peer: &Member) -> Rumour {
-        Rumour {
+    fn gossip_entry(&self, peer: &Member) -> GossipEntry {
+        GossipEntry {
             id: peer.id,
             address: peer.address,
             flags: self.flags_of(peer),
@@ -119,49 +120,49 @@ impl Cluster {
         }
     }
 
-    pub(super) fn absorb_rumour(&mut self, teller: NodeId, rumour: &Rumour) {
-        if rumour.id == self.me.id || rumour.id == teller {
+    pub(super) fn receive_gossip_entry(&mut self, reporter: NodeId, entry: &GossipEntry) {
+        if entry.id == self.me.id || entry.id == reporter {
             return;
         }
-        if !self.peers.contains_key(&rumour.id) {
-            return self.discover(rumour);
+        if !self.peers.contains_key(&entry.id) {
+            return self.discover(entry);
         }
-        let unreachable = rumour.flags.intersects(Flags::SUSPECTED | Flags::FAILED);
-        self.note_report(teller, rumour.id, unreachable);
-        let Some(peer) = self.peers.get_mut(&rumour.id).filter(|_| !unreachable) else { return };
+        let unreachable = entry.flags.intersects(NodeFlags::SUSPECTED | NodeFlags::FAILED);
+        self.note_report(reporter, entry.id, unreachable);
+        let Some(peer) = self.peers.get_mut(&entry.id).filter(|_| !unreachable) else { return };
         if peer.ping_sent.is_none() {
             // Another node's recent pong saves this one a ping, unless the peer is marked as
             // failed here: only a pong of its own clears that.
-            let credible = rumour.pong_received.filter(|&at| at <= self.now + CLOCK_TOLERANCE);
+            let credible = entry.pong_received.filter(|&at| at <= self.now + CLOCK_TOLERANCE);
             if peer.reports.is_empty() && peer.is_alive() {
                 peer.pong_received = peer.pong_received.max(credible);
             }
         } else if !self.links.confirms(peer)
-            && rumour.address.ip.is_some()
-            && rumour.ping_sent.is_none()
+            && entry.address.ip.is_some()
+            && entry.ping_sent.is_none()
         {
-            // The teller gets answers from the peer and this node gets none: it may have moved.
-            self.relocate(rumour.id, rumour.address);
+            // The reporter gets answers from the peer and this node gets none: it may have moved.
+            self.relocate(entry.id, entry.address);
         }
     }
 
     /// Admits a node under the ID that a member vouches for. There is no handshake, so whatever
     /// else may answer at that address stays a stranger.
-    fn discover(&mut self, rumour: &Rumour) {
-        let unusable = rumour.flags.intersects(Flags::HANDSHAKE | Flags::NO_ADDRESS);
-        if unusable || rumour.address.ip.is_none() || self.banned.contains_key(&rumour.id) {
+    fn discover(&mut self, entry: &GossipEntry) {
+        let unusable = entry.flags.intersects(NodeFlags::HANDSHAKE | NodeFlags::NO_ADDRESS);
+        if unusable || entry.address.ip.is_none() || self.banned.contains_key(&entry.id) {
             return;
         }
-        let mut member = Member::new(rumour.id, rumour.address);
-        if rumour.flags.contains(Flags::REPLICA) {
+        let mut member = Member::new(entry.id, entry.address);
+        if entry.flags.contains(NodeFlags::REPLICA) {
             member.role = Role::Replica(None);
         }
         self.admit(member);
-        self.reach_for(rumour.id);
+        self.connect_to_peer(entry.id);
     }
 
     /// Forgets a node because a peer was told to.
-    pub(super) fn absorb_ban(&mut self, id: NodeId, left: Duration) {
+    pub(super) fn receive_ban(&mut self, id: NodeId, left: Duration) {
         // A node that was met again since is wanted, whatever bans are still going round.
         let met = self.peers.get(&id).and_then(|peer| peer.met);
         let wanted = met.is_some_and(|at| self.now.since(at) < BAN.saturating_sub(left));
@@ -169,6 +170,6 @@ impl Cluster {
             return;
         }
         self.banned.entry(id).or_insert(self.now + left.min(BAN));
-        self.expel(id);
+        self.remove_peer(id);
     }
 }

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use tracing::warn;
 
-use super::packet::{Body, Header};
-use super::{Address, Cluster, LinkId, Member, NodeId, OrderError, Time};
+use super::packet::{Body, PacketHeader};
+use super::{Address, AdminError, Cluster, LinkId, Member, NodeId, Time};
 
 const MAX_HANDSHAKES: usize = 1024;
-const MIN_PATIENCE: Duration = Duration::from_secs(1);
+const MIN_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct Handshake {
     /// Stands for the unknown ID in `CLUSTER NODES`.
@@ -26,7 +26,7 @@ pub(super) struct Handshake {
 
 impl Cluster {
     /// `CLUSTER MEET`.
-    pub fn meet(&mut self, now: Time, address: Address) -> Result<(), OrderError> {
+    pub fn meet(&mut self, now: Time, address: Address) -> Result<(), AdminError> {
         self.now = now;
         self.start_handshake(address, true)
     }
@@ -37,12 +37,12 @@ impl Cluster {
         }
     }
 
-    fn start_handshake(&mut self, address: Address, initiator: bool) -> Result<(), OrderError> {
+    fn start_handshake(&mut self, address: Address, initiator: bool) -> Result<(), AdminError> {
         if self.handshakes.iter().any(|handshake| handshake.address == address) {
             return Ok(());
         }
         if self.handshakes.len() >= MAX_HANDSHAKES {
-            return Err(OrderError::TooManyHandshakes);
+            return Err(AdminError::TooManyHandshakes);
         }
         let placeholder = NodeId::random(&mut self.rng);
         let link = address.bus().map(|bus| self.connect(bus, None));
@@ -73,7 +73,7 @@ impl Cluster {
     }
 
     /// Takes the pong that ends a handshake. Returns whether its sender is now a peer on this link.
-    pub(super) fn finish_handshake(&mut self, link: LinkId, pong: &Header) -> bool {
+    pub(super) fn finish_handshake(&mut self, link: LinkId, pong: &PacketHeader) -> bool {
         let Some(index) = self.handshakes.iter().position(|it| it.link == Some(link)) else {
             return false;
         };
@@ -94,9 +94,9 @@ impl Cluster {
     }
 
     pub(super) fn expire_handshakes(&mut self) {
-        let (now, patience) = (self.now, self.settings.node_timeout.max(MIN_PATIENCE));
+        let (now, limit) = (self.now, self.settings.node_timeout.max(MIN_HANDSHAKE_TIMEOUT));
         self.abandon_handshakes(|handshake| {
-            let expired = now.since(handshake.started) > patience;
+            let expired = now.since(handshake.started) > limit;
             if expired {
                 warn!("No cluster node answered at {}", handshake.address);
             }

@@ -19,11 +19,11 @@ const MAX_REJOIN_DELAY: Duration = Duration::from_secs(5);
 pub(super) struct Health {
     up: bool,
     /// As a master, this node stays down until then.
-    pub wary_until: Time,
+    pub rejoin_at: Time,
 }
 
 /// The figures of `CLUSTER INFO`.
-pub struct Summary {
+pub struct ClusterInfo {
     pub slots_assigned: usize,
     pub slots_suspected: usize,
     pub slots_failed: usize,
@@ -39,18 +39,18 @@ impl Cluster {
         self.health.up
     }
 
-    pub fn summary(&self) -> Summary {
+    pub fn summary(&self) -> ClusterInfo {
         let slots_where = |test: fn(&Member) -> bool| {
             self.voters().filter(|it| test(it)).map(|it| self.slots.count_of(it.id)).sum()
         };
-        Summary {
+        ClusterInfo {
             slots_assigned: slots_where(|_| true),
             slots_suspected: slots_where(|it| it.liveness == Liveness::Suspected),
             slots_failed: slots_where(Member::has_failed),
             known_nodes: 1 + self.peers.len() + self.handshakes.len(),
             masters_with_slots: self.slots.owner_count(),
             current_epoch: self.current_epoch,
-            my_epoch: self.head_of(&self.me).epoch,
+            my_epoch: self.shard_master(&self.me).epoch,
         }
     }
 
@@ -90,7 +90,7 @@ impl Cluster {
             && !self.has_quorum_without(|peer| !peer.is_alive())
         {
             let delay = self.settings.node_timeout.clamp(MIN_REJOIN_DELAY, MAX_REJOIN_DELAY);
-            self.health.wary_until = self.now + delay;
+            self.health.rejoin_at = self.now + delay;
         }
         let obstacle = if !reaches_majority {
             Some("a majority of masters is out of reach")
@@ -98,9 +98,9 @@ impl Cluster {
             Some("some slots have no working master")
         } else if self.is_recovering() {
             Some("a replica may have data that this master lacks")
-        } else if self.doubt.is_some() {
+        } else if self.stale_offer.is_some() {
             Some("slots that this master offered may have been claimed")
-        } else if !self.health.up && self.me.is_master() && self.now < self.health.wary_until {
+        } else if !self.health.up && self.me.is_master() && self.now < self.health.rejoin_at {
             Some("this master may have been replaced")
         } else {
             None

@@ -12,8 +12,8 @@ use std::time::Duration;
 use tracing::warn;
 
 use super::codec::encode;
-use super::packet::{Body, Header};
-use super::{Cluster, Frame, Member, NodeId, Output, Time};
+use super::packet::{Body, PacketHeader};
+use super::{Cluster, EncodedPacket, Member, NodeId, Output, Time};
 
 /// How many accepted links may be open on which no member has spoken.
 const MAX_STRANGER_LINKS: usize = 1024;
@@ -22,7 +22,7 @@ const MAX_STRANGER_PACKET_BYTES: usize = 256 << 10;
 /// Room for a published message and a channel name of 512 MiB each.
 pub(super) const MAX_MESSAGE_BYTES: usize = 1 << 30;
 const MAX_PACKET_BYTES: usize = MAX_MESSAGE_BYTES + (4 << 10);
-const MIN_STRANGER_PATIENCE: Duration = Duration::from_secs(5);
+const MIN_STRANGER_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Names a link for as long as it is open, and is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -44,7 +44,7 @@ pub struct LinkInfo {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Link {
+pub(super) struct BusLink {
     pub direction: Direction,
     /// The member at the other end. `None` for a stranger or a handshake.
     pub peer: Option<NodeId>,
@@ -61,23 +61,28 @@ pub(super) struct Link {
     unsent_bytes: usize,
 }
 
-impl Link {
+impl BusLink {
     fn is_from_stranger(&self) -> bool {
         self.direction == Direction::Inbound && self.peer.is_none()
     }
 }
 
 #[derive(Default)]
-pub(super) struct Links {
-    pub open: BTreeMap<LinkId, Link>,
+pub(super) struct BusLinks {
+    pub open: BTreeMap<LinkId, BusLink>,
     last_id: u64,
 }
 
-impl Links {
-    fn add(&mut self, direction: Direction, remote_ip: IpAddr, now: Time) -> (LinkId, &mut Link) {
+impl BusLinks {
+    fn add(
+        &mut self,
+        direction: Direction,
+        remote_ip: IpAddr,
+        now: Time,
+    ) -> (LinkId, &mut BusLink) {
         self.last_id += 1;
         let id = LinkId(self.last_id);
-        let link = Link {
+        let link = BusLink {
             direction,
             peer: None,
             caller: None,
@@ -91,7 +96,7 @@ impl Links {
         (id, self.open.entry(id).or_insert(link))
     }
 
-    fn outbound_of(&self, peer: &Member) -> Option<&Link> {
+    fn outbound_of(&self, peer: &Member) -> Option<&BusLink> {
         self.open.get(&peer.outbound?)
     }
 
@@ -101,7 +106,7 @@ impl Links {
     }
 
     /// Has the peer prove again, with its next pong, that it is at its address.
-    pub fn doubt(&mut self, peer: &Member) {
+    pub fn unconfirm(&mut self, peer: &Member) {
         if let Some(link) = peer.outbound.and_then(|id| self.open.get_mut(&id)) {
             link.confirmed = false;
         }
@@ -147,7 +152,7 @@ impl Cluster {
     pub fn handle_closed(&mut self, id: LinkId) {
         let broken = self.detach(id).filter(|link| link.has_worked && self.settings.fast_failover);
         if let Some(peer) = broken.and_then(|link| link.peer) {
-            self.reach_for(peer);
+            self.connect_to_peer(peer);
         }
     }
 
@@ -155,12 +160,12 @@ impl Cluster {
     pub fn handle_refused(&mut self, now: Time, id: LinkId) {
         self.now = now;
         if let Some(peer) = self.detach(id).and_then(|link| link.peer) {
-            self.note_vacated(peer);
+            self.note_address_vacated(peer);
             self.settle();
         }
     }
 
-    fn detach(&mut self, id: LinkId) -> Option<Link> {
+    fn detach(&mut self, id: LinkId) -> Option<BusLink> {
         let link = self.links.open.remove(&id)?;
         if let Some(peer) = link.peer.and_then(|peer| self.peers.get_mut(&peer)) {
             peer.inbound.take_if(|link| *link == id);
@@ -202,7 +207,8 @@ impl Cluster {
     pub fn member_links(&self) -> impl Iterator<Item = LinkInfo> {
         let ids = self.peers.values().flat_map(|peer| [peer.outbound, peer.inbound]).flatten();
         ids.filter_map(|id| {
-            let Link { peer, direction, created, unsent_bytes, .. } = *self.links.open.get(&id)?;
+            let BusLink { peer, direction, created, unsent_bytes, .. } =
+                *self.links.open.get(&id)?;
             Some(LinkInfo { id, peer: peer?, direction, created, unsent_bytes })
         })
     }
@@ -227,7 +233,7 @@ impl Cluster {
         };
         link.peer = Some(member);
         // It counts afresh if it has restarted.
-        peer.briefing_serial = 0;
+        peer.status_serial = 0;
         let place = match link.direction {
             Direction::Outbound => &mut peer.outbound,
             Direction::Inbound => &mut peer.inbound,
@@ -248,12 +254,12 @@ impl Cluster {
     pub(super) fn open_missing_links(&mut self) {
         let unlinked = self.peers.values().filter(|peer| peer.outbound.is_none());
         for id in unlinked.map(|peer| peer.id).collect::<Vec<_>>() {
-            self.reach_for(id);
+            self.connect_to_peer(id);
         }
         self.connect_handshakes();
     }
 
-    pub(super) fn reach_for(&mut self, id: NodeId) {
+    pub(super) fn connect_to_peer(&mut self, id: NodeId) {
         let Some(peer) = self.peers.get_mut(&id) else { return };
         // A peer that cannot be reached, or has no address, owes a pong like one that was pinged.
         peer.ping_sent.get_or_insert(self.now);
@@ -263,16 +269,17 @@ impl Cluster {
         }
     }
 
-    /// Replaces a silent link halfway to the timeout, in case the link is at fault and not the peer.
+    /// Replaces a silent link halfway to the timeout, in case the link is at fault and not the
+    /// peer.
     pub(super) fn close_dead_links(&mut self) {
         let (now, timeout) = (self.now, self.settings.node_timeout);
         let silent = self.peers.values().filter(|peer| peer.silence(now) > timeout / 2);
         let silent: BTreeSet<_> = silent.map(|peer| peer.id).collect();
-        let is_dead = |link: &Link| {
+        let is_dead = |link: &BusLink| {
             let age = now.since(link.created);
             match (link.direction, &link.peer) {
                 (Direction::Outbound, Some(peer)) => age > timeout && silent.contains(peer),
-                (Direction::Inbound, None) => age > timeout.max(MIN_STRANGER_PATIENCE),
+                (Direction::Inbound, None) => age > timeout.max(MIN_STRANGER_TIMEOUT),
                 _ => false,
             }
         };
@@ -300,7 +307,7 @@ impl Cluster {
         }
     }
 
-    fn enqueue(&mut self, link: LinkId, body: &Body, frame: Frame) {
+    fn enqueue(&mut self, link: LinkId, body: &Body, frame: EncodedPacket) {
         self.traffic.sent[usize::from(body.type_number())] += 1;
         self.outputs.push_back(match body {
             Body::Publish { .. } => Output::Relay(link, frame),
@@ -308,9 +315,9 @@ impl Cluster {
         });
     }
 
-    fn frame(&self, body: &Body) -> Frame {
-        let head = self.head_of(&self.me);
-        let header = Header {
+    fn frame(&self, body: &Body) -> EncodedPacket {
+        let head = self.shard_master(&self.me);
+        let header = PacketHeader {
             sender: self.me.id,
             address: super::Address { ip: self.settings.announce_ip, ..self.me.address },
             flags: self.flags_of(&self.me),

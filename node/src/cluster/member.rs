@@ -6,9 +6,9 @@ use std::net::{IpAddr, SocketAddr};
 
 use tracing::info;
 
-use super::briefing::Freshness;
-use super::packet::Flags;
-use super::{Cluster, Epoch, LinkId, NodeId, Stock, Time};
+use super::packet::NodeFlags;
+use super::shard_status::Freshness;
+use super::{Cluster, DataPosition, Epoch, LinkId, NodeId, Time};
 
 /// Where a node listens.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -88,9 +88,9 @@ pub struct Member {
     /// Whether it has shown that it reads the heartbeat extensions of Redis 7.2.
     pub(super) reads_extensions: bool,
     pub(super) is_slotwise: bool,
-    /// What it holds, by its latest briefing, and that briefing's number.
-    pub(super) copy: Option<(Freshness, Stock)>,
-    pub(super) briefing_serial: u64,
+    /// What it holds, by its latest shard status, and that status's number.
+    pub(super) copy: Option<(Freshness, DataPosition)>,
+    pub(super) status_serial: u64,
     /// The master that it followed until it became one, while it is open whether it replaced it.
     pub(super) former_master: Option<NodeId>,
     /// When it joined, if by a handshake with this node.
@@ -132,7 +132,7 @@ impl Member {
             reads_extensions: false,
             is_slotwise: false,
             copy: None,
-            briefing_serial: 0,
+            status_serial: 0,
             former_master: None,
             met: None,
             outbound: None,
@@ -191,18 +191,18 @@ impl Cluster {
     }
 
     /// The member whose slots and epoch `member` speaks for: its master, or else itself.
-    pub fn head_of<'a>(&'a self, member: &'a Member) -> &'a Member {
+    pub(crate) fn shard_master<'a>(&'a self, member: &'a Member) -> &'a Member {
         self.master_of(member).unwrap_or(member)
     }
 
-    pub(super) fn flags_of(&self, member: &Member) -> Flags {
+    pub(super) fn flags_of(&self, member: &Member) -> NodeFlags {
         let myself = member.id == self.me.id;
-        let mut flags = if member.is_master() { Flags::MASTER } else { Flags::REPLICA };
-        flags.set(Flags::MYSELF, myself);
-        flags.set(Flags::SUSPECTED, member.liveness == Liveness::Suspected);
-        flags.set(Flags::FAILED, member.has_failed());
-        flags.set(Flags::NO_ADDRESS, !myself && member.address.ip.is_none());
-        flags.set(Flags::NO_FAILOVER, member.no_failover);
+        let mut flags = if member.is_master() { NodeFlags::MASTER } else { NodeFlags::REPLICA };
+        flags.set(NodeFlags::MYSELF, myself);
+        flags.set(NodeFlags::SUSPECTED, member.liveness == Liveness::Suspected);
+        flags.set(NodeFlags::FAILED, member.has_failed());
+        flags.set(NodeFlags::NO_ADDRESS, !myself && member.address.ip.is_none());
+        flags.set(NodeFlags::NO_FAILOVER, member.no_failover);
         flags
     }
 
@@ -215,7 +215,7 @@ impl Cluster {
     }
 
     /// Removes a peer and everything that refers to it.
-    pub(super) fn expel(&mut self, id: NodeId) {
+    pub(super) fn remove_peer(&mut self, id: NodeId) {
         self.set_role(id, Role::Replica(None));
         let Some(peer) = self.peers.remove(&id) else { return };
         for link in [peer.outbound, peer.inbound].into_iter().flatten() {

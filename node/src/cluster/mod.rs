@@ -1,7 +1,7 @@
 //! The cluster protocol: who is a member, who is alive, and who owns each slot.
 //!
 //! [`Cluster`] is one node's view, as a state machine without I/O. The caller feeds it links,
-//! packets, ticks and administrators' orders, each with the time, then drains
+//! packets, ticks and admin commands, each with the time, then drains
 //! [`Cluster::poll_output`] and carries out what it says, in order. Its only randomness is the
 //! generator it is given, so a run replays from a seed.
 //!
@@ -9,45 +9,46 @@
 //! its claim to slots with an epoch and the greater epoch wins (`claims`). A replica gets a
 //! greater epoch only from a majority of masters, each of which votes once an epoch (`election`,
 //! `vote`). Where an administrator bypasses the vote and two masters end up with one epoch, one of
-//! them moves on. So claims are totally ordered, and heartbeats (`gossip`) carry the greatest to all.
+//! them moves on. So claims are totally ordered, and heartbeats (`gossip`) carry the greatest to
+//! all.
 //!
 //! **Durability.** [`Output::Save`] comes out before anything that depends on it, so no peer sees
 //! a vote or an epoch that a crash could take back.
 //!
 //! **Data.** A master gives way to a replica that has more data after a restart (`recovery`), and
-//! to one that has all of it before a stop (`parting`). Both rest on what the Slotwise nodes of a
-//! shard tell each other (`briefing`).
+//! to one that has all of it before a stop (`shutdown_failover`). Both rest on what the Slotwise
+//! nodes of a shard tell each other (`shard_status`).
 //!
 //! **Trust.** A node becomes a member by a `MEET` (`handshake`) or on the word of a member. Other
 //! senders get an answer to their pings and change nothing (`receive`).
 
-mod briefing;
-mod cession;
+pub(crate) mod admin;
+mod busy;
 mod claims;
 mod codec;
 mod election;
 mod failure;
 mod gossip;
-mod handover;
 mod handshake;
 mod health;
 mod id;
 mod links;
+mod manual_failover;
 mod member;
 mod nodes_file;
 mod nodes_text;
-mod orders;
-mod packet;
-mod parting;
-mod presence;
+pub(crate) mod packet;
 mod publish;
 mod receive;
 mod recovery;
 mod replica_migration;
-mod role;
-mod route;
+pub(crate) mod role;
+pub(crate) mod route;
 mod settings;
+mod shard_status;
+mod shutdown_failover;
 mod slot_map;
+mod slot_transfer;
 #[cfg(test)]
 mod tests;
 mod time;
@@ -61,29 +62,32 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-pub use briefing::Stock;
+pub use admin::Reset;
+pub(crate) use admin::{AdminError, SetSlot};
 pub use codec::{DecodeError, frame_length};
-pub use handover::FailoverMode;
-pub use health::Summary;
+pub(crate) use health::ClusterInfo;
 pub use id::{Epoch, NodeId};
 pub use links::{Direction, LinkId, LinkInfo};
+pub use manual_failover::FailoverMode;
 pub use member::{Address, Member, Role};
 pub use nodes_file::NodesFileError;
-pub use orders::{OrderError, Reset, SlotOrder};
-pub use packet::{Kind, Traffic};
+pub(crate) use packet::{BusStats, PacketType};
 pub use publish::Scope;
-pub use role::{Duty, Progress};
-pub use route::{Access, Presence, Redirect, Request};
+pub(crate) use role::{ReplicationProgress, ReplicationRole};
+pub use route::Redirect;
+pub(crate) use route::{KeyPresence, RouteRequest, SlotAccess};
 pub use settings::Settings;
+pub(crate) use shard_status::DataPosition;
 pub use time::Time;
 
+pub use crate::compat::cluster::*;
 use crate::slot::{Slot, SlotSet};
 
 /// How often [`Cluster::handle_tick`] is to be called.
 pub const TICK: Duration = Duration::from_millis(100);
 
 /// An encoded packet. A broadcast shares one among all its links.
-pub type Frame = Arc<Vec<u8>>;
+pub(crate) type EncodedPacket = Arc<Vec<u8>>;
 
 /// What a saved view must survive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -103,9 +107,9 @@ pub enum Output {
     Save(String, Durability),
     /// Open a link, then report [`Cluster::handle_connected`] or [`Cluster::handle_closed`].
     Connect(LinkId, SocketAddr),
-    Send(LinkId, Frame),
+    Send(LinkId, EncodedPacket),
     /// Send a client's published message. [`Output::Send`] may overtake it.
-    Relay(LinkId, Frame),
+    Relay(LinkId, EncodedPacket),
     Close(LinkId),
     /// Hand a message from another node to the subscribers here.
     Deliver {
@@ -114,7 +118,7 @@ pub enum Output {
         message: Vec<u8>,
     },
     /// Start or stop replicating.
-    Assume(Duty),
+    Assume(ReplicationRole),
     /// Stop changing the data, then report [`Cluster::handle_writes_paused`].
     PauseWrites,
     ResumeWrites,
@@ -126,12 +130,12 @@ pub enum Output {
 
 /// Work that many inputs can cause and that is done once for all of them.
 #[derive(Default)]
-struct Pending {
+struct DeferredWork {
     save: Option<Durability>,
     /// Tell every peer of a change now, rather than leave it to the next heartbeat.
     announce: bool,
     /// Tell the rest of this shard.
-    brief: bool,
+    shard_status: bool,
     /// Work out again what follows from members, roles and slots.
     review: bool,
     reroute: bool,
@@ -152,17 +156,18 @@ pub struct Cluster {
     imported: BTreeMap<Slot, (NodeId, Time)>,
     /// A migration's target may be claiming some of this node's slots.
     has_open_offer: bool,
-    /// An offer was open when this node last stopped: since when a majority has answered it.
-    doubt: Option<Time>,
+    /// Set if an offer of slots was open at the last stop: since when a majority has been
+    /// answering.
+    stale_offer: Option<Time>,
     current_epoch: Epoch,
     last_vote: Epoch,
-    links: links::Links,
+    links: links::BusLinks,
     handshakes: Vec<handshake::Handshake>,
     /// Forgotten nodes, and until when gossip cannot bring them back.
     banned: BTreeMap<NodeId, Time>,
     next_random_ping: Time,
     health: health::Health,
-    duty: Duty,
+    replication_role: ReplicationRole,
     /// When this replica last had its shard's data. `None` if it never has.
     last_in_sync: Option<Time>,
     /// Whether its link to the master is up and synced.
@@ -170,18 +175,18 @@ pub struct Cluster {
     /// Whether its data, in memory and on disk, is of this shard. Unlike its age, this is saved.
     has_copy: bool,
     /// `None` while data is being loaded.
-    stock: Option<Stock>,
-    briefed: briefing::Briefed,
+    data: Option<DataPosition>,
+    sent_status: shard_status::SentShardStatus,
     recovery: Option<recovery::Recovery>,
-    parting: Option<parting::Parting>,
-    candidacy: Option<election::Candidacy>,
+    shutdown_failover: Option<shutdown_failover::ShutdownFailover>,
+    election: Option<election::Election>,
     /// How many ballots this replica has opened since its master last needed no successor.
     ballots: u32,
-    handover: Option<handover::Handover>,
-    unsaved_win: Option<handover::UnsavedWin>,
-    traffic: Traffic,
+    manual_failover: Option<manual_failover::ManualFailover>,
+    unsaved_win: Option<manual_failover::UnsavedWin>,
+    traffic: BusStats,
     ignored_type: Option<u16>,
-    pending: Pending,
+    pending: DeferredWork,
     outputs: VecDeque<Output>,
 }
 
@@ -201,29 +206,29 @@ impl Cluster {
             served: route::Served::default(),
             imported: BTreeMap::new(),
             has_open_offer: false,
-            doubt: None,
+            stale_offer: None,
             current_epoch: Epoch::ZERO,
             last_vote: Epoch::ZERO,
-            links: links::Links::default(),
+            links: links::BusLinks::default(),
             handshakes: Vec::new(),
             banned: BTreeMap::new(),
             next_random_ping: now,
             health: health::Health::default(),
-            duty: Duty::Lead,
+            replication_role: ReplicationRole::Lead,
             last_in_sync: None,
             is_linked: false,
             has_copy: false,
-            stock: Some(Stock::default()),
-            briefed: briefing::Briefed::default(),
+            data: Some(DataPosition::default()),
+            sent_status: shard_status::SentShardStatus::default(),
             recovery: None,
-            parting: None,
-            candidacy: None,
+            shutdown_failover: None,
+            election: None,
             ballots: 0,
-            handover: None,
+            manual_failover: None,
             unsaved_win: None,
-            traffic: Traffic::default(),
+            traffic: BusStats::default(),
             ignored_type: None,
-            pending: Pending::default(),
+            pending: DeferredWork::default(),
             outputs: VecDeque::new(),
         };
         cluster.save(Durability::Copying);
@@ -235,7 +240,7 @@ impl Cluster {
     pub fn handle_tick(&mut self, now: Time) {
         self.now = now;
         let gap = now.since(mem::replace(&mut self.last_tick, now));
-        self.excuse_own_stall(gap);
+        self.discount_own_stall(gap);
         self.banned.retain(|_, until| *until > now);
         self.imported.retain(|_, (_, until)| *until > now);
         self.expire_handshakes();
@@ -243,8 +248,8 @@ impl Cluster {
         self.open_missing_links();
         self.send_due_pings();
         self.suspect_silent_peers();
-        self.advance_handover();
-        self.advance_doubt();
+        self.advance_manual_failover();
+        self.advance_stale_offer();
         self.consider_replica_migration();
         self.pending.review = true;
         self.settle();
@@ -255,11 +260,11 @@ impl Cluster {
         if let Some(durability) = self.pending.save.take() {
             return Some(Output::Save(self.nodes_file(), durability));
         }
-        let brief = mem::take(&mut self.pending.brief);
+        let shard_status = mem::take(&mut self.pending.shard_status);
         if mem::take(&mut self.pending.announce) {
             self.announce_to(|_| true);
-        } else if brief {
-            self.brief_shard();
+        } else if shard_status {
+            self.send_shard_status();
         }
         let next = self.outputs.pop_front();
         next.or_else(|| mem::take(&mut self.pending.reroute).then_some(Output::Reroute))
@@ -283,7 +288,7 @@ impl Cluster {
         std::iter::once(&self.me).chain(self.peers.values())
     }
 
-    pub fn traffic(&self) -> &Traffic {
+    pub fn traffic(&self) -> &BusStats {
         &self.traffic
     }
 
@@ -298,17 +303,17 @@ impl Cluster {
         self.pending.reroute = true;
     }
 
-    /// Draws the consequences of an input. Every input that can change the view ends here.
+    /// Recomputes what depends on the view. Every input that can change the view ends here.
     fn settle(&mut self) {
         while mem::take(&mut self.pending.review) {
             self.follow_top_of_chain();
             self.advance_recovery();
-            self.advance_parting();
+            self.advance_shutdown_failover();
             self.advance_election();
-            self.review_duty();
+            self.review_replication_role();
             self.review_health();
             self.review_served();
-            self.review_briefing();
+            self.review_shard_status();
         }
     }
 }

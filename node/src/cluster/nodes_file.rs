@@ -12,7 +12,7 @@ use thiserror::Error;
 use super::health::RESTART_DELAY;
 use super::member::{Liveness, parse_hostname};
 use super::nodes_text::FLAG_NAMES;
-use super::packet::Flags;
+use super::packet::NodeFlags;
 use super::slot_map::Move;
 use super::{Address, Cluster, Epoch, Member, NodeId, Role, Settings, Time};
 use crate::slot::Slot;
@@ -36,7 +36,7 @@ impl Cluster {
         rng: Rng,
         file: &[u8],
     ) -> Result<Cluster, NodesFileError> {
-        let mut loader = Loader {
+        let mut loader = NodesFileLoader {
             cluster: Cluster::new(now, settings, rng),
             seen: BTreeSet::new(),
             found_myself: false,
@@ -56,20 +56,21 @@ impl Cluster {
         let (lines, current, vote) = (self.member_lines(), self.current_epoch, self.last_vote);
         let shard = self.me.shard.unwrap_or(self.me.id);
         let copy = if self.has_copy { " hasCopy 1" } else { "" };
-        let offer = if self.has_open_offer || self.doubt.is_some() { " openOffer 1" } else { "" };
+        let offer =
+            if self.has_open_offer || self.stale_offer.is_some() { " openOffer 1" } else { "" };
         format!(
             "{lines}vars currentEpoch {current} lastVoteEpoch {vote} shardId {shard}{copy}{offer}\n"
         )
     }
 }
 
-struct Loader {
+struct NodesFileLoader {
     cluster: Cluster,
     seen: BTreeSet<NodeId>,
     found_myself: bool,
 }
 
-impl Loader {
+impl NodesFileLoader {
     fn line(&mut self, words: &[&str]) -> Parsed {
         match *words {
             [] => Ok(()),
@@ -77,7 +78,7 @@ impl Loader {
             [id, address, flags, master, _ping, _pong, epoch, _link, ref slots @ ..] => {
                 let flags = parse_flags(flags)?;
                 let mut member = parse_member(id, address)?;
-                if flags.contains(Flags::REPLICA) {
+                if flags.contains(NodeFlags::REPLICA) {
                     let master = (master != "-").then(|| parse_id(master)).transpose()?;
                     member.role = Role::Replica(master.filter(|&master| master != member.id));
                 }
@@ -100,7 +101,7 @@ impl Loader {
                 ["lastVoteEpoch", epoch] => self.cluster.last_vote = parse_epoch(epoch)?,
                 ["shardId", id] => self.cluster.me.shard = Some(parse_id(id)?),
                 ["hasCopy", flag] => self.cluster.has_copy = flag == "1",
-                ["openOffer", "1"] => self.cluster.doubt = Some(self.cluster.now),
+                ["openOffer", "1"] => self.cluster.stale_offer = Some(self.cluster.now),
                 [_, _] => {}
                 _ => return Err("a variable has no value".to_owned()),
             }
@@ -108,11 +109,11 @@ impl Loader {
         Ok(())
     }
 
-    fn member(&mut self, mut member: Member, flags: Flags) -> Parsed {
+    fn member(&mut self, mut member: Member, flags: NodeFlags) -> Parsed {
         if !self.seen.insert(member.id) {
             return Err(format!("node {} is listed twice", member.id));
         }
-        if flags.contains(Flags::MYSELF) {
+        if flags.contains(NodeFlags::MYSELF) {
             if std::mem::replace(&mut self.found_myself, true) {
                 return Err("a second line has the flag 'myself'".to_owned());
             }
@@ -120,13 +121,13 @@ impl Loader {
             let me = &mut self.cluster.me;
             (me.id, me.role, me.epoch) = (member.id, member.role, member.epoch);
             me.shard = member.shard.or(me.shard);
-        } else if !flags.contains(Flags::HANDSHAKE) {
-            member.no_failover = flags.contains(Flags::NO_FAILOVER);
-            if flags.contains(Flags::FAILED) {
+        } else if !flags.contains(NodeFlags::HANDSHAKE) {
+            member.no_failover = flags.contains(NodeFlags::NO_FAILOVER);
+            if flags.contains(NodeFlags::FAILED) {
                 // Its first pong clears this: any election has had its time.
                 member.liveness = Liveness::Failed { since: Time::default() };
             }
-            if flags.contains(Flags::NO_ADDRESS) {
+            if flags.contains(NodeFlags::NO_ADDRESS) {
                 member.address = Address::default();
             }
             self.cluster.peers.insert(member.id, member);
@@ -177,9 +178,9 @@ impl Loader {
         let epochs = cluster.members().map(|member| member.epoch);
         cluster.current_epoch = epochs.fold(cluster.current_epoch, Ord::max);
         if !cluster.peers.is_empty() {
-            cluster.health.wary_until = cluster.now + RESTART_DELAY;
+            cluster.health.rejoin_at = cluster.now + RESTART_DELAY;
         }
-        cluster.doubt = cluster.doubt.filter(|_| cluster.me.is_master());
+        cluster.stale_offer = cluster.stale_offer.filter(|_| cluster.me.is_master());
         cluster.begin_recovery();
         cluster.changed();
         cluster.settle();
@@ -210,7 +211,7 @@ fn parse_address(text: &str) -> Option<Address> {
     Some(Address { ip: ip.parse().ok(), port, other_port: 0, bus_port })
 }
 
-fn parse_flags(text: &str) -> Parsed<Flags> {
+fn parse_flags(text: &str) -> Parsed<NodeFlags> {
     let flag = |name| FLAG_NAMES.iter().find(|(_, it)| *it == name).map(|&(flag, _)| flag);
     let names = text.split(',').filter(|&name| name != "noflags");
     names.map(|name| flag(name).ok_or_else(|| bad("flag", name))).collect()

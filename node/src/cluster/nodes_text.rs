@@ -6,20 +6,20 @@
 
 use std::fmt::{self, Display, Write};
 
-use super::packet::Flags;
+use super::packet::NodeFlags;
 use super::slot_map::Move;
 use super::{Address, Cluster, Member, Time};
 use crate::slot::SlotSet;
 
-pub(super) const FLAG_NAMES: [(Flags, &str); 8] = [
-    (Flags::MYSELF, "myself"),
-    (Flags::MASTER, "master"),
-    (Flags::REPLICA, "slave"),
-    (Flags::SUSPECTED, "fail?"),
-    (Flags::FAILED, "fail"),
-    (Flags::HANDSHAKE, "handshake"),
-    (Flags::NO_ADDRESS, "noaddr"),
-    (Flags::NO_FAILOVER, "nofailover"),
+pub(super) const FLAG_NAMES: [(NodeFlags, &str); 8] = [
+    (NodeFlags::MYSELF, "myself"),
+    (NodeFlags::MASTER, "master"),
+    (NodeFlags::REPLICA, "slave"),
+    (NodeFlags::SUSPECTED, "fail?"),
+    (NodeFlags::FAILED, "fail"),
+    (NodeFlags::HANDSHAKE, "handshake"),
+    (NodeFlags::NO_ADDRESS, "noaddr"),
+    (NodeFlags::NO_FAILOVER, "nofailover"),
 ];
 
 impl Cluster {
@@ -57,7 +57,8 @@ impl Cluster {
         })
     }
 
-    /// The lines of nodes.conf, which cannot say that a slot is no longer claimed and so leaves it out.
+    /// The lines of nodes.conf, which cannot say that a slot is no longer claimed and so leaves it
+    /// out.
     pub(super) fn member_lines(&self) -> String {
         self.members().fold(String::new(), |mut text, member| {
             _ = if self.is_voter(member.id) {
@@ -92,7 +93,7 @@ impl Cluster {
             [member.ping_sent, member.pong_received].map(|at| at.map_or(0, Time::unix_ms));
         let connected = member.id == self.me.id || self.links.established_to(member).is_some();
         let link = if connected { "connected" } else { "disconnected" };
-        write!(f, " {ping} {pong} {} {link}", self.head_of(member).epoch)
+        write!(f, " {ping} {pong} {} {link}", self.shard_master(member).epoch)
     }
 
     fn write_slots(&self, f: &mut fmt::Formatter, member: &Member, slots: &SlotSet) -> fmt::Result {

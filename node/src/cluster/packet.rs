@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use bitflags::bitflags;
 
-use super::briefing::Briefing;
+use super::shard_status::ShardStatus;
 use super::{Address, Epoch, NodeId, Scope, Time};
 use crate::slot::SlotSet;
 
 /// The types of packet, numbered as on the wire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum PacketType {
     Ping,
     Pong,
     Meet,
@@ -25,28 +25,28 @@ pub enum Kind {
     PublishShard,
 }
 
-impl Kind {
+impl PacketType {
     /// Every kind in the order of its number, with its name in `CLUSTER INFO`.
-    pub const ALL: [(Kind, &str); 11] = [
-        (Kind::Ping, "ping"),
-        (Kind::Pong, "pong"),
-        (Kind::Meet, "meet"),
-        (Kind::Fail, "fail"),
-        (Kind::Publish, "publish"),
-        (Kind::VoteRequest, "auth-req"),
-        (Kind::Vote, "auth-ack"),
-        (Kind::Update, "update"),
-        (Kind::HandoverRequest, "mfstart"),
-        (Kind::Module, "module"),
-        (Kind::PublishShard, "publishshard"),
+    pub const ALL: [(PacketType, &str); 11] = [
+        (PacketType::Ping, "ping"),
+        (PacketType::Pong, "pong"),
+        (PacketType::Meet, "meet"),
+        (PacketType::Fail, "fail"),
+        (PacketType::Publish, "publish"),
+        (PacketType::VoteRequest, "auth-req"),
+        (PacketType::Vote, "auth-ack"),
+        (PacketType::Update, "update"),
+        (PacketType::HandoverRequest, "mfstart"),
+        (PacketType::Module, "module"),
+        (PacketType::PublishShard, "publishshard"),
     ];
 }
 
-/// Counts of packets, indexed by [`Kind`].
+/// Counts of packets, indexed by [`PacketType`].
 #[derive(Default)]
-pub struct Traffic {
-    pub sent: [u64; Kind::ALL.len()],
-    pub received: [u64; Kind::ALL.len()],
+pub struct BusStats {
+    pub sent: [u64; PacketType::ALL.len()],
+    pub received: [u64; PacketType::ALL.len()],
     /// Links that were dropped because their peer fell too far behind.
     pub overflows: u64,
 }
@@ -54,7 +54,7 @@ pub struct Traffic {
 bitflags! {
     /// What a packet or a line of nodes.conf says about a node.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub(super) struct Flags: u16 {
+    pub(super) struct NodeFlags: u16 {
         const MASTER = 1;
         const REPLICA = 1 << 1;
         const SUSPECTED = 1 << 2;
@@ -68,17 +68,17 @@ bitflags! {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Packet<'a> {
-    pub header: Header,
+    pub header: PacketHeader,
     pub body: Body<'a>,
 }
 
 /// The sender's account of itself, which opens every packet.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Header {
+pub(super) struct PacketHeader {
     pub sender: NodeId,
     /// Has an IP address only if the sender is configured to announce one.
     pub address: Address,
-    pub flags: Flags,
+    pub flags: NodeFlags,
     pub master: Option<NodeId>,
     pub current_epoch: Epoch,
     /// With `slots`, the claim of the sender or, if that is a replica, of its master.
@@ -94,7 +94,7 @@ pub(super) struct Header {
     pub slotwise: bool,
 }
 
-impl Header {
+impl PacketHeader {
     /// Where the sender listens, given where its packet came from.
     pub fn address_seen_from(&self, source: IpAddr) -> Address {
         Address { ip: self.address.ip.or(Some(source)), ..self.address }
@@ -116,7 +116,7 @@ pub(super) enum Body<'a> {
     VoteRequest,
     Vote,
     Update(Box<Claim>),
-    HandoverRequest,
+    ManualFailoverStart,
     /// A module's message, or a type from a later version.
     Foreign(u16),
 }
@@ -124,16 +124,16 @@ pub(super) enum Body<'a> {
 impl Body<'_> {
     pub fn type_number(&self) -> u16 {
         let kind = match self {
-            Body::Ping(_) => Kind::Ping,
-            Body::Pong(_) => Kind::Pong,
-            Body::Meet(_) => Kind::Meet,
-            Body::Fail(_) => Kind::Fail,
-            Body::Publish { scope: Scope::Cluster, .. } => Kind::Publish,
-            Body::Publish { scope: Scope::Shard, .. } => Kind::PublishShard,
-            Body::VoteRequest => Kind::VoteRequest,
-            Body::Vote => Kind::Vote,
-            Body::Update(_) => Kind::Update,
-            Body::HandoverRequest => Kind::HandoverRequest,
+            Body::Ping(_) => PacketType::Ping,
+            Body::Pong(_) => PacketType::Pong,
+            Body::Meet(_) => PacketType::Meet,
+            Body::Fail(_) => PacketType::Fail,
+            Body::Publish { scope: Scope::Cluster, .. } => PacketType::Publish,
+            Body::Publish { scope: Scope::Shard, .. } => PacketType::PublishShard,
+            Body::VoteRequest => PacketType::VoteRequest,
+            Body::Vote => PacketType::Vote,
+            Body::Update(_) => PacketType::Update,
+            Body::ManualFailoverStart => PacketType::HandoverRequest,
             Body::Foreign(number) => return *number,
         };
         kind as u16
@@ -142,20 +142,20 @@ impl Body<'_> {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Heartbeat {
-    pub rumours: Vec<Rumour>,
+    pub gossip: Vec<GossipEntry>,
     pub hostname: Option<String>,
     pub shard: Option<NodeId>,
     /// Forgotten nodes, each with what is left of its ban.
     pub forgotten: Vec<(NodeId, Duration)>,
-    pub briefing: Option<Box<Briefing>>,
+    pub shard_status: Option<Box<ShardStatus>>,
 }
 
 /// The sender's view of a third node. Its times are whole seconds.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Rumour {
+pub(super) struct GossipEntry {
     pub id: NodeId,
     pub address: Address,
-    pub flags: Flags,
+    pub flags: NodeFlags,
     pub ping_sent: Option<Time>,
     pub pong_received: Option<Time>,
 }

@@ -21,7 +21,7 @@ impl Cluster {
             warn!("A message of {} bytes is too big for the cluster bus", message.len());
             return;
         }
-        let head = self.head_of(&self.me).id;
+        let head = self.shard_master(&self.me).id;
         self.broadcast(&Body::Publish { scope, channel, message }, |peer| {
             scope == Scope::Cluster || peer.id == head || peer.master_id() == Some(head)
         });

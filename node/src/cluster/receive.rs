@@ -3,8 +3,8 @@
 use tracing::warn;
 
 use super::codec::decode;
-use super::links::Link;
-use super::packet::{Body, Claim, Flags, Header, Heartbeat, Packet};
+use super::links::BusLink;
+use super::packet::{Body, Claim, Heartbeat, NodeFlags, Packet, PacketHeader};
 use super::{Address, Cluster, DecodeError, Direction, Durability, LinkId, Output, Role, Time};
 
 impl Cluster {
@@ -25,9 +25,9 @@ impl Cluster {
         }
         let Some(&link) = self.links.open.get(&id) else { return Ok(()) };
         if self.identify(id, link, &packet) {
-            self.hear_member(id, link, packet);
+            self.receive_from_member(id, link, packet);
         } else if link.direction == Direction::Inbound && link.peer.is_none() {
-            self.hear_stranger(id, link, &packet);
+            self.receive_from_stranger(id, link, &packet);
         }
         self.settle();
         Ok(())
@@ -39,14 +39,14 @@ impl Cluster {
     }
 
     /// Whether the packet is from a member, on a link that is that member's.
-    fn identify(&mut self, id: LinkId, link: Link, packet: &Packet) -> bool {
+    fn identify(&mut self, id: LinkId, link: BusLink, packet: &Packet) -> bool {
         let sender = packet.header.sender;
         match (link.peer, link.direction) {
             (Some(peer), _) if peer == sender => true,
             (Some(peer), direction) => {
                 if direction == Direction::Outbound {
                     warn!("Node {sender} answers at the address of {peer}");
-                    self.note_vacated(peer);
+                    self.note_address_vacated(peer);
                     self.relocate(peer, Address::default());
                 } else {
                     self.close(id);
@@ -64,7 +64,7 @@ impl Cluster {
     }
 
     /// A stranger may be a member that gossip has yet to bring here, so its pings are answered.
-    fn hear_stranger(&mut self, id: LinkId, link: Link, packet: &Packet) {
+    fn receive_from_stranger(&mut self, id: LinkId, link: BusLink, packet: &Packet) {
         self.links.open.entry(id).and_modify(|link| link.caller = Some(packet.header.sender));
         if matches!(packet.body, Body::Meet(_)) && packet.header.sender != self.me.id {
             self.learn_own_ip(link);
@@ -75,7 +75,7 @@ impl Cluster {
         }
     }
 
-    fn hear_member(&mut self, id: LinkId, link: Link, Packet { header, body }: Packet) {
+    fn receive_from_member(&mut self, id: LinkId, link: BusLink, Packet { header, body }: Packet) {
         let sender = header.sender;
         let Some(peer) = self.peers.get_mut(&sender) else { return };
         peer.heard = Some(self.now);
@@ -83,7 +83,7 @@ impl Cluster {
         peer.is_slotwise = header.slotwise;
         peer.current_epoch = peer.current_epoch.max(header.current_epoch);
         // A candidate goes by its siblings' offsets and by the current epoch.
-        self.pending.review |= self.candidacy.is_some();
+        self.pending.review |= self.election.is_some();
         if header.current_epoch > self.current_epoch {
             self.current_epoch = header.current_epoch;
             self.save(Durability::Crash);
@@ -96,12 +96,12 @@ impl Cluster {
                 if link.direction == Direction::Inbound {
                     self.relocate(sender, header.address_seen_from(link.remote_ip));
                 }
-                self.absorb_heartbeat(id, &header, beat);
+                self.receive_heartbeat(id, &header, beat);
                 let reply = self.heartbeat_for(sender);
                 self.send(id, &Body::Pong(reply));
             }
             Body::Pong(beat) => {
-                self.absorb_heartbeat(id, &header, beat);
+                self.receive_heartbeat(id, &header, beat);
                 if link.direction == Direction::Outbound {
                     self.note_pong(id, sender);
                 }
@@ -114,21 +114,22 @@ impl Cluster {
             Body::VoteRequest => self.consider_vote_request(id, &header),
             Body::Vote => self.count_vote(&header),
             Body::Update(claim) => self.accept_update(&claim),
-            Body::HandoverRequest => self.begin_yielding(&header),
+            Body::ManualFailoverStart => self.receive_failover_start(&header),
             Body::Foreign(_) => {}
         }
         self.note_paused_master(&header);
     }
 
-    fn absorb_heartbeat(&mut self, link: LinkId, header: &Header, beat: Heartbeat) {
-        let was_briefed = self.peers.get(&header.sender).is_some_and(|it| self.is_briefed(it));
+    fn receive_heartbeat(&mut self, link: LinkId, header: &PacketHeader, beat: Heartbeat) {
+        let got_shard_status =
+            self.peers.get(&header.sender).is_some_and(|it| self.gets_shard_status(it));
         let Some(peer) = self.peers.get_mut(&header.sender) else { return };
         // A peer's two links can deliver out of order. Its current epoch never falls and is never
         // below that of its claim, which gives away a packet from before its promotion.
         if header.current_epoch < peer.epoch {
             return;
         }
-        let no_failover = header.flags.contains(Flags::NO_FAILOVER);
+        let no_failover = header.flags.contains(NodeFlags::NO_FAILOVER);
         let differs = peer.hostname != beat.hostname || peer.no_failover != no_failover;
         peer.hostname = beat.hostname;
         peer.no_failover = no_failover;
@@ -150,27 +151,27 @@ impl Cluster {
         if let Some(shard) = beat.shard {
             self.note_slotless_succession(header, shard);
         }
-        self.weigh_header_claim(link, header, was_in_my_shard);
-        self.pending.brief |=
-            !was_briefed && self.peers.get(&header.sender).is_some_and(|it| self.is_briefed(it));
-        match beat.briefing {
-            Some(briefing) => self.absorb_briefing(header.sender, *briefing),
+        self.apply_header_claim(link, header, was_in_my_shard);
+        self.pending.shard_status |= !got_shard_status
+            && self.peers.get(&header.sender).is_some_and(|it| self.gets_shard_status(it));
+        match beat.shard_status {
+            Some(shard_status) => self.receive_shard_status(header.sender, *shard_status),
             // A Redis server does not say which slots it has open, nor inherit any.
             None if !header.slotwise && self.me.master_id() == Some(header.sender) => {
                 self.slots.close_all_moves();
             }
             None => {}
         }
-        for rumour in &beat.rumours {
-            self.absorb_rumour(header.sender, rumour);
+        for entry in &beat.gossip {
+            self.receive_gossip_entry(header.sender, entry);
         }
         for (id, ban) in beat.forgotten {
-            self.absorb_ban(id, ban);
+            self.receive_ban(id, ban);
         }
     }
 
     /// A node's own address is the one at which others reach it.
-    fn learn_own_ip(&mut self, link: Link) {
+    fn learn_own_ip(&mut self, link: BusLink) {
         if self.settings.announce_ip.is_none() && self.me.address.ip != link.local_ip {
             self.me.address.ip = link.local_ip;
             self.changed();

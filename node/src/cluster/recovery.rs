@@ -5,7 +5,7 @@
 //! those replicas, and steps aside for one that is ahead. Being up, it takes part in that vote, so
 //! this works with any number of masters.
 //!
-//! A Slotwise replica says exactly what it holds, and is invited to stand for as long as it is
+//! A Slotwise replica says exactly what it holds, and is asked to stand for as long as it is
 //! ahead. A Redis replica gives only an offset and stands only against a failed master, so the
 //! master declares itself failed, and waits a limited time in case that replica is unfit.
 //! A replica that stays silent for the node timeout is done without.
@@ -14,34 +14,34 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 
-use super::briefing::Freshness;
 use super::health::RESTART_DELAY;
 use super::packet::Body;
-use super::{Cluster, Member, NodeId, Stock, Time};
+use super::shard_status::Freshness;
+use super::{Cluster, DataPosition, Member, NodeId, Time};
 
 /// Enough for an election among Redis servers at any node timeout.
-const MIN_REDIS_PATIENCE: Duration = Duration::from_secs(6);
+const MIN_REDIS_ELECTION_TIMEOUT: Duration = Duration::from_secs(6);
 const NOTICE_PERIOD: Duration = Duration::from_millis(500);
 
 pub(super) struct Recovery {
     /// Since when this node has had its data and a majority, without which waiting proves nothing.
     since: Time,
-    verdict: Verdict,
+    decision: RecoveryDecision,
     /// When it first and last declared itself failed.
     notices: Option<(Time, Time)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Verdict {
+enum RecoveryDecision {
     Undecided,
-    Invite(NodeId),
+    FailOverTo(NodeId),
     DeclareFailure,
     Resume,
 }
 
-impl Stock {
+impl DataPosition {
     /// Whether a replica's copy has writes that this, a restarted master's data, lacks.
-    fn is_behind(&self, freshness: Freshness, copy: &Stock) -> bool {
+    fn is_behind(&self, freshness: Freshness, copy: &DataPosition) -> bool {
         if freshness < Freshness::Old || !(self.has_data || copy.has_data) {
             false
         } else if self.stream.is_some() && self.stream == copy.stream {
@@ -62,87 +62,101 @@ impl Cluster {
 
     pub(super) fn begin_recovery(&mut self) {
         if self.me.is_master() && self.replicas_of(self.me.id).next().is_some() {
-            self.recovery =
-                Some(Recovery { since: self.now, verdict: Verdict::Undecided, notices: None });
+            self.recovery = Some(Recovery {
+                since: self.now,
+                decision: RecoveryDecision::Undecided,
+                notices: None,
+            });
         }
     }
 
-    pub(super) fn recovery_heir(&self) -> Option<NodeId> {
-        match self.recovery.as_ref()?.verdict {
-            Verdict::Invite(heir) => Some(heir),
+    pub(super) fn recovery_successor(&self) -> Option<NodeId> {
+        match self.recovery.as_ref()?.decision {
+            RecoveryDecision::FailOverTo(successor) => Some(successor),
             _ => None,
         }
     }
 
     pub(super) fn has_declared_own_failure(&self) -> bool {
         self.recovery.as_ref().is_some_and(|recovery| recovery.notices.is_some())
-            || self.parting.as_ref().is_some_and(|parting| parting.has_declared_failure)
+            || self
+                .shutdown_failover
+                .as_ref()
+                .is_some_and(|shutdown_failover| shutdown_failover.has_declared_failure)
     }
 
     pub(super) fn advance_recovery(&mut self) {
         let Some(mut recovery) = self.recovery.take() else { return };
-        if self.stock.is_none() || !self.reaches_majority() {
+        if self.data.is_none() || !self.reaches_majority() {
             (recovery.since, recovery.notices) = (self.now, None);
         }
-        let verdict = self.stock.map_or(Verdict::Undecided, |own| self.judge(&own, &recovery));
-        let is_new = std::mem::replace(&mut recovery.verdict, verdict) != verdict;
-        match verdict {
-            Verdict::Resume => return info!("No replica can offer more data: resuming as master"),
-            Verdict::Invite(heir) if is_new => {
-                warn!("Replica {heir} has data that this master lacks: asking it to take over");
-                self.pending.brief = true;
+        let decision = self
+            .data
+            .map_or(RecoveryDecision::Undecided, |own| self.decide_recovery(&own, &recovery));
+        let is_new = std::mem::replace(&mut recovery.decision, decision) != decision;
+        match decision {
+            RecoveryDecision::Resume => {
+                return info!("No replica can offer more data: resuming as master");
             }
-            Verdict::DeclareFailure => {
+            RecoveryDecision::FailOverTo(successor) if is_new => {
+                warn!(
+                    "Replica {successor} has data that this master lacks: asking it to take over"
+                );
+                self.pending.shard_status = true;
+            }
+            RecoveryDecision::DeclareFailure => {
                 if is_new {
                     warn!("A replica may have data that this master lacks: standing down");
                 }
                 self.declare_own_failure(&mut recovery);
             }
-            Verdict::Invite(_) | Verdict::Undecided => {}
+            RecoveryDecision::FailOverTo(_) | RecoveryDecision::Undecided => {}
         }
         self.recovery = Some(recovery);
     }
 
-    fn judge(&self, own: &Stock, recovery: &Recovery) -> Verdict {
+    fn decide_recovery(&self, own: &DataPosition, recovery: &Recovery) -> RecoveryDecision {
         if (own.is_logged && own.has_data) || !self.is_worth_replacing(self.me.id) {
-            return Verdict::Resume;
+            return RecoveryDecision::Resume;
         }
         let answering =
             || self.replicas_of(self.me.id).filter(|it| it.is_alive() && it.heard.is_some());
-        let heir = answering()
+        let successor = answering()
             .filter_map(|replica| Some((replica.id, replica.copy?)))
             .filter(|(_, (freshness, copy))| own.is_behind(*freshness, copy))
             .max_by_key(|&(id, (freshness, copy))| {
                 (freshness >= Freshness::Recent, !self.peers[&id].no_failover, copy.offset)
             });
 
-        let has_good_heir = heir.is_some_and(|(_, (freshness, _))| freshness >= Freshness::Recent);
+        let has_good_successor =
+            successor.is_some_and(|(_, (freshness, _))| freshness >= Freshness::Recent);
         let waited = self.now.since(recovery.since);
         let is_awaited = |replica: &Member| match replica.copy {
-            _ if has_good_heir && waited >= RESTART_DELAY => false,
+            _ if has_good_successor && waited >= RESTART_DELAY => false,
             Some((freshness, _)) => freshness == Freshness::Loading && replica.is_alive(),
             None if replica.heard.is_some() && !replica.is_slotwise => false,
             None if replica.has_failed() => waited < RESTART_DELAY,
             None => waited < self.settings.node_timeout.max(RESTART_DELAY),
         };
         if self.replicas_of(self.me.id).any(is_awaited) {
-            return Verdict::Undecided;
+            return RecoveryDecision::Undecided;
         }
 
         // A replica that has had a snapshot and no write since is at offset zero with all the data.
-        let best = heir.map(|(_, (_, copy))| copy.offset).or(own.stream.and(Some(own.offset)));
+        let best = successor.map(|(_, (_, copy))| copy.offset).or(own.stream.and(Some(own.offset)));
         let may_lead = |it: &Member| !it.is_slotwise && !it.no_failover && Some(it.offset) > best;
-        let has_time =
-            recovery.notices.is_none_or(|(first, _)| self.now.since(first) < self.redis_patience());
+        let has_time = recovery
+            .notices
+            .is_none_or(|(first, _)| self.now.since(first) < self.redis_election_timeout());
         if has_time && answering().any(may_lead) {
-            return Verdict::DeclareFailure;
+            return RecoveryDecision::DeclareFailure;
         }
-        heir.map_or(Verdict::Resume, |(id, _)| Verdict::Invite(id))
+        successor.map_or(RecoveryDecision::Resume, |(id, _)| RecoveryDecision::FailOverTo(id))
     }
 
     /// Repeated for links that come up late, but not for so long that it outlasts the wait.
     fn declare_own_failure(&mut self, recovery: &mut Recovery) {
-        let (now, half) = (self.now, self.redis_patience() / 2);
+        let (now, half) = (self.now, self.redis_election_timeout() / 2);
         let first = recovery.notices.map_or(now, |(first, _)| first);
         let is_due = recovery.notices.is_none_or(|(_, last)| now.since(last) >= NOTICE_PERIOD);
         if is_due && now.since(first) < half && self.reaches_majority() {
@@ -151,7 +165,7 @@ impl Cluster {
         }
     }
 
-    fn redis_patience(&self) -> Duration {
-        self.settings.timeouts(2).max(MIN_REDIS_PATIENCE)
+    fn redis_election_timeout(&self) -> Duration {
+        self.settings.timeouts(2).max(MIN_REDIS_ELECTION_TIMEOUT)
     }
 }

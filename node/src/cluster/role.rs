@@ -5,20 +5,20 @@ use std::time::Duration;
 
 use tracing::info;
 
-use super::packet::Header;
+use super::packet::PacketHeader;
 use super::{Cluster, Durability, Epoch, Member, NodeId, Output, Role, Time};
 
-/// What replication is to do.
+/// The role that the cluster gives to replication.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Duty {
+pub enum ReplicationRole {
     Lead,
     /// Replicate the master at this address, or wait for one if it has none.
     Follow(Option<SocketAddr>),
 }
 
-/// How far replication has come in its present [`Duty`].
+/// How far replication has come in its present [`ReplicationRole`].
 #[derive(Clone, Copy, Debug)]
-pub struct Progress {
+pub struct ReplicationProgress {
     pub offset: u64,
     /// Whether this replica holds a whole copy from some master. It does not during a full sync.
     pub has_copy: bool,
@@ -27,13 +27,13 @@ pub struct Progress {
 }
 
 impl Cluster {
-    pub fn duty(&self) -> Duty {
-        self.duty
+    pub(crate) fn replication_role(&self) -> ReplicationRole {
+        self.replication_role
     }
 
-    pub fn handle_progress(&mut self, now: Time, progress: Progress) {
+    pub fn handle_progress(&mut self, now: Time, progress: ReplicationProgress) {
         self.now = now;
-        // Until it has been told of a change of duty, replication speaks of the previous one.
+        // Until it has been told of a change of role, replication speaks of the previous one.
         if self.outputs.iter().any(|output| matches!(output, Output::Assume(_))) {
             return;
         }
@@ -64,14 +64,14 @@ impl Cluster {
         }
         // If the master's machine has gone and another has its address, the bus may not know yet.
         if !is_up && let Some(master) = self.me.master_id().and_then(|id| self.peers.get(&id)) {
-            self.links.doubt(master);
+            self.links.unconfirm(master);
             self.ping(master.id);
         }
     }
 
     /// Whether the bus shows that the node at the master's address is the master. Syncing with
     /// whatever else has come up there would replace this replica's data with a stranger's.
-    pub fn vouches_for_master(&self) -> bool {
+    pub(crate) fn has_verified_master(&self) -> bool {
         self.master_of(&self.me).is_some_and(|master| self.links.confirms(master))
     }
 
@@ -125,7 +125,7 @@ impl Cluster {
 
     /// The successor of a master without slots has none to claim. It shows by a greater epoch, and
     /// by keeping the shard's ID, which a replica that was merely reset does not.
-    pub(super) fn note_slotless_succession(&mut self, successor: &Header, shard: NodeId) {
+    pub(super) fn note_slotless_succession(&mut self, successor: &PacketHeader, shard: NodeId) {
         let former = self.peers.get_mut(&successor.sender).and_then(|it| it.former_master.take());
         let Some(old) = former else { return };
         let is_replaced = self.member(old).is_some_and(|old| {
@@ -136,30 +136,31 @@ impl Cluster {
             return;
         }
         self.slots.redirect_moves(old, successor.sender);
-        if self.head_of(&self.me).id == old {
+        if self.shard_master(&self.me).id == old {
             self.follow_successor(successor.sender);
         }
     }
 
     /// Makes this replica the master of its master's slots.
     pub(super) fn succeed_master(&mut self, epoch: Epoch) {
-        let inherited = self.slots.of(self.head_of(&self.me).id).clone();
+        let inherited = self.slots.of(self.shard_master(&self.me).id).clone();
         info!("Taking over {} slots as a master with epoch {epoch}", inherited.len());
         self.me.epoch = self.me.epoch.max(epoch);
         self.change_own_role(Role::Master);
         self.assign_slots(&inherited, self.me.id);
-        self.health.wary_until = Time::default();
+        self.health.rejoin_at = Time::default();
     }
 
     pub(super) fn change_own_role(&mut self, role: Role) {
         self.set_role(self.me.id, role);
         self.save(Durability::PowerLoss);
         (self.last_in_sync, self.is_linked, self.has_copy) = (None, false, false);
-        (self.candidacy, self.recovery, self.parting, self.doubt) = (None, None, None, None);
+        (self.election, self.recovery, self.shutdown_failover, self.stale_offer) =
+            (None, None, None, None);
         self.pending.announce = true;
         // Held writes are let go only once replication knows that it is no longer the master.
-        self.review_duty();
-        self.end_handover();
+        self.review_replication_role();
+        self.end_manual_failover();
     }
 
     /// A replica of a replica could not take over, so it moves up to the master.
@@ -174,11 +175,13 @@ impl Cluster {
         }
     }
 
-    pub(super) fn review_duty(&mut self) {
+    pub(super) fn review_replication_role(&mut self) {
         let master = self.master_of(&self.me);
-        let duty = match self.me.role {
-            Role::Master => Duty::Lead,
-            Role::Replica(_) => Duty::Follow(master.and_then(|master| master.address.clients())),
+        let replication_role = match self.me.role {
+            Role::Master => ReplicationRole::Lead,
+            Role::Replica(_) => {
+                ReplicationRole::Follow(master.and_then(|master| master.address.clients()))
+            }
         };
         // Redis 7.0 has no shard IDs, so the ID of such a master stands for its shard's.
         let shard_of = |master: &Member| master.shard.or(master.heard.and(Some(master.id)));
@@ -186,9 +189,9 @@ impl Cluster {
             self.me.shard = Some(shard);
             self.save(Durability::Crash);
         }
-        if duty != self.duty {
-            self.duty = duty;
-            self.outputs.push_back(Output::Assume(duty));
+        if replication_role != self.replication_role {
+            self.replication_role = replication_role;
+            self.outputs.push_back(Output::Assume(replication_role));
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::slot::{Slot, SlotSet};
 
 /// What a command does in its slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
+pub enum SlotAccess {
     Read,
     Write,
     /// `MIGRATE`, which works on whichever keys of an open slot are here.
@@ -19,9 +19,9 @@ pub enum Access {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Request {
+pub struct RouteRequest {
     pub slot: Slot,
-    pub access: Access,
+    pub access: SlotAccess,
     /// The client sent `ASKING` just before.
     pub asking: bool,
     /// The client sent `READONLY`, and so accepts a replica's data.
@@ -32,7 +32,7 @@ pub struct Request {
 
 /// Which of a command's keys are on this node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Presence {
+pub enum KeyPresence {
     All,
     Some,
     /// None, and there is more than one.
@@ -77,33 +77,33 @@ impl Cluster {
     /// `presence` is asked only while the slot is being moved.
     pub fn route(
         &self,
-        request: Request,
-        presence: impl FnOnce() -> Presence,
+        request: RouteRequest,
+        presence: impl FnOnce() -> KeyPresence,
     ) -> Result<(), Redirect> {
-        let Request { slot, access, asking, readonly, tls } = request;
+        let RouteRequest { slot, access, asking, readonly, tls } = request;
         let owner = self.owner(slot).ok_or(Redirect::Unserved)?;
         self.admit_when_down(access)?;
         let mine = owner.id == self.me.id;
-        let replica_may = access == Access::Channel || (access == Access::Read && readonly);
+        let replica_may = access == SlotAccess::Channel || (access == SlotAccess::Read && readonly);
         let is_here = mine || (replica_may && self.me.master_id() == Some(owner.id));
         // A replica sends readers after the keys that have left, and takes no other part in a move.
         let step = self.slots.move_of(slot).filter(|_| self.me.is_master() || is_here);
         match step {
-            Some(_) if access == Access::Migrate => Ok(()),
-            _ if is_here && access == Access::Channel => Ok(()),
+            Some(_) if access == SlotAccess::Migrate => Ok(()),
+            _ if is_here && access == SlotAccess::Channel => Ok(()),
             Some(Move::To(target)) if is_here => match (presence(), self.member(target)) {
-                (Presence::All, _) | (_, None) => Ok(()),
-                (Presence::Some, _) => Err(Redirect::TryAgain),
+                (KeyPresence::All, _) | (_, None) => Ok(()),
+                (KeyPresence::Some, _) => Err(Redirect::TryAgain),
                 (_, Some(target)) => Err(Redirect::Ask {
                     slot,
                     host: self.endpoint(target),
                     port: self.port_for(target, tls),
                 }),
             },
-            Some(Move::From(_)) if asking && access == Access::Channel => Ok(()),
+            Some(Move::From(_)) if asking && access == SlotAccess::Channel => Ok(()),
             Some(Move::From(_)) if asking && !is_here => match presence() {
-                Presence::All | Presence::NotTheOne => Ok(()),
-                Presence::Some | Presence::NoneOfSeveral => Err(Redirect::TryAgain),
+                KeyPresence::All | KeyPresence::NotTheOne => Ok(()),
+                KeyPresence::Some | KeyPresence::NoneOfSeveral => Err(Redirect::TryAgain),
             },
             _ if is_here => Ok(()),
             _ => Err(Redirect::Moved {
@@ -121,7 +121,8 @@ impl Cluster {
 
     /// Whether the slot belongs to this node or to its master, or is on its way here.
     pub fn takes_keys(&self, slot: Slot) -> bool {
-        self.slots.owner(slot) == Some(self.head_of(&self.me).id) || self.slots.is_importing(slot)
+        self.slots.owner(slot) == Some(self.shard_master(&self.me).id)
+            || self.slots.is_importing(slot)
     }
 
     /// The host that clients are given for a node.
@@ -149,13 +150,13 @@ impl Cluster {
         self.port_of(member, tls).unwrap_or(member.address.port)
     }
 
-    fn admit_when_down(&self, access: Access) -> Result<(), Redirect> {
+    fn admit_when_down(&self, access: SlotAccess) -> Result<(), Redirect> {
         match access {
             _ if self.is_up() => Ok(()),
-            Access::Channel if self.settings.allow_shard_channels_when_down => Ok(()),
+            SlotAccess::Channel if self.settings.allow_shard_channels_when_down => Ok(()),
             _ if self.is_recovering() => Err(Redirect::Down),
-            Access::Read if self.settings.allow_reads_when_down => Ok(()),
-            Access::Write | Access::Migrate if self.settings.allow_reads_when_down => {
+            SlotAccess::Read if self.settings.allow_reads_when_down => Ok(()),
+            SlotAccess::Write | SlotAccess::Migrate if self.settings.allow_reads_when_down => {
                 Err(Redirect::DownForWrites)
             }
             _ => Err(Redirect::Down),

@@ -5,7 +5,7 @@
 
 use tracing::info;
 
-use super::packet::{Body, Header};
+use super::packet::{Body, PacketHeader};
 use super::{Cluster, Durability, LinkId};
 
 /// For how many node timeouts a vote for one replica rules out its siblings, so that the winner
@@ -13,7 +13,7 @@ use super::{Cluster, Durability, LinkId};
 const SIBLING_EXCLUSION: u32 = 2;
 
 impl Cluster {
-    pub(super) fn consider_vote_request(&mut self, link: LinkId, request: &Header) {
+    pub(super) fn consider_vote_request(&mut self, link: LinkId, request: &PacketHeader) {
         self.note_rival(request);
         if !self.is_voter(self.me.id) {
             return;
@@ -34,7 +34,7 @@ impl Cluster {
         self.send(direct.unwrap_or(link), &Body::Vote);
     }
 
-    fn objection_to(&self, request: &Header) -> Option<&'static str> {
+    fn objection_to(&self, request: &PacketHeader) -> Option<&'static str> {
         let Some(master) = request.master.and_then(|id| self.member(id)) else {
             return Some("it is not a replica of a known master");
         };

@@ -13,7 +13,7 @@ use super::replication::LastWrite;
 use super::table::Command;
 use super::watch::Watched;
 use crate::acl::User;
-use crate::replication::Introduction;
+use crate::replication::ReplconfOptions;
 use crate::resp::Reply;
 
 /// Names one client, and never another after it has gone.
@@ -108,7 +108,7 @@ pub struct Client {
     pub(super) watched: Watched,
     pub(super) subscriptions: Subscriptions,
     /// What it has said with REPLCONF, until it becomes a replica.
-    pub(super) introduction: Option<Box<Introduction>>,
+    pub(super) introduction: Option<Box<ReplconfOptions>>,
     pub(super) wait: Option<Box<Wait>>,
     pub(super) last_write: LastWrite,
 }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Answer, HEARTBEAT_MS, Outcome, Timeouts, lease};
+use super::{HEARTBEAT_MS, ImportReply, MigrationOutcome, Timeouts, lease};
 use crate::cluster::Epoch;
 
 /// Writes during one checkpoint that are few enough to drain while clients wait.
@@ -61,7 +61,7 @@ pub enum ExportAction {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-enum Stage {
+enum ExportStage {
     Measuring,
     Connecting,
     Copying,
@@ -69,11 +69,11 @@ enum Stage {
     Draining { since_ms: i64 },
     Reserving { since_ms: i64, epoch: Epoch },
     InDoubt { unanswered_ms: i64, inquire_at_ms: Option<i64> },
-    Ended(Outcome),
+    Ended(MigrationOutcome),
 }
 
 pub struct Export {
-    stage: Stage,
+    stage: ExportStage,
     heard_ms: i64,
     spoke_ms: i64,
     looked_ms: i64,
@@ -83,46 +83,52 @@ pub struct Export {
 impl Export {
     pub fn new(now_ms: i64) -> Export {
         let (heard_ms, spoke_ms, looked_ms) = (now_ms, now_ms, now_ms);
-        Export { stage: Stage::Measuring, heard_ms, spoke_ms, looked_ms, actions: VecDeque::new() }
+        Export {
+            stage: ExportStage::Measuring,
+            heard_ms,
+            spoke_ms,
+            looked_ms,
+            actions: VecDeque::new(),
+        }
     }
 
     /// The name of its stage.
     pub fn state(&self) -> &'static str {
         match self.stage {
-            Stage::Measuring => "measuring",
-            Stage::Connecting => "connecting",
-            Stage::Copying => "copying",
-            Stage::CatchingUp { .. } => "catching-up",
-            Stage::Draining { .. } | Stage::Reserving { .. } => "draining",
-            Stage::InDoubt { .. } => "handing-over",
-            Stage::Ended(_) => "ending",
+            ExportStage::Measuring => "measuring",
+            ExportStage::Connecting => "connecting",
+            ExportStage::Copying => "copying",
+            ExportStage::CatchingUp { .. } => "catching-up",
+            ExportStage::Draining { .. } | ExportStage::Reserving { .. } => "draining",
+            ExportStage::InDoubt { .. } => "handing-over",
+            ExportStage::Ended(_) => "ending",
         }
     }
 
     pub fn is_measuring(&self) -> bool {
-        self.stage == Stage::Measuring
+        self.stage == ExportStage::Measuring
     }
 
     pub fn is_copying(&self) -> bool {
-        self.stage == Stage::Copying
+        self.stage == ExportStage::Copying
     }
 
     /// Whether commands on the slots must wait.
     pub fn holds_commands(&self) -> bool {
-        matches!(self.stage, Stage::Draining { .. }) || self.has_offer()
+        matches!(self.stage, ExportStage::Draining { .. }) || self.has_offer()
     }
 
     /// Whether an offer has been made, or is about to be.
     pub fn has_offer(&self) -> bool {
-        matches!(self.stage, Stage::Reserving { .. } | Stage::InDoubt { .. })
+        matches!(self.stage, ExportStage::Reserving { .. } | ExportStage::InDoubt { .. })
     }
 
     pub fn is_in_doubt(&self) -> bool {
-        matches!(self.stage, Stage::InDoubt { .. })
+        matches!(self.stage, ExportStage::InDoubt { .. })
     }
 
-    pub fn outcome(&self) -> Option<&Outcome> {
-        if let Stage::Ended(outcome) = &self.stage { Some(outcome) } else { None }
+    pub fn outcome(&self) -> Option<&MigrationOutcome> {
+        if let ExportStage::Ended(outcome) = &self.stage { Some(outcome) } else { None }
     }
 
     pub fn poll_action(&mut self) -> Option<ExportAction> {
@@ -132,47 +138,52 @@ impl Export {
     pub fn handle_measured(&mut self, view: &ExportView) {
         if self.is_measuring() {
             self.heard_ms = view.now_ms;
-            self.enter(Stage::Connecting, ExportAction::Begin);
+            self.enter(ExportStage::Connecting, ExportAction::Begin);
         }
     }
 
     /// The last slot's snapshot is on its way.
     pub fn handle_copied(&mut self, view: &ExportView) {
         if self.is_copying() {
-            let stage = Stage::CatchingUp { round: 1, written: view.written };
+            let stage = ExportStage::CatchingUp { round: 1, written: view.written };
             self.enter(stage, ExportAction::Checkpoint);
         }
     }
 
-    pub fn handle_answer(&mut self, answer: Answer, view: &ExportView) {
+    pub fn handle_answer(&mut self, answer: ImportReply, view: &ExportView) {
         self.heard_ms = view.now_ms;
-        self.check_grounds(view);
+        self.check_preconditions(view);
         match (answer, &mut self.stage) {
-            (Answer::Alive, _) | (_, Stage::Ended(_)) => {}
-            (Answer::Failed(reason), _) => self.end(Outcome::Failed(reason)),
-            (Answer::Accepted, Stage::Connecting) => self.stage = Stage::Copying,
-            (Answer::Reached(_), &mut Stage::CatchingUp { round, written }) => {
+            (ImportReply::Alive, _) | (_, ExportStage::Ended(_)) => {}
+            (ImportReply::Failed(reason), _) => self.end(MigrationOutcome::Failed(reason)),
+            (ImportReply::Accepted, ExportStage::Connecting) => self.stage = ExportStage::Copying,
+            (ImportReply::Reached(_), &mut ExportStage::CatchingUp { round, written }) => {
                 let stage = if view.written - written <= CAUGHT_UP_BYTES || round >= MAX_ROUNDS {
-                    Stage::Draining { since_ms: view.now_ms }
+                    ExportStage::Draining { since_ms: view.now_ms }
                 } else {
-                    Stage::CatchingUp { round: round + 1, written: view.written }
+                    ExportStage::CatchingUp { round: round + 1, written: view.written }
                 };
                 self.enter(stage, ExportAction::Checkpoint);
             }
             // In doubt, it says that the epoch offered has been overtaken, which ends the doubt.
-            (Answer::Reached(epoch), Stage::Draining { .. } | Stage::InDoubt { .. }) => {
+            (
+                ImportReply::Reached(epoch),
+                ExportStage::Draining { .. } | ExportStage::InDoubt { .. },
+            ) => {
                 let epoch = Epoch(epoch.max(view.latest_epoch).0.saturating_add(1));
-                let stage = Stage::Reserving { since_ms: view.now_ms, epoch };
+                let stage = ExportStage::Reserving { since_ms: view.now_ms, epoch };
                 self.enter(stage, ExportAction::Reserve(epoch));
             }
-            (Answer::Claimed, Stage::InDoubt { unanswered_ms, .. }) => *unanswered_ms = 0,
+            (ImportReply::Claimed, ExportStage::InDoubt { unanswered_ms, .. }) => {
+                *unanswered_ms = 0
+            }
             _ => self.fail("the target has answered out of turn"),
         }
     }
 
     pub fn handle_link_lost(&mut self, reason: &str, now_ms: i64) {
         match &mut self.stage {
-            Stage::InDoubt { inquire_at_ms, .. } => {
+            ExportStage::InDoubt { inquire_at_ms, .. } => {
                 *inquire_at_ms = Some(now_ms + INQUIRY_INTERVAL_MS);
             }
             _ => self.fail(reason),
@@ -182,14 +193,14 @@ impl Export {
     /// Has no effect once the slots are on offer.
     pub fn cancel(&mut self) {
         if !self.is_in_doubt() {
-            self.end(Outcome::Cancelled);
+            self.end(MigrationOutcome::Cancelled);
         }
     }
 
     /// Has no effect once the slots are on offer.
     pub fn fail(&mut self, reason: &str) {
         if !self.is_in_doubt() {
-            self.end(Outcome::Failed(reason.into()));
+            self.end(MigrationOutcome::Failed(reason.into()));
         }
     }
 
@@ -197,36 +208,40 @@ impl Export {
     pub fn handle_view(&mut self, view: &ExportView) {
         let (now_ms, timeouts) = (view.now_ms, view.timeouts);
         let gap_ms = now_ms - std::mem::replace(&mut self.looked_ms, now_ms);
-        self.check_grounds(view);
+        self.check_preconditions(view);
         match &mut self.stage {
-            Stage::Measuring | Stage::Ended(_) => {}
-            Stage::InDoubt { unanswered_ms, inquire_at_ms } => {
+            ExportStage::Measuring | ExportStage::Ended(_) => {}
+            ExportStage::InDoubt { unanswered_ms, inquire_at_ms } => {
                 let credit_ms = gap_ms.min(MAX_CREDITED_GAP_MS);
                 *unanswered_ms = if view.is_up { *unanswered_ms + credit_ms } else { 0 };
                 if *unanswered_ms > lease(timeouts) + 2 * timeouts.node_ms {
-                    self.end(Outcome::Failed("the target has not answered the offer".into()));
+                    self.end(MigrationOutcome::Failed(
+                        "the target has not answered the offer".into(),
+                    ));
                     self.actions.push_back(ExportAction::Revoke);
                 } else if inquire_at_ms.take_if(|at_ms| *at_ms <= now_ms).is_some() {
                     self.actions.push_back(ExportAction::Inquire);
                 }
             }
-            Stage::Draining { since_ms } if now_ms - *since_ms > MAX_DRAIN_MS => {
+            ExportStage::Draining { since_ms } if now_ms - *since_ms > MAX_DRAIN_MS => {
                 self.fail("the target took too long over the last writes");
             }
-            Stage::Reserving { .. } if view.is_paused || !view.is_up => {
+            ExportStage::Reserving { .. } if view.is_paused || !view.is_up => {
                 self.fail("the source is paused, or the cluster is down");
             }
-            &mut Stage::Reserving { epoch, .. } if view.secured_epoch >= epoch => {
-                let stage = Stage::InDoubt { unanswered_ms: 0, inquire_at_ms: None };
+            &mut ExportStage::Reserving { epoch, .. } if view.secured_epoch >= epoch => {
+                let stage = ExportStage::InDoubt { unanswered_ms: 0, inquire_at_ms: None };
                 self.enter(stage, ExportAction::Offer(epoch));
             }
-            Stage::Reserving { since_ms, .. } if now_ms - *since_ms > lease(timeouts) => {
+            ExportStage::Reserving { since_ms, .. } if now_ms - *since_ms > lease(timeouts) => {
                 self.fail("a replica of the source does not answer");
             }
             _ if now_ms - self.heard_ms > timeouts.silence_ms => {
                 self.fail("the target has been silent for longer than repl-timeout");
             }
-            Stage::Copying | Stage::CatchingUp { .. } if now_ms - self.spoke_ms >= HEARTBEAT_MS => {
+            ExportStage::Copying | ExportStage::CatchingUp { .. }
+                if now_ms - self.spoke_ms >= HEARTBEAT_MS =>
+            {
                 self.spoke_ms = now_ms;
                 self.actions.push_back(ExportAction::Heartbeat);
             }
@@ -234,24 +249,24 @@ impl Export {
         }
     }
 
-    fn check_grounds(&mut self, view: &ExportView) {
+    fn check_preconditions(&mut self, view: &ExportView) {
         match view.owner {
-            Owner::Target if self.is_in_doubt() => self.end(Outcome::Success),
+            Owner::Target if self.is_in_doubt() => self.end(MigrationOutcome::Success),
             Owner::Source if view.target_is_fit => {}
             Owner::Source => self.fail("the target has failed, or is no longer a master"),
             Owner::Split => self.fail("the source has lost some of the slots"),
-            _ => self.end(Outcome::Failed("the source no longer owns the slots".into())),
+            _ => self.end(MigrationOutcome::Failed("the source no longer owns the slots".into())),
         }
     }
 
-    fn enter(&mut self, stage: Stage, action: ExportAction) {
+    fn enter(&mut self, stage: ExportStage, action: ExportAction) {
         self.stage = stage;
         self.actions.push_back(action);
     }
 
-    fn end(&mut self, outcome: Outcome) {
+    fn end(&mut self, outcome: MigrationOutcome) {
         if self.outcome().is_none() {
-            self.stage = Stage::Ended(outcome);
+            self.stage = ExportStage::Ended(outcome);
             self.actions.clear();
         }
     }

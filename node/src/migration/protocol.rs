@@ -1,14 +1,15 @@
 //! What source and target say to each other, besides the data.
 //!
-//! Orders are `CLUSTER IMPORTSLOTS` commands. Answers are status lines, and are not one to an order.
+//! The source sends `CLUSTER IMPORTSLOTS` commands. The target sends status lines, not one per
+//! command.
 
 use crate::cluster::{Epoch, NodeId};
 use crate::resp::encode_command;
 use crate::slot::SlotSet;
 
-/// What a migration is.
+/// Identifies a migration: its two ends and its slots.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Terms {
+pub struct MigrationSpec {
     /// Forty random digits, which have the form of a node's ID.
     pub name: NodeId,
     pub source: NodeId,
@@ -17,19 +18,19 @@ pub struct Terms {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Order {
+pub enum ImportCommand {
     /// Opens an import of about this many bytes of memory.
-    Begin(Box<Terms>, u64),
+    Begin(Box<MigrationSpec>, u64),
     /// Tells how many of those bytes have been sent, and that the source is alive.
     Progress(u64),
     Checkpoint,
     Offer(Epoch),
     /// Asks, on a new link, what came of an offer. An import that is still open ends.
-    Inquire(Box<Terms>),
+    Inquire(Box<MigrationSpec>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Answer {
+pub enum ImportReply {
     Accepted,
     Alive,
     /// A checkpoint is reached. An offer must have a greater epoch than this.
@@ -39,19 +40,27 @@ pub enum Answer {
     Failed(String),
 }
 
-impl Order {
+/// How a migration ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum MigrationOutcome {
+    Success,
+    Cancelled,
+    Failed(String),
+}
+
+impl ImportCommand {
     pub fn encode(&self) -> Vec<u8> {
-        let (verb, terms, number) = match self {
-            Order::Begin(terms, bytes) => ("BEGIN", Some(terms), Some(*bytes)),
-            Order::Progress(bytes) => ("PROGRESS", None, Some(*bytes)),
-            Order::Checkpoint => ("CHECKPOINT", None, None),
-            Order::Offer(epoch) => ("OFFER", None, Some(epoch.0)),
-            Order::Inquire(terms) => ("INQUIRE", Some(terms), None),
+        let (verb, spec, number) = match self {
+            ImportCommand::Begin(spec, bytes) => ("BEGIN", Some(spec), Some(*bytes)),
+            ImportCommand::Progress(bytes) => ("PROGRESS", None, Some(*bytes)),
+            ImportCommand::Checkpoint => ("CHECKPOINT", None, None),
+            ImportCommand::Offer(epoch) => ("OFFER", None, Some(epoch.0)),
+            ImportCommand::Inquire(spec) => ("INQUIRE", Some(spec), None),
         };
         let mut words: Vec<Vec<u8>> = vec!["CLUSTER".into(), "IMPORTSLOTS".into(), verb.into()];
-        if let Some(terms) = terms {
-            words.extend([terms.name, terms.source, terms.target].map(|id| id.as_bytes().into()));
-            words.push(terms.slots.to_bytes().into());
+        if let Some(spec) = spec {
+            words.extend([spec.name, spec.source, spec.target].map(|id| id.as_bytes().into()));
+            words.push(spec.slots.to_bytes().into());
         }
         words.extend(number.map(|number| number.to_string().into()));
         let mut bytes = Vec::new();
@@ -60,23 +69,23 @@ impl Order {
     }
 
     /// Reads the words after `CLUSTER IMPORTSLOTS`.
-    pub fn parse(words: &[&[u8]]) -> Option<Order> {
+    pub fn parse(words: &[&[u8]]) -> Option<ImportCommand> {
         Some(match *words {
-            [b"BEGIN", ref rest @ .., bytes] => Order::Begin(terms(rest)?, number(bytes)?),
-            [b"PROGRESS", bytes] => Order::Progress(number(bytes)?),
-            [b"CHECKPOINT"] => Order::Checkpoint,
-            [b"OFFER", epoch] => Order::Offer(Epoch(number(epoch)?)),
-            [b"INQUIRE", ref rest @ ..] => Order::Inquire(terms(rest)?),
+            [b"BEGIN", ref rest @ .., bytes] => ImportCommand::Begin(spec(rest)?, number(bytes)?),
+            [b"PROGRESS", bytes] => ImportCommand::Progress(number(bytes)?),
+            [b"CHECKPOINT"] => ImportCommand::Checkpoint,
+            [b"OFFER", epoch] => ImportCommand::Offer(Epoch(number(epoch)?)),
+            [b"INQUIRE", ref rest @ ..] => ImportCommand::Inquire(spec(rest)?),
             _ => return None,
         })
     }
 }
 
-fn terms(words: &[&[u8]]) -> Option<Box<Terms>> {
+fn spec(words: &[&[u8]]) -> Option<Box<MigrationSpec>> {
     let &[name, source, target, slots] = words else { return None };
     let slots = Some(SlotSet::from_bytes(slots.try_into().ok()?)).filter(|it| !it.is_empty())?;
     let [name, source, target] = [name, source, target].map(NodeId::parse);
-    Some(Box::new(Terms { name: name?, source: source?, target: target?, slots }))
+    Some(Box::new(MigrationSpec { name: name?, source: source?, target: target?, slots }))
 }
 
 /// A number that fits a RESP integer.
@@ -84,25 +93,25 @@ fn number(word: &[u8]) -> Option<u64> {
     crate::number::parse_i64(word)?.try_into().ok()
 }
 
-impl Answer {
+impl ImportReply {
     /// The text of its status line.
     pub fn encode(&self) -> String {
         match self {
-            Answer::Accepted => "ACCEPTED".into(),
-            Answer::Alive => "ALIVE".into(),
-            Answer::Reached(epoch) => format!("REACHED {epoch}"),
-            Answer::Claimed => "CLAIMED".into(),
-            Answer::Failed(reason) => format!("FAILED {reason}"),
+            ImportReply::Accepted => "ACCEPTED".into(),
+            ImportReply::Alive => "ALIVE".into(),
+            ImportReply::Reached(epoch) => format!("REACHED {epoch}"),
+            ImportReply::Claimed => "CLAIMED".into(),
+            ImportReply::Failed(reason) => format!("FAILED {reason}"),
         }
     }
 
-    pub fn parse(status: &str) -> Option<Answer> {
+    pub fn parse(status: &str) -> Option<ImportReply> {
         Some(match status.split_once(' ').unwrap_or((status, "")) {
-            ("ACCEPTED", _) => Answer::Accepted,
-            ("ALIVE", _) => Answer::Alive,
-            ("REACHED", epoch) => Answer::Reached(Epoch(number(epoch.as_bytes())?)),
-            ("CLAIMED", _) => Answer::Claimed,
-            ("FAILED", reason) => Answer::Failed(reason.into()),
+            ("ACCEPTED", _) => ImportReply::Accepted,
+            ("ALIVE", _) => ImportReply::Alive,
+            ("REACHED", epoch) => ImportReply::Reached(Epoch(number(epoch.as_bytes())?)),
+            ("CLAIMED", _) => ImportReply::Claimed,
+            ("FAILED", reason) => ImportReply::Failed(reason.into()),
             _ => return None,
         })
     }

@@ -12,13 +12,13 @@ const STEP_MS: i64 = 20;
 
 enum Sent {
     Write,
-    Order(Order),
+    Command(ImportCommand),
 }
 
 #[derive(Default)]
 struct Link {
     down: VecDeque<Sent>,
-    up: VecDeque<Answer>,
+    up: VecDeque<ImportReply>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -55,9 +55,9 @@ struct World {
     lasting: Vec<(Fault, i64)>,
 }
 
-fn terms() -> Box<Terms> {
+fn spec() -> Box<MigrationSpec> {
     let [name, source, target] = [b'a', b'b', b'c'].map(|it| NodeId::parse(&[it; 40]).unwrap());
-    Box::new(Terms { name, source, target, slots: Slot::all().take(70).collect() })
+    Box::new(MigrationSpec { name, source, target, slots: Slot::all().take(70).collect() })
 }
 
 impl World {
@@ -127,12 +127,16 @@ impl World {
         }
     }
 
-    fn finish(&mut self) -> Outcome {
+    fn finish(&mut self) -> MigrationOutcome {
         self.run_until(|world| {
             world.export.outcome().is_some() && world.import.iter().all(|it| it.outcome().is_some())
         });
         let outcome = self.export.outcome().unwrap().clone();
-        assert_eq!(outcome == Outcome::Success, self.claim.is_some(), "one owner: {outcome:?}");
+        assert_eq!(
+            outcome == MigrationOutcome::Success,
+            self.claim.is_some(),
+            "one owner: {outcome:?}"
+        );
         outcome
     }
 
@@ -152,7 +156,7 @@ impl World {
         self.claim_is_heard = self.claim.is_some();
         self.export.handle_measured(&view);
         if let Some(answer) = self.link.as_mut().and_then(|link| link.up.pop_front()) {
-            self.export.handle_answer(Answer::parse(&answer.encode()).unwrap(), &view);
+            self.export.handle_answer(ImportReply::parse(&answer.encode()).unwrap(), &view);
         }
         self.export.handle_view(&view);
         if self.written >= 5 {
@@ -174,20 +178,20 @@ impl World {
         if matches!(action, ExportAction::Begin | ExportAction::Inquire) {
             self.link = Some(Link::default());
         }
-        let order = match action {
-            ExportAction::Begin => Order::Begin(terms(), 1),
-            ExportAction::Inquire => Order::Inquire(terms()),
-            ExportAction::Heartbeat => Order::Progress(1),
-            ExportAction::Checkpoint => Order::Checkpoint,
+        let command = match action {
+            ExportAction::Begin => ImportCommand::Begin(spec(), 1),
+            ExportAction::Inquire => ImportCommand::Inquire(spec()),
+            ExportAction::Heartbeat => ImportCommand::Progress(1),
+            ExportAction::Checkpoint => ImportCommand::Checkpoint,
             ExportAction::Reserve(epoch) => return self.source_epoch = epoch,
             ExportAction::Offer(epoch) => {
                 assert!(epoch <= self.secured_epoch, "a successor might not outbid the offer");
-                Order::Offer(epoch)
+                ImportCommand::Offer(epoch)
             }
             ExportAction::Revoke => return self.revoked = true,
         };
         if let Some(link) = &mut self.link {
-            link.down.push_back(Sent::Order(order));
+            link.down.push_back(Sent::Command(command));
         }
     }
 
@@ -210,19 +214,29 @@ impl World {
         let sent = self.link.as_mut().filter(|_| flows).and_then(|link| link.down.pop_front());
         let mut answers = Vec::new();
         match (sent, &mut self.import) {
-            (Some(Sent::Order(Order::Begin(..))), it) => *it = Some(Import::new(self.now_ms)),
-            (Some(Sent::Order(Order::Inquire(_))), it) => {
+            (Some(Sent::Command(ImportCommand::Begin(..))), it) => {
+                *it = Some(Import::new(self.now_ms))
+            }
+            (Some(Sent::Command(ImportCommand::Inquire(_))), it) => {
                 it.iter_mut().for_each(|import| import.fail("asked"));
-                answers
-                    .push(self.claim.map_or(Answer::Failed("asked".into()), |_| Answer::Claimed));
+                answers.push(
+                    self.claim
+                        .map_or(ImportReply::Failed("asked".into()), |_| ImportReply::Claimed),
+                );
             }
             (Some(Sent::Write), Some(it)) if it.takes_writes() => {
                 it.handle_write(self.now_ms);
                 self.applied += 1;
             }
-            (Some(Sent::Order(Order::Progress(_))), Some(it)) => it.handle_heartbeat(self.now_ms),
-            (Some(Sent::Order(Order::Checkpoint)), Some(it)) => it.handle_checkpoint(&view),
-            (Some(Sent::Order(Order::Offer(epoch))), Some(it)) => it.handle_offer(epoch, &view),
+            (Some(Sent::Command(ImportCommand::Progress(_))), Some(it)) => {
+                it.handle_heartbeat(self.now_ms)
+            }
+            (Some(Sent::Command(ImportCommand::Checkpoint)), Some(it)) => {
+                it.handle_checkpoint(&view)
+            }
+            (Some(Sent::Command(ImportCommand::Offer(epoch))), Some(it)) => {
+                it.handle_offer(epoch, &view)
+            }
             _ => {}
         }
         self.import.iter_mut().for_each(|import| import.handle_view(&view));
@@ -275,7 +289,7 @@ fn whatever_goes_wrong_the_slots_end_with_one_owner_that_has_every_write() {
             (0..rng.u8(..3) * rng.u8(..8)).for_each(|_| world.step());
             world.suffer(rng.choice(faults).unwrap(), rng.choice([60, 900, 1500, 20_000]).unwrap());
         }
-        successes += usize::from(world.finish() == Outcome::Success);
+        successes += usize::from(world.finish() == MigrationOutcome::Success);
         revocations += usize::from(world.revoked);
     }
     assert!(successes > 1000 && revocations > 10, "{successes} and {revocations}");
@@ -285,21 +299,21 @@ fn whatever_goes_wrong_the_slots_end_with_one_owner_that_has_every_write() {
 fn a_source_whose_offer_is_lost_asks_and_goes_on_with_no_new_epoch() {
     let mut world = on_offer();
     world.cut();
-    assert_eq!((world.finish(), world.revoked), (Outcome::Failed("asked".into()), false));
+    assert_eq!((world.finish(), world.revoked), (MigrationOutcome::Failed("asked".into()), false));
 }
 
 #[test]
 fn an_offer_that_is_held_up_is_not_taken() {
     let mut world = on_offer();
     world.suffer(Fault::FreezeTarget, 1500);
-    assert_eq!(world.finish(), Outcome::Failed("the source's offer came too late".into()));
+    assert_eq!(world.finish(), MigrationOutcome::Failed("the source's offer came too late".into()));
 }
 
 #[test]
 fn a_source_that_was_frozen_in_doubt_listens_before_it_revokes() {
     let mut world = on_offer();
     world.suffer(Fault::FreezeSource, 60_000);
-    assert_eq!(world.finish(), Outcome::Success);
+    assert_eq!(world.finish(), MigrationOutcome::Success);
 }
 
 #[test]
@@ -307,7 +321,7 @@ fn an_offer_cannot_be_cancelled_and_is_raised_if_its_epoch_is_overtaken() {
     let mut world = on_offer();
     world.suffer(Fault::Cancel, 0);
     world.suffer(Fault::Election, 0);
-    assert_eq!((world.finish(), world.claim), (Outcome::Success, Some(Epoch(4))));
+    assert_eq!((world.finish(), world.claim), (MigrationOutcome::Success, Some(Epoch(4))));
 }
 
 #[test]
@@ -316,25 +330,34 @@ fn clients_are_not_held_while_a_replica_of_the_target_is_far_behind() {
     world.suffer(Fault::FreezeReplica, 5000);
     world.run_until(|world| world.export.holds_commands());
     assert!(world.now_ms >= 5000);
-    assert_eq!(world.finish(), Outcome::Success);
+    assert_eq!(world.finish(), MigrationOutcome::Success);
 }
 
 #[test]
 fn no_offer_leaves_while_a_replica_of_the_source_has_not_heard_of_it() {
     let mut world = World::new();
     world.suffer(Fault::FreezeSourceReplica, 60_000);
-    assert_eq!(world.finish(), Outcome::Failed("a replica of the source does not answer".into()));
+    assert_eq!(
+        world.finish(),
+        MigrationOutcome::Failed("a replica of the source does not answer".into())
+    );
 }
 
 #[test]
 fn orders_survive_the_wire() {
-    let (begin, inquire) = (Order::Begin(terms(), 7), Order::Inquire(terms()));
-    for order in [begin, inquire, Order::Progress(0), Order::Checkpoint, Order::Offer(Epoch(9))] {
-        let bytes = order.encode();
+    let (begin, inquire) = (ImportCommand::Begin(spec(), 7), ImportCommand::Inquire(spec()));
+    for command in [
+        begin,
+        inquire,
+        ImportCommand::Progress(0),
+        ImportCommand::Checkpoint,
+        ImportCommand::Offer(Epoch(9)),
+    ] {
+        let bytes = command.encode();
         let Ok(Some((Frame::Array(frames), _))) = Frame::parse(&bytes) else { panic!() };
         let word = |frame| if let Frame::Bulk(word) = frame { word } else { panic!() };
         let words: Vec<_> = frames.into_iter().map(word).collect();
-        assert_eq!(Order::parse(&words[2..]), Some(order));
-        assert_eq!(Order::parse(&words[2..words.len() - 1]), None);
+        assert_eq!(ImportCommand::parse(&words[2..]), Some(command));
+        assert_eq!(ImportCommand::parse(&words[2..words.len() - 1]), None);
     }
 }

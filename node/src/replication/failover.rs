@@ -1,7 +1,7 @@
 //! FAILOVER: a standalone master trades places with one of its replicas and loses no write.
 //!
 //! Writes are paused until a replica has acknowledged all of them. The master then follows that
-//! replica, and its PSYNC carries the order to take over.
+//! replica, and its PSYNC tells it to take over.
 
 use std::time::Instant;
 
@@ -20,9 +20,9 @@ pub enum Failover {
     HandingOver,
 }
 
-pub(super) enum Step {
+pub(super) enum FailoverStep {
     Wait,
-    HandOver(ReplicaOf),
+    Promote(ReplicaOf),
     GiveUp,
 }
 
@@ -40,16 +40,18 @@ impl Failover {
         replicas: &Replicas<C>,
         offset: u64,
         now: Instant,
-    ) -> Step {
-        let Self::WaitingForSync { target, deadline, force } = self else { return Step::Wait };
+    ) -> FailoverStep {
+        let Self::WaitingForSync { target, deadline, force } = self else {
+            return FailoverStep::Wait;
+        };
         let synced = replicas.iter().filter(|replica| replica.has_reached(offset));
         let mut eligible =
             synced.map(Replica::address).filter(|found| target.as_ref().is_none_or(|t| t == found));
         match (eligible.next(), target) {
-            (Some(successor), _) => Step::HandOver(successor),
-            _ if deadline.is_none_or(|deadline| now < deadline) => Step::Wait,
-            (None, Some(target)) if *force => Step::HandOver(target.clone()),
-            _ => Step::GiveUp,
+            (Some(successor), _) => FailoverStep::Promote(successor),
+            _ if deadline.is_none_or(|deadline| now < deadline) => FailoverStep::Wait,
+            (None, Some(target)) if *force => FailoverStep::Promote(target.clone()),
+            _ => FailoverStep::GiveUp,
         }
     }
 }

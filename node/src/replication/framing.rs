@@ -1,7 +1,7 @@
 //! How a snapshot is set apart from the stream that follows it on the same connection.
 
 use super::ReplicationId;
-use super::handshake::Refusal;
+use super::handshake::HandshakeError;
 use crate::number::parse_i64;
 
 const MARK_LEN: usize = 40;
@@ -30,13 +30,13 @@ impl Framing {
     }
 
     /// Reads the line that announces a snapshot, without its line break.
-    pub fn parse(line: &[u8]) -> Result<Self, Refusal> {
+    pub fn parse(line: &[u8]) -> Result<Self, HandshakeError> {
         let framing = match line {
             [b'$', b'E', b'O', b'F', b':', mark @ ..] => mark.try_into().ok().map(Self::Mark),
             [b'$', len @ ..] => parse_i64(len).and_then(|n| n.try_into().ok()).map(Self::Length),
             _ => None,
         };
-        framing.ok_or_else(|| Refusal::new("PSYNC", line))
+        framing.ok_or_else(|| HandshakeError::new("PSYNC", line))
     }
 
     pub fn header(&self) -> Vec<u8> {

@@ -43,13 +43,13 @@ impl fmt::Debug for ReplicationId {
 
 /// Two servers at one position hold the same data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Position {
+pub struct ReplicationPosition {
     pub id: ReplicationId,
     /// How many bytes of the stream have been applied.
     pub offset: u64,
 }
 
-impl Position {
+impl ReplicationPosition {
     pub fn parse(id: &[u8], offset: &[u8]) -> Option<Self> {
         Some(Self { id: ReplicationId::parse(id)?, offset: parse_i64(offset)?.try_into().ok()? })
     }
@@ -61,37 +61,37 @@ impl Position {
     }
 }
 
-pub struct History {
-    position: Position,
+pub struct ReplicationHistory {
+    position: ReplicationPosition,
     /// The stream that the present one branched from, and where.
-    parent: Option<Position>,
+    parent: Option<ReplicationPosition>,
     /// Without one, writes are not recorded and `position` describes nothing. The ID is then one
     /// that no other server has been told.
     backlog: Option<Backlog>,
 }
 
-impl History {
+impl ReplicationHistory {
     /// A history that nobody shares, and that does not record writes yet.
     pub fn unrecorded(offset: u64) -> Self {
-        let position = Position { id: ReplicationId::random(), offset };
+        let position = ReplicationPosition { id: ReplicationId::random(), offset };
         Self { position, parent: None, backlog: None }
     }
 
     /// The history of data that was loaded from a snapshot taken at `position`.
-    pub fn starting_at(position: Position) -> Self {
+    pub fn starting_at(position: ReplicationPosition) -> Self {
         Self { position, parent: None, backlog: Some(Backlog::starting_at(position.offset)) }
     }
 
-    pub fn position(&self) -> Position {
+    pub fn position(&self) -> ReplicationPosition {
         self.position
     }
 
     /// The position, if it describes the data.
-    pub fn recorded_position(&self) -> Option<Position> {
+    pub fn recorded_position(&self) -> Option<ReplicationPosition> {
         self.backlog.as_ref().map(|_| self.position)
     }
 
-    pub fn parent(&self) -> Option<Position> {
+    pub fn parent(&self) -> Option<ReplicationPosition> {
         self.parent
     }
 
@@ -117,8 +117,9 @@ impl History {
     }
 
     /// Whether the backlog alone can bring a replica from `position` to the present.
-    pub fn can_continue_from(&self, position: Position) -> bool {
-        let leads_to = |end: Position| position.id == end.id && position.offset <= end.offset;
+    pub fn can_continue_from(&self, position: ReplicationPosition) -> bool {
+        let leads_to =
+            |end: ReplicationPosition| position.id == end.id && position.offset <= end.offset;
         self.backlog.as_ref().is_some_and(|backlog| backlog.start() <= position.offset)
             && (leads_to(self.position) || self.parent.is_some_and(leads_to))
     }
@@ -137,11 +138,12 @@ mod tests {
     #[test]
     fn a_replica_of_the_old_master_continues_only_from_before_the_branch() {
         let (old, new) = (ReplicationId::random(), ReplicationId::random());
-        let mut history = History::starting_at(Position { id: old, offset: 10 });
+        let mut history =
+            ReplicationHistory::starting_at(ReplicationPosition { id: old, offset: 10 });
         history.append(b"12345");
         history.branch(new);
         history.append(b"678");
-        let continues = |id, offset| history.can_continue_from(Position { id, offset });
+        let continues = |id, offset| history.can_continue_from(ReplicationPosition { id, offset });
         assert_eq!([9, 10, 15, 16].map(|at| continues(old, at)), [false, true, true, false]);
         assert_eq!([18, 19].map(|at| continues(new, at)), [true, false]);
         assert!(!continues(ReplicationId::random(), 15));
@@ -149,7 +151,7 @@ mod tests {
 
     #[test]
     fn nobody_continues_from_a_history_that_missed_writes() {
-        let mut history = History::unrecorded(0);
+        let mut history = ReplicationHistory::unrecorded(0);
         history.append(b"lost");
         assert_eq!(history.recorded_position(), None);
         assert!(!history.can_continue_from(history.position()));
@@ -158,8 +160,11 @@ mod tests {
     #[test]
     fn psync_counts_from_one() {
         let id = "a".repeat(40);
-        let wanted = |next: &str| Position::parse_wanted(id.as_bytes(), next.as_bytes());
+        let wanted = |next: &str| ReplicationPosition::parse_wanted(id.as_bytes(), next.as_bytes());
         assert_eq!(wanted("1").map(|position| position.offset), Some(0));
-        assert_eq!([wanted("0"), wanted("-1"), Position::parse_wanted(b"?", b"1")], [None; 3]);
+        assert_eq!(
+            [wanted("0"), wanted("-1"), ReplicationPosition::parse_wanted(b"?", b"1")],
+            [None; 3]
+        );
     }
 }

@@ -1,8 +1,8 @@
 //! Replication by PSYNC, as state machines that know nothing of sockets, files or clocks.
 //!
 //! A master's writes form a stream of bytes, named by a random ID. A server's data is described in
-//! full by a [`Position`]: an ID, and how much of that stream has been applied. Everything here
-//! keeps that true:
+//! full by a [`ReplicationPosition`]: an ID, and how much of that stream has been applied.
+//! Everything here keeps that true:
 //!
 //! - A server that starts to write takes a new ID, and remembers where it left the old one. The
 //!   other replicas of a failed master can therefore continue from its successor's backlog, unless
@@ -11,7 +11,8 @@
 //!   all along a chain.
 //! - A replica counts bytes only once they are applied, a transaction's all at once, so a broken
 //!   link leaves it at a position from which it can continue.
-//! - Whenever the ID or the data changes under them, replicas are dismissed and have to ask again.
+//! - Whenever the ID or the data changes under them, replicas are disconnected and have to ask
+//!   again.
 //!
 //! A replica that cannot continue gets a snapshot, then the stream from the snapshot's position.
 //! The stream is held once, in the backlog, and each replica is an offset into it. The backlog
@@ -22,23 +23,29 @@ mod failover;
 mod framing;
 mod handshake;
 mod history;
-mod replica;
+pub(crate) mod replica;
 mod replicas;
 #[cfg(test)]
 mod tests;
-mod upstream;
+pub(crate) mod upstream;
 
 use std::time::{Duration, Instant};
 
 pub use failover::Failover;
 pub use framing::Framing;
-pub use handshake::{Greeting, Handshake, Refusal, Resync};
-pub use history::{History, Position, ReplicationId};
-pub use replica::{Dismissal, Introduction, Omissions, Replica, TransferId};
-pub use replicas::{Order, Replicas, SyncCounts, SyncRequest};
+pub use handshake::Resync;
+pub(crate) use handshake::{HandshakeError, HandshakeOptions, PsyncHandshake};
+pub use history::ReplicationId;
+pub(crate) use history::{ReplicationHistory, ReplicationPosition};
+pub(crate) use replica::{ReplconfOptions, SnapshotFilter};
+pub use replica::{Replica, TransferId};
+pub(crate) use replicas::SnapshotKind;
+pub use replicas::{Replicas, SyncCounts, SyncRequest};
 use tracing::{info, warn};
-pub use upstream::{Link, Upstream};
+pub(crate) use upstream::LinkState;
+pub use upstream::Upstream;
 
+pub use crate::compat::replication::*;
 use crate::config::{Config, ReplicaOf};
 
 const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
@@ -46,7 +53,7 @@ const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
 
 /// This server's place in replication. `C` identifies a replica's connection.
 pub struct Replication<C> {
-    history: History,
+    history: ReplicationHistory,
     pub replicas: Replicas<C>,
     /// Present exactly when this server is a replica.
     upstream: Option<Upstream>,
@@ -66,7 +73,7 @@ pub struct Replication<C> {
 impl<C: Copy + Eq> Replication<C> {
     pub fn new(master: Option<ReplicaOf>) -> Self {
         Self {
-            history: History::unrecorded(0),
+            history: ReplicationHistory::unrecorded(0),
             replicas: Replicas::default(),
             upstream: master.map(Upstream::new),
             failover: None,
@@ -78,7 +85,7 @@ impl<C: Copy + Eq> Replication<C> {
         }
     }
 
-    pub fn history(&self) -> &History {
+    pub fn history(&self) -> &ReplicationHistory {
         &self.history
     }
 
@@ -115,12 +122,12 @@ impl<C: Copy + Eq> Replication<C> {
         self.upstream.as_mut()
     }
 
-    pub fn link(&self) -> Option<Link> {
+    pub fn link(&self) -> Option<LinkState> {
         self.upstream().map(Upstream::link)
     }
 
     pub fn link_is_up(&self) -> bool {
-        self.link() == Some(Link::Up)
+        self.link() == Some(LinkState::Up)
     }
 
     /// Whether this replica's data has come from its master, or from one that preceded it.
@@ -182,31 +189,33 @@ impl<C: Copy + Eq> Replication<C> {
     }
 
     /// The replicas, with the history from which [`Replica::fill`] feeds them.
-    pub fn feed(&mut self) -> (&mut Replicas<C>, &History) {
+    pub fn feed(&mut self) -> (&mut Replicas<C>, &ReplicationHistory) {
         (&mut self.replicas, &self.history)
     }
 
     /// Takes an ID that leads back to nothing, so that no link can continue from before now.
-    pub fn disown_history(&mut self) {
+    pub(crate) fn change_replication_id(&mut self) {
         if let Some(position) = self.history.recorded_position() {
-            self.history =
-                History::starting_at(Position { id: ReplicationId::random(), ..position });
+            self.history = ReplicationHistory::starting_at(ReplicationPosition {
+                id: ReplicationId::random(),
+                ..position
+            });
         }
-        self.replicas.dismiss_all();
+        self.replicas.disconnect_all();
     }
 
     /// The data is about to be replaced by other means than the stream.
     pub fn handle_data_discarded(&mut self) {
-        self.history = History::unrecorded(0);
-        self.replicas.dismiss_all();
+        self.history = ReplicationHistory::unrecorded(0);
+        self.replicas.disconnect_all();
         if let Some(upstream) = &mut self.upstream {
             *upstream = Upstream::new(upstream.master.clone());
         }
     }
 
     /// The data is that of a file that was saved at `position`, and no link continues from it yet.
-    pub fn handle_restart(&mut self, position: Position) {
-        self.history = History::starting_at(position);
+    pub fn handle_restart(&mut self, position: ReplicationPosition) {
+        self.history = ReplicationHistory::starting_at(position);
         if !self.is_replica() {
             // The stream may have gone on after the save, and what comes now is not that.
             self.branch(ReplicationId::random());
@@ -217,7 +226,7 @@ impl<C: Copy + Eq> Replication<C> {
     pub fn handle_snapshot_arrived(&mut self) {
         self.handle_data_discarded();
         if let Some(upstream) = &mut self.upstream {
-            upstream.link = Link::Loading;
+            upstream.link = LinkState::Loading;
         }
     }
 
@@ -226,7 +235,7 @@ impl<C: Copy + Eq> Replication<C> {
         match resync {
             Resync::Partial(id) if id == self.history.position().id => {}
             Resync::Partial(id) => self.branch(id),
-            Resync::Full(position) => self.history = History::starting_at(position),
+            Resync::Full(position) => self.history = ReplicationHistory::starting_at(position),
         }
         self.failover = None;
         if let Some(upstream) = &mut self.upstream {
@@ -255,9 +264,11 @@ impl<C: Copy + Eq> Replication<C> {
     pub fn tick(&mut self, config: &Config, writes_paused: bool, now: Instant) {
         self.replicas.tick(&mut self.history, config, now);
         match self.failover.as_ref().map(|it| it.step(&self.replicas, self.offset(), now)) {
-            None | Some(failover::Step::Wait) => {}
-            Some(failover::Step::GiveUp) => self.abort_failover("no replica caught up in time"),
-            Some(failover::Step::HandOver(successor)) => {
+            None | Some(failover::FailoverStep::Wait) => {}
+            Some(failover::FailoverStep::GiveUp) => {
+                self.abort_failover("no replica caught up in time")
+            }
+            Some(failover::FailoverStep::Promote(successor)) => {
                 self.failover = Some(Failover::HandingOver);
                 self.follow(successor);
             }
@@ -270,7 +281,7 @@ impl<C: Copy + Eq> Replication<C> {
                 (config.repl_backlog_ttl, now - *self.alone_since.get_or_insert(now));
             if self.records_writes() && !ttl.is_zero() && alone > ttl {
                 info!("Freeing the replication backlog after {}s with no replicas", ttl.as_secs());
-                self.history = History::unrecorded(self.offset());
+                self.history = ReplicationHistory::unrecorded(self.offset());
             }
         } else {
             self.alone_since = None;
@@ -284,6 +295,6 @@ impl<C: Copy + Eq> Replication<C> {
 
     fn branch(&mut self, id: ReplicationId) {
         self.history.branch(id);
-        self.replicas.dismiss_all();
+        self.replicas.disconnect_all();
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::{Duration, Instant};
 
-use super::{Framing, History, Position};
+use super::{Framing, ReplicationHistory, ReplicationPosition};
 use crate::config::{Config, ReplicaOf};
 use crate::resp::Reply;
 
@@ -14,7 +14,7 @@ const KEEPALIVE_PERIOD: Duration = Duration::from_secs(1);
 
 /// What a connection has said about itself with REPLCONF, before it asks to sync.
 #[derive(Clone, Debug, Default)]
-pub struct Introduction {
+pub struct ReplconfOptions {
     pub ip: Option<String>,
     pub port: u16,
     /// It can find the end of a snapshot by a mark, and so needs no length beforehand.
@@ -23,12 +23,12 @@ pub struct Introduction {
     pub follows_branches: bool,
     /// It wants a snapshot and no stream after it.
     pub snapshot_only: bool,
-    pub omissions: Omissions,
+    pub omissions: SnapshotFilter,
 }
 
 /// What a client has asked to have left out of its snapshot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Omissions {
+pub struct SnapshotFilter {
     pub keys: bool,
     pub functions: bool,
 }
@@ -38,7 +38,7 @@ pub struct Omissions {
 pub struct TransferId(pub(super) u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(super) enum ReplicaStage {
     /// No snapshot has been started for it.
     Queued,
     /// Its snapshot is being written to disk.
@@ -54,7 +54,7 @@ pub(super) enum Stage {
 
 /// Why a master gives up on a replica.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Dismissal {
+pub enum DisconnectReason {
     #[error("it has been silent for longer than repl-timeout")]
     Silent,
     #[error("it has not read its snapshot for longer than repl-timeout")]
@@ -70,10 +70,10 @@ pub enum Dismissal {
 pub struct Replica<C> {
     pub client: C,
     ip: String,
-    pub(super) introduction: Introduction,
+    pub(super) options: ReplconfOptions,
     /// False for SYNC, whose users are told no position and acknowledge nothing.
     pub speaks_psync: bool,
-    pub(super) stage: Stage,
+    pub(super) stage: ReplicaStage,
     /// What goes out before any more of the stream.
     pub(super) outbox: Vec<u8>,
     /// The offset up to which it has been given the stream.
@@ -84,56 +84,57 @@ pub struct Replica<C> {
     /// When it last spoke or, until it has its snapshot, last took bytes.
     pub(super) active_at: Instant,
     pub(super) queued_at: Instant,
-    pub(super) dismissal: Option<Dismissal>,
+    pub(super) disconnect: Option<DisconnectReason>,
     over_soft_limit_since: Option<Instant>,
 }
 
 impl<C> fmt::Display for Replica<C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.ip, self.introduction.port)
+        write!(f, "{}:{}", self.ip, self.options.port)
     }
 }
 
 impl<C> Replica<C> {
     /// `peer_ip` stands in if it has announced no address.
-    pub fn new(client: C, mut introduction: Introduction, peer_ip: String, now: Instant) -> Self {
+    pub fn new(client: C, mut options: ReplconfOptions, peer_ip: String, now: Instant) -> Self {
         Self {
             client,
-            ip: introduction.ip.take().unwrap_or(peer_ip),
-            introduction,
+            ip: options.ip.take().unwrap_or(peer_ip),
+            options,
             speaks_psync: true,
-            stage: Stage::Queued,
+            stage: ReplicaStage::Queued,
             outbox: Vec::new(),
             sent: 0,
             acknowledged: None,
             synced: None,
             active_at: now,
             queued_at: now,
-            dismissal: None,
+            disconnect: None,
             over_soft_limit_since: None,
         }
     }
 
     /// Where it serves clients.
     pub fn address(&self) -> ReplicaOf {
-        ReplicaOf { host: self.ip.clone(), port: self.introduction.port }
+        ReplicaOf { host: self.ip.clone(), port: self.options.port }
     }
 
     pub fn is_online(&self) -> bool {
-        matches!(self.stage, Stage::Loading | Stage::Online) && self.dismissal.is_none()
+        matches!(self.stage, ReplicaStage::Loading | ReplicaStage::Online)
+            && self.disconnect.is_none()
     }
 
     /// Whether its connection can be closed once it has been flushed.
     pub fn is_served(&self) -> bool {
-        self.stage == Stage::Served && self.outbox.is_empty()
+        self.stage == ReplicaStage::Served && self.outbox.is_empty()
     }
 
     /// As INFO names it.
     pub fn state(&self) -> &'static str {
         match self.stage {
-            Stage::Queued | Stage::Awaiting(_) => "wait_bgsave",
-            Stage::Receiving(_) | Stage::Served => "send_bulk",
-            Stage::Loading | Stage::Online => "online",
+            ReplicaStage::Queued | ReplicaStage::Awaiting(_) => "wait_bgsave",
+            ReplicaStage::Receiving(_) | ReplicaStage::Served => "send_bulk",
+            ReplicaStage::Loading | ReplicaStage::Online => "online",
         }
     }
 
@@ -158,22 +159,22 @@ impl<C> Replica<C> {
 
     pub fn handle_ack(&mut self, offset: u64, now: Instant) {
         if self.is_online() {
-            self.stage = Stage::Online;
+            self.stage = ReplicaStage::Online;
             self.acknowledged = self.acknowledged.max(Some(offset));
             self.active_at = now;
         }
     }
 
     /// Tops up its connection's buffer. Returns whether there is more to send after that.
-    pub fn fill(&mut self, out: &mut Reply, history: &History, now: Instant) -> bool {
-        if self.dismissal.is_some() {
+    pub fn fill(&mut self, out: &mut Reply, history: &ReplicationHistory, now: Instant) -> bool {
+        if self.disconnect.is_some() {
             return false;
         }
         if !self.outbox.is_empty() && out.len() < WINDOW {
             out.raw(&std::mem::take(&mut self.outbox));
             self.active_at = now;
         }
-        let (Stage::Online, Some(backlog)) = (self.stage, history.backlog()) else {
+        let (ReplicaStage::Online, Some(backlog)) = (self.stage, history.backlog()) else {
             return !self.outbox.is_empty();
         };
         while out.len() < WINDOW
@@ -187,16 +188,16 @@ impl<C> Replica<C> {
 
     /// The offset from which the backlog has to be kept for it.
     pub(super) fn needs_stream_from(&self) -> Option<u64> {
-        (self.stage != Stage::Queued && !self.introduction.snapshot_only).then_some(self.sent)
+        (self.stage != ReplicaStage::Queued && !self.options.snapshot_only).then_some(self.sent)
     }
 
-    pub(super) fn resume(&mut self, from: u64, history: &History) {
-        let reply = match self.introduction.follows_branches {
+    pub(super) fn resume(&mut self, from: u64, history: &ReplicationHistory) {
+        let reply = match self.options.follows_branches {
             true => format!("+CONTINUE {}\r\n", history.position().id),
             false => "+CONTINUE\r\n".into(),
         };
         self.outbox.extend(reply.bytes());
-        (self.stage, self.sent) = (Stage::Online, from);
+        (self.stage, self.sent) = (ReplicaStage::Online, from);
     }
 
     /// Whether its connection has yet to take enough of what it has been given.
@@ -204,19 +205,19 @@ impl<C> Replica<C> {
         self.outbox.len() >= WINDOW
     }
 
-    pub(super) fn await_snapshot(&mut self, transfer: TransferId, at: Position) {
+    pub(super) fn await_snapshot(&mut self, transfer: TransferId, at: ReplicationPosition) {
         if self.speaks_psync {
             self.outbox.extend(format!("+FULLRESYNC {} {}\r\n", at.id, at.offset).bytes());
         }
-        (self.stage, self.sent) = (Stage::Awaiting(transfer), at.offset);
+        (self.stage, self.sent) = (ReplicaStage::Awaiting(transfer), at.offset);
     }
 
     pub(super) fn finish_snapshot(&mut self, framing: Framing) {
         self.outbox.extend(framing.trailer());
         self.stage = match framing {
-            _ if self.introduction.snapshot_only => Stage::Served,
-            Framing::Mark(_) => Stage::Loading,
-            Framing::Length(_) => Stage::Online,
+            _ if self.options.snapshot_only => ReplicaStage::Served,
+            Framing::Mark(_) => ReplicaStage::Loading,
+            Framing::Length(_) => ReplicaStage::Online,
         };
     }
 
@@ -224,13 +225,13 @@ impl<C> Replica<C> {
         let idle = self.lag(now);
         let timed_out = idle > config.repl_timeout;
         let too_far_behind = self.is_too_far_behind(offset, config, now);
-        let dismissal = match self.stage {
-            _ if too_far_behind => Some(Dismissal::TooFarBehind),
-            _ if timed_out && !self.outbox.is_empty() => Some(Dismissal::Stalled),
-            Stage::Loading | Stage::Online if timed_out && self.speaks_psync => {
-                Some(Dismissal::Silent)
+        let disconnect = match self.stage {
+            _ if too_far_behind => Some(DisconnectReason::TooFarBehind),
+            _ if timed_out && !self.outbox.is_empty() => Some(DisconnectReason::Stalled),
+            ReplicaStage::Loading | ReplicaStage::Online if timed_out && self.speaks_psync => {
+                Some(DisconnectReason::Silent)
             }
-            Stage::Queued | Stage::Awaiting(_) => {
+            ReplicaStage::Queued | ReplicaStage::Awaiting(_) => {
                 if idle >= KEEPALIVE_PERIOD && self.outbox.is_empty() {
                     self.outbox.push(b'\n');
                 }
@@ -238,7 +239,7 @@ impl<C> Replica<C> {
             }
             _ => None,
         };
-        self.dismissal = self.dismissal.or(dismissal);
+        self.disconnect = self.disconnect.or(disconnect);
     }
 
     fn is_too_far_behind(&mut self, offset: u64, config: &Config, now: Instant) -> bool {

@@ -2,15 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use super::replica::{Dismissal, Omissions, Replica, Stage, TransferId};
-use super::{Framing, History, Position};
+use super::replica::{DisconnectReason, Replica, ReplicaStage, SnapshotFilter, TransferId};
+use super::{Framing, ReplicationHistory, ReplicationPosition};
 use crate::config::Config;
 
 /// The kind of snapshot that a replica needs. Replicas that need the same kind share one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Order {
+pub struct SnapshotKind {
     pub diskless: bool,
-    pub omissions: Omissions,
+    pub omissions: SnapshotFilter,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,7 +25,7 @@ pub struct SyncCounts {
 pub enum SyncRequest {
     Sync,
     /// PSYNC, from the position that the replica is at, if it has one.
-    Psync(Option<Position>),
+    Psync(Option<ReplicationPosition>),
 }
 
 /// `C` identifies a connection.
@@ -92,7 +92,7 @@ impl<C: Copy + Eq> Replicas<C> {
         &mut self,
         mut replica: Replica<C>,
         request: SyncRequest,
-        history: &mut History,
+        history: &mut ReplicationHistory,
         counts: &mut SyncCounts,
     ) -> bool {
         match request {
@@ -113,22 +113,29 @@ impl<C: Copy + Eq> Replicas<C> {
 
     /// The snapshot that should start now. A diskless one cannot be joined once it has begun, so
     /// it waits a little for more replicas.
-    pub fn due_order(&self, config: &Config, now: Instant) -> Option<Order> {
-        let queued = || self.iter().filter(|replica| replica.stage == Stage::Queued);
+    pub(crate) fn due_snapshot(&self, config: &Config, now: Instant) -> Option<SnapshotKind> {
+        let queued = || self.iter().filter(|replica| replica.stage == ReplicaStage::Queued);
         let first = queued().next()?;
-        let order = order_of(first, config);
-        let is_due = !order.diskless
+        let kind = snapshot_kind(first, config);
+        let is_due = !kind.diskless
             || now.saturating_duration_since(first.queued_at) >= config.repl_diskless_sync_delay
             || (1..=queued().count()).contains(&config.repl_diskless_sync_max_replicas);
-        is_due.then_some(order)
+        is_due.then_some(kind)
     }
 
-    /// A snapshot for `order` has been started at `position`.
-    pub fn begin_transfer(&mut self, order: Order, at: Position, config: &Config) -> TransferId {
+    /// A snapshot for `kind` has been started at `position`.
+    pub fn begin_transfer(
+        &mut self,
+        kind: SnapshotKind,
+        at: ReplicationPosition,
+        config: &Config,
+    ) -> TransferId {
         self.transfers_begun += 1;
         let transfer = TransferId(self.transfers_begun);
         self.iter_mut()
-            .filter(|replica| replica.stage == Stage::Queued && order_of(replica, config) == order)
+            .filter(|replica| {
+                replica.stage == ReplicaStage::Queued && snapshot_kind(replica, config) == kind
+            })
             .for_each(|replica| replica.await_snapshot(transfer, at));
         transfer
     }
@@ -141,7 +148,7 @@ impl<C: Copy + Eq> Replicas<C> {
     /// Passes on the next bytes of a snapshot, of which the first are its framing's header.
     pub fn handle_transfer_bytes(&mut self, transfer: TransferId, bytes: &[u8], now: Instant) {
         for replica in self.receivers(transfer) {
-            replica.stage = Stage::Receiving(transfer);
+            replica.stage = ReplicaStage::Receiving(transfer);
             replica.outbox.extend_from_slice(bytes);
             replica.active_at = now;
         }
@@ -153,25 +160,26 @@ impl<C: Copy + Eq> Replicas<C> {
 
     pub fn fail_transfer(&mut self, transfer: TransferId) {
         for replica in self.receivers(transfer) {
-            replica.dismissal = Some(Dismissal::SnapshotFailed);
+            replica.disconnect = Some(DisconnectReason::SnapshotFailed);
         }
     }
 
     /// Removes the next replica whose connection has to be closed.
-    pub fn poll_dismissed(&mut self) -> Option<(Replica<C>, Dismissal)> {
-        let replica = self.all.extract_if(.., |replica| replica.dismissal.is_some()).next()?;
-        replica.dismissal.map(|dismissal| (replica, dismissal))
+    pub(crate) fn poll_disconnect(&mut self) -> Option<(Replica<C>, DisconnectReason)> {
+        let replica = self.all.extract_if(.., |replica| replica.disconnect.is_some()).next()?;
+        replica.disconnect.map(|disconnect| (replica, disconnect))
     }
 
-    pub(super) fn dismiss_all(&mut self) {
-        self.iter_mut().for_each(|replica| replica.dismissal = Some(Dismissal::HistoryChanged));
+    pub(super) fn disconnect_all(&mut self) {
+        self.iter_mut()
+            .for_each(|replica| replica.disconnect = Some(DisconnectReason::HistoryChanged));
     }
 
     /// Checks timeouts and limits, and frees the part of the backlog that nobody needs.
-    pub(super) fn tick(&mut self, history: &mut History, config: &Config, now: Instant) {
+    pub(super) fn tick(&mut self, history: &mut ReplicationHistory, config: &Config, now: Instant) {
         let offset = history.position().offset;
         let mut keep_from = offset.saturating_sub(config.repl_backlog_size as u64);
-        for replica in self.iter_mut().filter(|replica| replica.dismissal.is_none()) {
+        for replica in self.iter_mut().filter(|replica| replica.disconnect.is_none()) {
             replica.tick(offset, config, now);
             keep_from = keep_from.min(replica.needs_stream_from().unwrap_or(offset));
         }
@@ -179,16 +187,15 @@ impl<C: Copy + Eq> Replicas<C> {
     }
 
     fn receivers(&mut self, transfer: TransferId) -> impl Iterator<Item = &mut Replica<C>> {
-        self.iter_mut().filter(move |replica| {
-            matches!(replica.stage, Stage::Awaiting(id) | Stage::Receiving(id) if id == transfer)
-        })
+        let stages = [ReplicaStage::Awaiting(transfer), ReplicaStage::Receiving(transfer)];
+        self.iter_mut().filter(move |replica| stages.contains(&replica.stage))
     }
 }
 
-fn order_of<C>(replica: &Replica<C>, config: &Config) -> Order {
-    let omissions = replica.introduction.omissions;
+fn snapshot_kind<C>(replica: &Replica<C>, config: &Config) -> SnapshotKind {
+    let omissions = replica.options.omissions;
     // A snapshot with parts left out must never become the file that the server starts from.
-    let diskless = replica.introduction.reads_marks
-        && (config.repl_diskless_sync || omissions != Omissions::default());
-    Order { diskless, omissions }
+    let diskless = replica.options.reads_marks
+        && (config.repl_diskless_sync || omissions != SnapshotFilter::default());
+    SnapshotKind { diskless, omissions }
 }

@@ -1,3 +1,4 @@
+use super::replica::DisconnectReason;
 use super::*;
 use crate::config::OutputLimit;
 use crate::resp::Reply;
@@ -18,7 +19,7 @@ impl Server {
         Self { replication: Replication::new(None), config: Config::default(), now: Instant::now() }
     }
 
-    fn replica_at(position: Position) -> Self {
+    fn replica_at(position: ReplicationPosition) -> Self {
         let mut server = Self::master();
         server.replication.follow(address(9));
         server.replication.handle_snapshot_arrived();
@@ -36,22 +37,26 @@ impl Server {
         server
     }
 
-    fn position(&self) -> Position {
+    fn position(&self) -> ReplicationPosition {
         self.replication.history().position()
     }
 
-    fn psync(&mut self, port: u16, from: Option<Position>) -> bool {
-        let introduction =
-            Introduction { port, reads_marks: true, follows_branches: true, ..Default::default() };
-        let replica = Replica::new(port, introduction, "127.0.0.1".into(), self.now);
+    fn psync(&mut self, port: u16, from: Option<ReplicationPosition>) -> bool {
+        let options = ReplconfOptions {
+            port,
+            reads_marks: true,
+            follows_branches: true,
+            ..Default::default()
+        };
+        let replica = Replica::new(port, options, "127.0.0.1".into(), self.now);
         self.replication.admit(replica, SyncRequest::Psync(from), &mut SyncCounts::default())
     }
 
     fn begin_transfer(&mut self) -> TransferId {
         let later = self.now + self.config.repl_diskless_sync_delay;
-        let order = self.replication.replicas.due_order(&self.config, later).unwrap();
+        let kind = self.replication.replicas.due_snapshot(&self.config, later).unwrap();
         let position = self.position();
-        self.replication.replicas.begin_transfer(order, position, &self.config)
+        self.replication.replicas.begin_transfer(kind, position, &self.config)
     }
 
     fn sent_to(&mut self, port: u16) -> String {
@@ -70,8 +75,8 @@ impl Server {
         self.replication.tick(&self.config, self.replication.failover.is_some(), self.now);
     }
 
-    fn dismissed(&mut self) -> Option<(u16, Dismissal)> {
-        self.replication.replicas.poll_dismissed().map(|(replica, why)| (replica.client, why))
+    fn disconnected(&mut self) -> Option<(u16, DisconnectReason)> {
+        self.replication.replicas.poll_disconnect().map(|(replica, why)| (replica.client, why))
     }
 }
 
@@ -100,13 +105,13 @@ fn a_diskless_sync_waits_for_more_replicas_and_keeps_the_first_alive() {
     master.psync(1, None);
     master.pass(1);
     assert_eq!(master.sent_to(1), "\n");
-    assert_eq!(master.replication.replicas.due_order(&master.config, master.now), None);
+    assert_eq!(master.replication.replicas.due_snapshot(&master.config, master.now), None);
     master.psync(2, None);
-    assert!(master.replication.replicas.due_order(&master.config, master.now).is_some());
+    assert!(master.replication.replicas.due_snapshot(&master.config, master.now).is_some());
 }
 
 #[test]
-fn of_two_replicas_that_share_a_snapshot_only_the_stalled_one_is_dismissed() {
+fn of_two_replicas_that_share_a_snapshot_only_the_stalled_one_is_disconnected() {
     let mut master = Server::master();
     master.psync(1, None);
     master.psync(2, None);
@@ -115,7 +120,10 @@ fn of_two_replicas_that_share_a_snapshot_only_the_stalled_one_is_dismissed() {
     master.sent_to(1);
     assert_eq!(master.replication.replicas.is_ready_for(transfer), Some(false));
     master.pass(61);
-    assert_eq!([master.dismissed(), master.dismissed()], [Some((2, Dismissal::Stalled)), None]);
+    assert_eq!(
+        [master.disconnected(), master.disconnected()],
+        [Some((2, DisconnectReason::Stalled)), None]
+    );
     assert_eq!(master.replication.replicas.is_ready_for(transfer), Some(true));
 }
 
@@ -129,17 +137,17 @@ fn the_backlog_stretches_for_a_slow_replica_up_to_its_limit() {
     master.replication.append(&vec![0; 1 << 19]);
     master.pass(0);
     master.pass(5);
-    assert_eq!(master.dismissed(), None);
+    assert_eq!(master.disconnected(), None);
     assert!(master.replication.history().can_continue_from(start));
 
     master.pass(1);
-    assert_eq!(master.dismissed(), Some((1, Dismissal::TooFarBehind)));
+    assert_eq!(master.disconnected(), Some((1, DisconnectReason::TooFarBehind)));
     master.pass(0);
     assert_eq!(master.replication.history().backlog().unwrap().held(), 1 << 16);
 }
 
 #[test]
-fn a_silent_replica_is_pinged_then_stops_counting_then_is_dismissed() {
+fn a_silent_replica_is_pinged_then_stops_counting_then_is_disconnected() {
     let mut master = Server::with_replica();
     let good = |master: &Server| {
         master.replication.replicas.count_within(Duration::from_secs(10), master.now)
@@ -150,7 +158,7 @@ fn a_silent_replica_is_pinged_then_stops_counting_then_is_dismissed() {
     master.pass(1);
     assert_eq!(good(&master), 0);
     master.pass(50);
-    assert_eq!(master.dismissed(), Some((1, Dismissal::Silent)));
+    assert_eq!(master.disconnected(), Some((1, DisconnectReason::Silent)));
 }
 
 #[test]
@@ -167,22 +175,22 @@ fn a_freed_backlog_takes_its_id_with_it() {
 
 #[test]
 fn a_promoted_replica_lets_its_siblings_continue_under_a_new_id() {
-    let shared = Position { id: ReplicationId::random(), offset: 100 };
+    let shared = ReplicationPosition { id: ReplicationId::random(), offset: 100 };
     let mut server = Server::replica_at(shared);
     assert!(server.psync(1, Some(shared)));
     server.replication.append(b"old");
     server.replication.promote();
     server.replication.append(b"new");
-    assert_eq!(server.dismissed(), Some((1, Dismissal::HistoryChanged)));
+    assert_eq!(server.disconnected(), Some((1, DisconnectReason::HistoryChanged)));
 
     assert!(server.psync(2, Some(shared)));
     assert_eq!(server.sent_to(2), format!("+CONTINUE {}\r\noldnew", server.position().id));
-    assert!(!server.psync(3, Some(Position { offset: 104, ..shared })));
+    assert!(!server.psync(3, Some(ReplicationPosition { offset: 104, ..shared })));
 }
 
 #[test]
 fn a_replica_is_unsynced_only_once_its_data_is_discarded() {
-    let position = Position { id: ReplicationId::random(), offset: 100 };
+    let position = ReplicationPosition { id: ReplicationId::random(), offset: 100 };
     let Server { mut replication, now, .. } = Server::replica_at(position);
     replication.handle_link_down(now);
     assert!(!replication.upstream_mut().unwrap().poll_connect(now));

@@ -9,7 +9,7 @@ const SLOWEST_RETRY: Duration = Duration::from_secs(1);
 const ACK_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Link {
+pub enum LinkState {
     Down,
     /// Connecting, or in the handshake.
     Connecting,
@@ -25,7 +25,7 @@ pub enum Link {
 
 pub struct Upstream {
     pub(super) master: ReplicaOf,
-    pub(super) link: Link,
+    pub(super) link: LinkState,
     /// While the link is up, when the master last spoke; after that, when the link broke.
     pub(super) in_touch_at: Option<Instant>,
     pub(super) has_synced: bool,
@@ -38,7 +38,7 @@ impl Upstream {
     pub(super) fn new(master: ReplicaOf) -> Self {
         Self {
             master,
-            link: Link::Down,
+            link: LinkState::Down,
             in_touch_at: None,
             has_synced: false,
             retry_at: None,
@@ -51,15 +51,15 @@ impl Upstream {
         &self.master
     }
 
-    pub fn link(&self) -> Link {
+    pub fn link(&self) -> LinkState {
         self.link
     }
 
     /// Whether to connect now. If so, the link counts as connecting.
     pub fn poll_connect(&mut self, now: Instant) -> bool {
-        let is_due = self.link == Link::Down && self.retry_at.is_none_or(|at| at <= now);
+        let is_due = self.link == LinkState::Down && self.retry_at.is_none_or(|at| at <= now);
         if is_due {
-            self.link = Link::Connecting;
+            self.link = LinkState::Connecting;
         }
         is_due
     }
@@ -78,7 +78,7 @@ impl Upstream {
     }
 
     pub fn handle_download(&mut self, received: u64, total: Option<u64>) {
-        self.link = Link::Downloading { received, total };
+        self.link = LinkState::Downloading { received, total };
     }
 
     pub fn handle_heard(&mut self, at: Instant) {
@@ -87,20 +87,20 @@ impl Upstream {
 
     pub fn has_timed_out(&self, config: &Config, now: Instant) -> bool {
         let silence = self.in_touch_at.map(|at| now.saturating_duration_since(at));
-        self.link == Link::Up && silence.is_some_and(|silence| silence > config.repl_timeout)
+        self.link == LinkState::Up && silence.is_some_and(|silence| silence > config.repl_timeout)
     }
 
     pub(super) fn handle_up(&mut self, now: Instant) {
-        (self.link, self.has_synced, self.in_touch_at) = (Link::Up, true, Some(now));
+        (self.link, self.has_synced, self.in_touch_at) = (LinkState::Up, true, Some(now));
         self.retry_delay = FIRST_RETRY;
         self.request_ack();
     }
 
     pub(super) fn handle_down(&mut self, now: Instant) {
-        if self.link == Link::Up {
+        if self.link == LinkState::Up {
             self.in_touch_at = Some(now);
         }
-        self.link = Link::Down;
+        self.link = LinkState::Down;
         self.retry_at = Some(now + self.retry_delay);
         self.retry_delay = SLOWEST_RETRY.min(self.retry_delay * 2);
     }

@@ -12,7 +12,7 @@ use super::stream::Stream;
 use super::tls::Security;
 use crate::config::ReplicaOf;
 use crate::persist::{self, Draft, Fault};
-use crate::replication::{Framing, Greeting, Handshake, Refusal, Resync};
+use crate::replication::{Framing, HandshakeError, HandshakeOptions, PsyncHandshake, Resync};
 use crate::task::{Task, Waker};
 
 /// How soon a waiting thread notices that it is no longer wanted.
@@ -24,7 +24,7 @@ const MAX_LINE: usize = 4096;
 pub struct Request {
     pub master: ReplicaOf,
     pub security: Security,
-    pub greeting: Greeting,
+    pub greeting: HandshakeOptions,
     /// The file that a snapshot is to replace.
     pub rdb_path: PathBuf,
     /// The longest that the master may be silent.
@@ -46,7 +46,7 @@ pub enum DialError {
     #[error(transparent)]
     Network(#[from] io::Error),
     #[error(transparent)]
-    Refused(#[from] Refusal),
+    Refused(#[from] HandshakeError),
     #[error("its snapshot cannot be written to disk: {0}")]
     Disk(io::Error),
     #[error("its snapshot is refused: {0}")]
@@ -97,7 +97,7 @@ fn establish(request: Request, shared: &Shared) -> Result<Established, DialError
     let mut socket = Outbound::connect(master, &request.security, patience)?;
     (socket.read_timeout, socket.write_timeout) = (CANCEL_CHECK, request.timeout);
     let mut wire = Wire { socket, received: Vec::new(), timeout: request.timeout, shared };
-    let mut handshake = Handshake::new(&request.greeting);
+    let mut handshake = PsyncHandshake::new(&request.greeting);
     let resync = loop {
         wire.check_wanted()?;
         wire.socket.write_all(handshake.request())?;

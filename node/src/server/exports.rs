@@ -11,7 +11,7 @@ use super::outbound::Outbound;
 use super::tls::Security;
 use crate::command::{Dial, Gauge, Load, Node, Report};
 use crate::migration::rebuild::{self, Sink};
-use crate::migration::{Answer, Pace};
+use crate::migration::{ImportReply, RateLimiter};
 use crate::task::Waker;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -76,7 +76,7 @@ fn listen(input: &mut Outbound, reporter: &Reporter) -> String {
         let line = String::from_utf8_lossy(&line);
         match line.strip_suffix("\r\n").and_then(|line| line.split_at_checked(1)) {
             Some(("+", "OK")) => {}
-            Some(("+", status)) if let Some(answer) = Answer::parse(status) => {
+            Some(("+", status)) if let Some(answer) = ImportReply::parse(status) => {
                 reporter.report(Report::Heard(answer));
             }
             Some(("-", error)) if error.to_lowercase().contains("unknown subcommand") => {
@@ -89,7 +89,7 @@ fn listen(input: &mut Outbound, reporter: &Reporter) -> String {
 }
 
 fn write(socket: &mut Outbound, dial: &Dial, waker: &Waker) -> io::Result<()> {
-    let (gauge, pace, opened) = (&*dial.gauge, Pace::default(), Instant::now());
+    let (gauge, pace, opened) = (&*dial.gauge, RateLimiter::default(), Instant::now());
     let mut wire = Wire { socket, gauge, pace, opened, buffer: Vec::new(), copied: 0 };
     for parcel in &dial.parcels {
         let is_snapshot = matches!(parcel.load, Load::Entries(_));
@@ -109,7 +109,7 @@ fn write(socket: &mut Outbound, dial: &Dial, waker: &Waker) -> io::Result<()> {
 struct Wire<'a> {
     socket: &'a mut Outbound,
     gauge: &'a Gauge,
-    pace: Pace,
+    pace: RateLimiter,
     opened: Instant,
     buffer: Vec<u8>,
     /// What the buffer stands for.
@@ -124,7 +124,7 @@ impl Wire<'_> {
                 return Err(ErrorKind::ConnectionAborted.into());
             }
             let rate = self.gauge.bytes_per_second.load(Relaxed);
-            match self.socket.write(&rest[..rest.len().min(Pace::portion(rate))]) {
+            match self.socket.write(&rest[..rest.len().min(RateLimiter::portion(rate))]) {
                 // Only a write of nothing gives this, once all before it has left.
                 Ok(0) => break,
                 Ok(count) => {

@@ -15,7 +15,7 @@ use super::tls::Security;
 use crate::command::{Client, ClientId, LoadError, Node};
 use crate::config::ReplicaOf;
 use crate::persist::Origin;
-use crate::replication::{Failover, Greeting, Link, Resync};
+use crate::replication::{Failover, HandshakeOptions, LinkState, Resync};
 
 #[derive(Default)]
 pub struct MasterLink {
@@ -29,13 +29,15 @@ pub struct MasterLink {
 impl MasterLink {
     pub fn advance(&mut self, node: &mut Node, network: &mut Network, now: Instant) {
         match node.replication.link() {
-            Some(Link::Connecting) if !node.replication.may_dial => node.handle_link_down(),
-            Some(Link::Connecting | Link::Downloading { .. }) => {
+            Some(LinkState::Connecting) if !node.replication.may_dial => node.handle_link_down(),
+            Some(LinkState::Connecting | LinkState::Downloading { .. }) => {
                 return self.follow_dial(node, network);
             }
-            Some(Link::Down) => return self.redial(node, &network.tls.contexts.to_master, now),
-            Some(Link::Loading) => self.keep_alive(node, now),
-            Some(Link::Up) => tend(node, network, now),
+            Some(LinkState::Down) => {
+                return self.redial(node, &network.tls.contexts.to_master, now);
+            }
+            Some(LinkState::Loading) => self.keep_alive(node, now),
+            Some(LinkState::Up) => tend(node, network, now),
             None => {}
         }
         self.dial = None;
@@ -53,7 +55,7 @@ impl MasterLink {
         network: &mut Network,
     ) {
         let Some(established) = self.loading.take() else { return };
-        let is_wanted = node.replication.link() == Some(Link::Loading);
+        let is_wanted = node.replication.link() == Some(LinkState::Loading);
         match (outcome.map(|origin| origin.map_or(0, |origin| origin.db)), established.resync) {
             (Ok(db), _) if is_wanted => self.attach(established, Some(db), node, network),
             // The role or the master has changed meanwhile. The data is still that of a position.
@@ -148,7 +150,7 @@ fn request(node: &Node, master: ReplicaOf, security: Security) -> Request {
     let config = &node.config;
     // The port at which the master would reach this node, were their roles swapped.
     let ports = [config.replica_announce_port, config.client_port(security.is_tls()), config.port];
-    let greeting = Greeting {
+    let greeting = HandshakeOptions {
         user: config.masteruser.clone(),
         password: config.masterauth.clone(),
         listening_port: ports.into_iter().find(|&port| port > 0).unwrap_or(0),

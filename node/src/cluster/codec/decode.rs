@@ -6,11 +6,13 @@ use std::time::Duration;
 use thiserror::Error;
 
 use super::*;
-use crate::cluster::briefing::Briefing;
 use crate::cluster::member::parse_hostname;
-use crate::cluster::packet::{Body, Claim, Flags, Header, Heartbeat, Kind, Packet, Rumour};
+use crate::cluster::packet::{
+    Body, Claim, GossipEntry, Heartbeat, NodeFlags, Packet, PacketHeader, PacketType,
+};
+use crate::cluster::shard_status::ShardStatus;
 use crate::cluster::slot_map::Move;
-use crate::cluster::{Address, Epoch, NodeId, Scope, Stock, Time};
+use crate::cluster::{Address, DataPosition, Epoch, NodeId, Scope, Time};
 use crate::slot::{Slot, SlotSet};
 
 #[derive(Debug, Error, PartialEq, Eq)]
@@ -52,7 +54,7 @@ pub(in crate::cluster) fn decode(frame: &[u8]) -> Result<Packet<'_>> {
     if frame_length(frame, usize::MAX)? != Some(frame.len()) {
         return Err(DecodeError::Length);
     }
-    let mut input = Reader(&frame[8..]);
+    let mut input = PacketReader(&frame[8..]);
     let (header, shape) = input.header()?;
     let body = input.body(shape)?;
     if input.0.is_empty() { Ok(Packet { header, body }) } else { Err(DecodeError::Length) }
@@ -61,19 +63,19 @@ pub(in crate::cluster) fn decode(frame: &[u8]) -> Result<Packet<'_>> {
 /// What the header says about the body.
 struct Shape {
     type_number: u16,
-    rumours: u16,
+    gossip: u16,
     extensions: u16,
 }
 
-struct Reader<'a>(&'a [u8]);
+struct PacketReader<'a>(&'a [u8]);
 
-impl<'a> Reader<'a> {
-    fn header(&mut self) -> Result<(Header, Shape)> {
+impl<'a> PacketReader<'a> {
+    fn header(&mut self) -> Result<(PacketHeader, Shape)> {
         let version = self.u16()?;
         if version != VERSION {
             return Err(DecodeError::Version(version));
         }
-        let (port, type_number, rumours) = (self.u16()?, self.u16()?, self.u16()?);
+        let (port, type_number, gossip) = (self.u16()?, self.u16()?, self.u16()?);
         let (current_epoch, claim_epoch) = (Epoch(self.u64()?), Epoch(self.u64()?));
         let (offset, sender) = (self.u64()?, self.id()?);
         let slots = SlotSet::from_bytes(self.array()?);
@@ -85,7 +87,7 @@ impl<'a> Reader<'a> {
         let slotwise = self.take(RESERVED_BYTES)?.starts_with(SLOTWISE_MARK);
         let (other_port, bus_port, flags) = (self.u16()?, self.u16()?, self.flags()?);
         let &[state, packet_flags, _, _] = self.array()?;
-        let header = Header {
+        let header = PacketHeader {
             sender,
             address: Address { ip, port, other_port, bus_port },
             flags,
@@ -100,26 +102,26 @@ impl<'a> Reader<'a> {
             slotwise,
         };
         let extensions = if packet_flags & FLAG_EXTENSIONS == 0 { 0 } else { extensions };
-        Ok((header, Shape { type_number, rumours, extensions }))
+        Ok((header, Shape { type_number, gossip, extensions }))
     }
 
     fn body(&mut self, shape: Shape) -> Result<Body<'a>> {
-        Ok(match Kind::ALL.get(usize::from(shape.type_number)).map(|&(kind, _)| kind) {
-            Some(Kind::Ping) => Body::Ping(self.heartbeat(shape)?),
-            Some(Kind::Pong) => Body::Pong(self.heartbeat(shape)?),
-            Some(Kind::Meet) => Body::Meet(self.heartbeat(shape)?),
-            Some(Kind::Fail) => Body::Fail(self.id()?),
-            Some(Kind::Publish) => self.publish(Scope::Cluster)?,
-            Some(Kind::PublishShard) => self.publish(Scope::Shard)?,
-            Some(Kind::VoteRequest) => Body::VoteRequest,
-            Some(Kind::Vote) => Body::Vote,
-            Some(Kind::HandoverRequest) => Body::HandoverRequest,
-            Some(Kind::Update) => Body::Update(Box::new(Claim {
+        Ok(match PacketType::ALL.get(usize::from(shape.type_number)).map(|&(kind, _)| kind) {
+            Some(PacketType::Ping) => Body::Ping(self.heartbeat(shape)?),
+            Some(PacketType::Pong) => Body::Pong(self.heartbeat(shape)?),
+            Some(PacketType::Meet) => Body::Meet(self.heartbeat(shape)?),
+            Some(PacketType::Fail) => Body::Fail(self.id()?),
+            Some(PacketType::Publish) => self.publish(Scope::Cluster)?,
+            Some(PacketType::PublishShard) => self.publish(Scope::Shard)?,
+            Some(PacketType::VoteRequest) => Body::VoteRequest,
+            Some(PacketType::Vote) => Body::Vote,
+            Some(PacketType::HandoverRequest) => Body::ManualFailoverStart,
+            Some(PacketType::Update) => Body::Update(Box::new(Claim {
                 epoch: Epoch(self.u64()?),
                 owner: self.id()?,
                 slots: SlotSet::from_bytes(self.array()?),
             })),
-            Some(Kind::Module) | None => {
+            Some(PacketType::Module) | None => {
                 self.0 = &[];
                 Body::Foreign(shape.type_number)
             }
@@ -133,48 +135,48 @@ impl<'a> Reader<'a> {
 
     fn heartbeat(&mut self, shape: Shape) -> Result<Heartbeat> {
         let mut beat = Heartbeat::default();
-        for _ in 0..shape.rumours {
-            beat.rumours.push(self.rumour()?);
+        for _ in 0..shape.gossip {
+            beat.gossip.push(self.entry()?);
         }
         for _ in 0..shape.extensions {
             let (length, number, _padding) = (self.length()?, self.u16()?, self.u16()?);
             if length == 0 || !length.is_multiple_of(EXTENSION_HEADER_BYTES) {
                 return Err(DecodeError::Length);
             }
-            let mut data = Reader(self.take(length - EXTENSION_HEADER_BYTES)?);
+            let mut data = PacketReader(self.take(length - EXTENSION_HEADER_BYTES)?);
             match number {
                 EXTENSION_HOSTNAME => beat.hostname = parse_hostname(until_nul(data.0)),
                 EXTENSION_SHARD => beat.shard = Some(data.id()?),
                 EXTENSION_FORGOTTEN => {
                     beat.forgotten.push((data.id()?, Duration::from_secs(data.u64()?)));
                 }
-                EXTENSION_BRIEFING => beat.briefing = Some(Box::new(data.briefing()?)),
+                EXTENSION_SHARD_STATUS => beat.shard_status = Some(Box::new(data.shard_status()?)),
                 _ => {}
             }
         }
         Ok(beat)
     }
 
-    /// A freshness or an invitation from a later version counts as none.
-    fn briefing(&mut self) -> Result<Briefing> {
+    /// A freshness or a failover request from a later version counts as none.
+    fn shard_status(&mut self) -> Result<ShardStatus> {
         let serial = self.u64()?;
-        let [freshness, invitation, has_data, is_logged] = self.array()?.map(usize::from);
+        let [freshness, failover_request, has_data, is_logged] = self.array()?.map(usize::from);
         let stream = Some(*self.array()?).filter(|id| *id != [0; _]);
         let (has_data, is_logged) = (has_data != 0, is_logged != 0);
-        let mut briefing = Briefing {
+        let mut shard_status = ShardStatus {
             serial,
             freshness: FRESHNESS.get(freshness).copied().unwrap_or_default(),
-            stock: Stock { stream, offset: self.u64()?, has_data, is_logged },
-            invitation: INVITATIONS.get(invitation).copied().flatten(),
-            ..Briefing::default()
+            data: DataPosition { stream, offset: self.u64()?, has_data, is_logged },
+            failover_request: FAILOVER_REQUESTS.get(failover_request).copied().flatten(),
+            ..ShardStatus::default()
         };
         for _ in 0..self.u16()? {
             let direction = if self.array()? == &[0] { Move::To } else { Move::From };
             let step = direction(self.id()?);
             let slots = (0..self.u16()?).map(|_| self.slot()).collect::<Result<_>>()?;
-            briefing.moves.insert(step, slots);
+            shard_status.moves.insert(step, slots);
         }
-        Ok(briefing)
+        Ok(shard_status)
     }
 
     fn slot(&mut self) -> Result<Slot> {
@@ -182,8 +184,8 @@ impl<'a> Reader<'a> {
         Slot::new(number).ok_or(DecodeError::Slot(number))
     }
 
-    fn rumour(&mut self) -> Result<Rumour> {
-        let mut rumour = Rumour {
+    fn entry(&mut self) -> Result<GossipEntry> {
+        let mut entry = GossipEntry {
             id: self.id()?,
             ping_sent: self.seconds()?,
             pong_received: self.seconds()?,
@@ -195,9 +197,9 @@ impl<'a> Reader<'a> {
             },
             flags: self.flags()?,
         };
-        rumour.address.other_port = self.u16()?;
+        entry.address.other_port = self.u16()?;
         self.take(2)?;
-        Ok(rumour)
+        Ok(entry)
     }
 
     fn id(&mut self) -> Result<NodeId> {
@@ -210,8 +212,8 @@ impl<'a> Reader<'a> {
         Ok(str::from_utf8(text).ok().and_then(|text| text.parse().ok()))
     }
 
-    fn flags(&mut self) -> Result<Flags> {
-        self.u16().map(Flags::from_bits_truncate)
+    fn flags(&mut self) -> Result<NodeFlags> {
+        self.u16().map(NodeFlags::from_bits_truncate)
     }
 
     fn seconds(&mut self) -> Result<Option<Time>> {

@@ -3,18 +3,18 @@
 use std::net::IpAddr;
 
 use super::*;
-use crate::cluster::briefing::Briefing;
-use crate::cluster::packet::{Body, Header, Heartbeat, Rumour};
+use crate::cluster::packet::{Body, GossipEntry, Heartbeat, PacketHeader};
+use crate::cluster::shard_status::ShardStatus;
 use crate::cluster::slot_map::Move;
 use crate::cluster::{NodeId, Time};
 
-pub(in crate::cluster) fn encode(header: &Header, body: &Body) -> Vec<u8> {
+pub(in crate::cluster) fn encode(header: &PacketHeader, body: &Body) -> Vec<u8> {
     // Published messages pile up for a slow peer, where only their length counts toward the limit.
     let body_bytes = match body {
         Body::Publish { channel, message, .. } => 8 + channel.len() + message.len(),
         _ => HEADER_BYTES,
     };
-    let mut out = Writer(Vec::with_capacity(HEADER_BYTES + body_bytes));
+    let mut out = PacketWriter(Vec::with_capacity(HEADER_BYTES + body_bytes));
     out.header(header, body);
     match body {
         Body::Ping(beat) | Body::Pong(beat) | Body::Meet(beat) => out.heartbeat(beat),
@@ -30,23 +30,23 @@ pub(in crate::cluster) fn encode(header: &Header, body: &Body) -> Vec<u8> {
             out.bytes(claim.owner.as_bytes());
             out.bytes(&claim.slots.to_bytes());
         }
-        Body::VoteRequest | Body::Vote | Body::HandoverRequest | Body::Foreign(_) => {}
+        Body::VoteRequest | Body::Vote | Body::ManualFailoverStart | Body::Foreign(_) => {}
     }
     let length = u32::try_from(out.0.len()).expect("senders keep within the packet limit");
     out.0[4..8].copy_from_slice(&length.to_be_bytes());
     out.0
 }
 
-struct Writer(Vec<u8>);
+struct PacketWriter(Vec<u8>);
 
-impl Writer {
-    fn header(&mut self, header: &Header, body: &Body) {
-        let (rumours, extensions) = match body {
+impl PacketWriter {
+    fn header(&mut self, header: &PacketHeader, body: &Body) {
+        let (gossip, extensions) = match body {
             Body::Ping(beat) | Body::Pong(beat) | Body::Meet(beat) => {
                 let singles = beat.hostname.iter().count()
                     + beat.shard.iter().count()
-                    + beat.briefing.iter().count();
-                (beat.rumours.len(), singles + beat.forgotten.len())
+                    + beat.shard_status.iter().count();
+                (beat.gossip.len(), singles + beat.forgotten.len())
             }
             _ => (0, 0),
         };
@@ -55,7 +55,7 @@ impl Writer {
         self.u16(VERSION);
         self.u16(header.address.port);
         self.u16(body.type_number());
-        self.count(rumours);
+        self.count(gossip);
         self.u64(header.current_epoch.0);
         self.u64(header.claim_epoch.0);
         self.u64(header.offset);
@@ -76,8 +76,8 @@ impl Writer {
     }
 
     fn heartbeat(&mut self, beat: &Heartbeat) {
-        for rumour in &beat.rumours {
-            self.rumour(rumour);
+        for entry in &beat.gossip {
+            self.entry(entry);
         }
         if let Some(hostname) = &beat.hostname {
             self.extension(EXTENSION_HOSTNAME, &[hostname.as_bytes(), b"\0"].concat());
@@ -89,20 +89,23 @@ impl Writer {
             let seconds = ban.as_secs().to_be_bytes();
             self.extension(EXTENSION_FORGOTTEN, &[id.as_bytes(), &seconds].concat());
         }
-        if let Some(briefing) = &beat.briefing {
-            let mut data = Writer(Vec::new());
-            data.briefing(briefing);
-            self.extension(EXTENSION_BRIEFING, &data.0);
+        if let Some(shard_status) = &beat.shard_status {
+            let mut data = PacketWriter(Vec::new());
+            data.shard_status(shard_status);
+            self.extension(EXTENSION_SHARD_STATUS, &data.0);
         }
     }
 
-    fn briefing(&mut self, Briefing { serial, freshness, stock, invitation, moves }: &Briefing) {
+    fn shard_status(
+        &mut self,
+        ShardStatus { serial, freshness, data, failover_request, moves }: &ShardStatus,
+    ) {
         self.u64(*serial);
         self.choice(&FRESHNESS, freshness);
-        self.choice(&INVITATIONS, invitation);
-        self.bytes(&[stock.has_data.into(), stock.is_logged.into()]);
-        self.bytes(&stock.stream.unwrap_or([0; _]));
-        self.u64(stock.offset);
+        self.choice(&FAILOVER_REQUESTS, failover_request);
+        self.bytes(&[data.has_data.into(), data.is_logged.into()]);
+        self.bytes(&data.stream.unwrap_or([0; _]));
+        self.u64(data.offset);
         self.count(moves.len());
         for (step, slots) in moves {
             let (Move::To(other) | Move::From(other)) = step;
@@ -118,15 +121,15 @@ impl Writer {
         self.bytes(&[index as u8]);
     }
 
-    fn rumour(&mut self, rumour: &Rumour) {
-        self.bytes(rumour.id.as_bytes());
-        self.seconds(rumour.ping_sent);
-        self.seconds(rumour.pong_received);
-        self.ip(rumour.address.ip);
-        self.u16(rumour.address.port);
-        self.u16(rumour.address.bus_port);
-        self.u16(rumour.flags.bits());
-        self.u16(rumour.address.other_port);
+    fn entry(&mut self, entry: &GossipEntry) {
+        self.bytes(entry.id.as_bytes());
+        self.seconds(entry.ping_sent);
+        self.seconds(entry.pong_received);
+        self.ip(entry.address.ip);
+        self.u16(entry.address.port);
+        self.u16(entry.address.bus_port);
+        self.u16(entry.flags.bits());
+        self.u16(entry.address.other_port);
         self.u16(0);
     }
 

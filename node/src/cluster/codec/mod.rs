@@ -4,7 +4,7 @@
 //! |-------:|-----:|------------------------------------------------|
 //! |      0 |    4 | `RCmb`                                         |
 //! |      4 |    4 | length of the whole packet                     |
-//! |      8 |    8 | version, client port, type, count of rumours   |
+//! |      8 |    8 | version, client port, type, gossip count       |
 //! |     16 |   24 | current epoch, claim epoch, replication offset |
 //! |     40 |   40 | sender                                         |
 //! |     80 | 2048 | slots                                          |
@@ -17,10 +17,10 @@
 //!
 //! Redis ignores the reserved bytes, so the mark tells peers apart at no cost to it.
 //!
-//! A briefing is an extension of a heartbeat: its serial (8 bytes); freshness, invitation, has data,
-//! is logged (1 each); stream ID or zeros (40); offset (8); count of moves (2); and for each move
-//! whether it is an import (1), the other master (40), a count (2) and that many slots (2 each).
-//! Later versions may append to it.
+//! A shard status is an extension of a heartbeat: its serial (8 bytes); freshness, failover
+//! request, has data, is logged (1 each); stream ID or zeros (40); offset (8); count of moves (2);
+//! and for each move whether it is an import (1), the other master (40), a count (2) and that many
+//! slots (2 each). Later versions may append to it.
 
 mod decode;
 mod encode;
@@ -31,7 +31,7 @@ pub(super) use decode::decode;
 pub use decode::{DecodeError, frame_length};
 pub(super) use encode::encode;
 
-use super::briefing::{Freshness, Invitation};
+use super::shard_status::{FailoverRequest, Freshness};
 
 const SIGNATURE: &[u8; 4] = b"RCmb";
 const VERSION: u16 = 1;
@@ -50,10 +50,10 @@ const EXTENSION_HOSTNAME: u16 = 0;
 const EXTENSION_FORGOTTEN: u16 = 2;
 const EXTENSION_SHARD: u16 = 3;
 /// Slotwise's own, far from the numbers that Redis and Valkey give out.
-const EXTENSION_BRIEFING: u16 = u16::from_be_bytes(*b"SW");
+const EXTENSION_SHARD_STATUS: u16 = u16::from_be_bytes(*b"SW");
 
 /// Each is sent as its index.
 const FRESHNESS: [Freshness; 5] =
     [Freshness::Unrelated, Freshness::Loading, Freshness::Old, Freshness::Recent, Freshness::Live];
-const INVITATIONS: [Option<Invitation>; 3] =
-    [None, Some(Invitation::CatchUp), Some(Invitation::AtOnce)];
+const FAILOVER_REQUESTS: [Option<FailoverRequest>; 3] =
+    [None, Some(FailoverRequest::CatchUp), Some(FailoverRequest::AtOnce)];

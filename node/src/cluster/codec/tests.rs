@@ -3,10 +3,12 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::*;
-use crate::cluster::briefing::Briefing;
-use crate::cluster::packet::{Body, Claim, Flags, Header, Heartbeat, Packet, Rumour};
+use crate::cluster::packet::{
+    Body, Claim, GossipEntry, Heartbeat, NodeFlags, Packet, PacketHeader,
+};
+use crate::cluster::shard_status::ShardStatus;
 use crate::cluster::slot_map::Move;
-use crate::cluster::{Address, Epoch, NodeId, Scope, Stock, Time};
+use crate::cluster::{Address, DataPosition, Epoch, NodeId, Scope, Time};
 use crate::slot::{Slot, SlotSet};
 
 fn address(rng: &mut Rng) -> Address {
@@ -22,48 +24,48 @@ fn slots(rng: &mut Rng) -> SlotSet {
     (0..20).filter_map(|_| Slot::new(rng.u16(..16384))).collect()
 }
 
-fn briefing(rng: &mut Rng) -> Briefing {
+fn shard_status(rng: &mut Rng) -> ShardStatus {
     let open = |rng: &mut Rng| {
         let direction = if rng.bool() { Move::To } else { Move::From };
         (direction(NodeId::random(rng)), slots(rng).iter().collect())
     };
-    Briefing {
+    ShardStatus {
         serial: rng.u64(..),
         freshness: rng.choice(FRESHNESS).unwrap(),
-        stock: Stock {
+        data: DataPosition {
             stream: rng.bool().then(|| [rng.u8(1..); _]),
             offset: rng.u64(..),
             has_data: rng.bool(),
             is_logged: rng.bool(),
         },
-        invitation: rng.choice(INVITATIONS).unwrap(),
+        failover_request: rng.choice(FAILOVER_REQUESTS).unwrap(),
         moves: (0..rng.u8(..3)).map(|_| open(rng)).collect(),
     }
 }
 
 fn heartbeat(rng: &mut Rng) -> Heartbeat {
-    let rumour = |rng: &mut Rng| Rumour {
+    let entry = |rng: &mut Rng| GossipEntry {
         id: NodeId::random(rng),
         address: address(rng),
-        flags: Flags::from_bits_truncate(rng.u16(..)),
+        flags: NodeFlags::from_bits_truncate(rng.u16(..)),
         ping_sent: None,
         pong_received: Some(Time::from_unix_ms(u64::from(rng.u32(1..)) * 1000)),
     };
     let ban = |rng: &mut Rng| (NodeId::random(rng), Duration::from_secs(rng.u64(..)));
     Heartbeat {
-        rumours: (0..rng.u8(..4)).map(|_| rumour(rng)).collect(),
+        gossip: (0..rng.u8(..4)).map(|_| entry(rng)).collect(),
         hostname: rng.bool().then(|| "h".repeat(rng.usize(1..256))),
         shard: rng.bool().then(|| NodeId::random(rng)),
         forgotten: (0..rng.u8(..3)).map(|_| ban(rng)).collect(),
-        briefing: rng.bool().then(|| Box::new(briefing(rng))),
+        shard_status: rng.bool().then(|| Box::new(shard_status(rng))),
     }
 }
 
 fn packet(rng: &mut Rng) -> Packet<'static> {
-    let header = Header {
+    let header = PacketHeader {
         sender: NodeId::random(rng),
         address: address(rng),
-        flags: Flags::from_bits_truncate(rng.u16(..)),
+        flags: NodeFlags::from_bits_truncate(rng.u16(..)),
         master: rng.bool().then(|| NodeId::random(rng)),
         current_epoch: Epoch(rng.u64(..)),
         claim_epoch: Epoch(rng.u64(..)),
@@ -83,7 +85,7 @@ fn packet(rng: &mut Rng) -> Packet<'static> {
         5 => Body::Publish { scope: Scope::Shard, channel: b"news", message: b"" },
         6 => Body::VoteRequest,
         7 => Body::Vote,
-        8 => Body::HandoverRequest,
+        8 => Body::ManualFailoverStart,
         9 => Body::Foreign(rng.u16(11..)),
         _ => Body::Update(Box::new(Claim {
             owner: NodeId::random(rng),
@@ -108,11 +110,10 @@ fn fields_are_where_redis_has_them() {
     let mut header = packet(&mut rng).header;
     header.address =
         Address { ip: Some([10, 0, 0, 1].into()), port: 7000, other_port: 0, bus_port: 17000 };
-    (header.flags, header.cluster_is_up) = (Flags::MYSELF | Flags::MASTER, false);
+    (header.flags, header.cluster_is_up) = (NodeFlags::MYSELF | NodeFlags::MASTER, false);
     (header.paused, header.forced) = (true, false);
-    let rumours =
-        std::iter::repeat_with(|| heartbeat(&mut rng).rumours).flatten().take(2).collect();
-    let beat = Heartbeat { rumours, hostname: Some("12345678".into()), ..Heartbeat::default() };
+    let gossip = std::iter::repeat_with(|| heartbeat(&mut rng).gossip).flatten().take(2).collect();
+    let beat = Heartbeat { gossip, hostname: Some("12345678".into()), ..Heartbeat::default() };
     let bytes = encode(&header, &Body::Meet(beat));
 
     assert_eq!(bytes.len(), 2256 + 2 * 104 + 24);

@@ -1,9 +1,9 @@
 use super::*;
 use crate::cluster::codec::decode;
-use crate::cluster::packet::{Body, Flags, Rumour};
+use crate::cluster::packet::{Body, GossipEntry, NodeFlags};
 
 fn fail_over(net: &mut Network, replica: usize, mode: FailoverMode) {
-    net.order(replica, |node, now| node.fail_over(now, mode)).unwrap();
+    net.admin(replica, |node, now| node.fail_over(now, mode)).unwrap();
 }
 
 #[test]
@@ -15,7 +15,10 @@ fn a_dead_master_is_replaced_and_returns_as_a_replica() {
         let took = net.until("a successor", |net| net.is_master(3));
         assert!((TIMEOUT..TIMEOUT + Duration::from_millis(1400)).contains(&took), "{took:?}");
         net.until_agreed();
-        assert_eq!((net.hosts[3].duty, net[3].myself().shard), (Duty::Lead, shard));
+        assert_eq!(
+            (net.hosts[3].replication_role, net[3].myself().shard),
+            (ReplicationRole::Lead, shard)
+        );
 
         net.start(0);
         net.until("it steps down", |net| {
@@ -48,7 +51,7 @@ fn a_replica_that_never_synced_with_its_master_does_not_stand() {
     net.hosts[3].replication_blocked = true;
     net.configure(3, |settings| settings.validity_factor = 0);
     let master = net.id(0);
-    net.order(3, |node, _| node.replicate(master.as_bytes(), true)).unwrap();
+    net.admin(3, |node, _| node.replicate(master.as_bytes(), true)).unwrap();
     net.kill(0);
     net.run(TIMEOUT * 5);
     assert!(!net.is_master(3) && !net[1].is_up());
@@ -95,8 +98,8 @@ fn a_replica_with_old_data_or_no_wish_to_does_not_stand() {
 fn a_link_that_is_up_but_has_long_been_silent_does_not_make_the_data_fresh() {
     let mut net = Network::formed(0, 3, &[0]);
     net.kill(0);
-    let progress = Progress { offset: 0, has_copy: true, silence: Some(TIMEOUT * 12) };
-    net.order(3, |node, now| node.handle_progress(now, progress));
+    let progress = ReplicationProgress { offset: 0, has_copy: true, silence: Some(TIMEOUT * 12) };
+    net.admin(3, |node, now| node.handle_progress(now, progress));
     net.run(TIMEOUT * 4);
     assert!(!net.is_master(3));
 }
@@ -157,18 +160,18 @@ fn a_failed_master_without_a_successor_is_taken_back() {
 #[test]
 fn good_news_from_others_does_not_put_off_the_ping_that_clears_a_failure() {
     let mut net = Network::formed(0, 3, &[0]);
-    let (teller, subject) = (net.id(1), net.id(3));
+    let (reporter, subject) = (net.id(1), net.id(3));
     net.until("no ping is out", |net| net[0].peers[&subject].ping_sent.is_none());
-    net.order(0, |node, now| {
-        node.accept_failure(teller, subject);
-        let news = Rumour {
+    net.admin(0, |node, now| {
+        node.accept_failure(reporter, subject);
+        let news = GossipEntry {
             id: subject,
             address: node.peers[&subject].address,
-            flags: Flags::REPLICA,
+            flags: NodeFlags::REPLICA,
             ping_sent: None,
             pong_received: Some(now + TICK),
         };
-        node.absorb_rumour(teller, &news);
+        node.receive_gossip_entry(reporter, &news);
         assert!(node.peers[&subject].pong_received <= Some(now));
     });
 }
@@ -221,7 +224,7 @@ fn votes_that_a_stalled_replica_reads_after_writes_have_resumed_do_not_count() {
         let epoch = net[replica].current_epoch;
         fail_over(&mut net, replica, FailoverMode::Plain);
         while net[replica].current_epoch == epoch {
-            assert!(net[replica].handover.is_some(), "it never stood");
+            assert!(net[replica].manual_failover.is_some(), "it never stood");
             net.run(Duration::from_millis(1));
         }
         net.freeze(replica);
@@ -239,7 +242,7 @@ fn a_win_that_is_saved_too_late_is_never_claimed_and_leaves_the_replica_fit() {
     let epoch = net[3].current_epoch;
     fail_over(&mut net, 3, FailoverMode::Plain);
     while net[3].current_epoch == epoch {
-        assert!(net[3].handover.is_some(), "it never stood");
+        assert!(net[3].manual_failover.is_some(), "it never stood");
         net.run(Duration::from_millis(1));
     }
     (net.hosts[3].next_save_ms, net.hosts[3].replication_blocked) = (6000, true);
@@ -273,8 +276,8 @@ fn force_needs_a_majority_and_takeover_does_not() {
     let mut net = Network::formed(0, 3, &[0, 1]);
     net.kill(0);
     net.run(TICK);
-    let plain = net.order(3, |node, now| node.fail_over(now, FailoverMode::Plain));
-    assert_eq!(plain, Err(OrderError::MasterDown));
+    let plain = net.admin(3, |node, now| node.fail_over(now, FailoverMode::Plain));
+    assert_eq!(plain, Err(AdminError::MasterDown));
     fail_over(&mut net, 3, FailoverMode::Force);
     assert!(net.until("the forced election", |net| net.is_master(3)) < TIMEOUT / 2);
 
@@ -312,13 +315,13 @@ fn the_vote_of_a_master_that_has_since_been_replaced_does_not_count() {
     fail_over(&mut net, 4, FailoverMode::Takeover);
     net.until("the voter is replaced", |net| net[3].is_voter(net.id(4)));
 
-    let mut vote = net.order(4, |node, _| {
+    let mut vote = net.admin(4, |node, _| {
         node.broadcast(&Body::Vote, |_| true);
         let Some(Output::Send(_, frame)) = node.outputs.drain(..).next() else { panic!("no link") };
         decode(&frame).unwrap().header
     });
     vote.current_epoch = net[1].last_vote;
-    net.order(3, |node, _| node.count_vote(&vote));
+    net.admin(3, |node, _| node.count_vote(&vote));
     assert!(!net.is_master(3));
 }
 
@@ -326,7 +329,7 @@ fn the_vote_of_a_master_that_has_since_been_replaced_does_not_count() {
 fn a_node_that_was_itself_stalled_suspects_nobody() {
     let mut net = Network::formed(0, 3, &[]);
     let peer = net.id(1);
-    net.order(0, |node, now| {
+    net.admin(0, |node, now| {
         node.ping(peer);
         node.handle_tick(now + TIMEOUT * 2);
     });

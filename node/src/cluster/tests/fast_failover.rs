@@ -14,8 +14,8 @@ fn fast(seed: u64, masters: usize, replicas_of: &[usize]) -> Network {
 /// Has a replica find, ahead of its next tick, that its stream ends at `offset`.
 fn end_stream(net: &mut Network, replica: usize, offset: u64) {
     net.hosts[replica].offset = offset;
-    let progress = Progress { offset, has_copy: true, silence: None };
-    net.order(replica, |node, now| node.handle_progress(now, progress));
+    let progress = ReplicationProgress { offset, has_copy: true, silence: None };
+    net.admin(replica, |node, now| node.handle_progress(now, progress));
 }
 
 #[test]
@@ -120,12 +120,12 @@ fn a_leaving_master_waits_for_its_replica_to_have_the_last_write() {
         let mut net = fast(0, masters, &[0]);
         net.hosts[masters].replication_blocked = true;
         net.hosts[0].offset = 77;
-        net.order(0, Cluster::leave);
+        net.admin(0, Cluster::start_shutdown_failover);
         net.run(Duration::from_secs(1));
-        assert!(net.hosts[0].paused && net[0].is_leaving() && !net.is_master(masters));
+        assert!(net.hosts[0].paused && net[0].is_in_shutdown_failover() && !net.is_master(masters));
 
         net.hosts[masters].replication_blocked = false;
-        net.until("it may stop", |net| !net[0].is_leaving());
+        net.until("it may stop", |net| !net[0].is_in_shutdown_failover());
         assert!(net.follows(0, masters) && net.hosts[masters].offset == 77);
     }
 }
@@ -142,8 +142,8 @@ fn a_master_stops_at_once_unless_it_is_set_to_hand_over_and_has_a_replica_in_syn
         let mut net = fast(0, 3, &[0]);
         hinder(&mut net);
         net.run(TICK * 2);
-        net.order(0, Cluster::leave);
-        assert!(!net[0].is_leaving() && !net.hosts[0].paused);
+        net.admin(0, Cluster::start_shutdown_failover);
+        assert!(!net[0].is_in_shutdown_failover() && !net.hosts[0].paused);
     }
 }
 
@@ -153,9 +153,9 @@ fn a_master_that_cannot_hand_over_gives_up_and_takes_no_more_writes() {
         let mut net = fast(0, 3, &[0]);
         net.hosts[3].replication_blocked = true;
         net.hosts[0].offset = 77;
-        net.order(0, Cluster::leave);
+        net.admin(0, Cluster::start_shutdown_failover);
         dying.iter().for_each(|&host| net.kill(host));
-        assert!(net.until("it may stop", |net| !net[0].is_leaving()) <= limit);
+        assert!(net.until("it may stop", |net| !net[0].is_in_shutdown_failover()) <= limit);
         assert!(net.is_master(0) && net.hosts[0].paused);
     }
 }
@@ -164,8 +164,9 @@ fn a_master_that_cannot_hand_over_gives_up_and_takes_no_more_writes() {
 fn all_masters_can_hand_over_at_once() {
     for seed in 0..12 {
         let mut net = fast(seed, 5, &[0, 1, 2, 3, 4]);
-        (0..5).for_each(|host| net.order(host, Cluster::leave));
-        let took = net.until("all may stop", |net| !net.running().any(Cluster::is_leaving));
+        (0..5).for_each(|host| net.admin(host, Cluster::start_shutdown_failover));
+        let took =
+            net.until("all may stop", |net| !net.running().any(Cluster::is_in_shutdown_failover));
         assert!(took < Duration::from_secs(2), "seed {seed}: {took:?}");
         assert!((5..10).all(|host| net.is_master(host)));
     }

@@ -1,6 +1,6 @@
 use super::*;
 use crate::cluster::codec::decode;
-use crate::cluster::packet::{Body, Flags};
+use crate::cluster::packet::{Body, NodeFlags};
 
 fn masters(count: usize, node_timeout: Duration) -> Network {
     let settings = Settings { node_timeout, fast_failover: true, ..settings() };
@@ -10,7 +10,7 @@ fn masters(count: usize, node_timeout: Duration) -> Network {
 #[test]
 fn a_node_pings_once_a_second_while_no_peer_is_due() {
     let mut net = masters(5, Duration::from_secs(100_000));
-    let pings = |net: &Network| net[0].traffic.sent[Kind::Ping as usize];
+    let pings = |net: &Network| net[0].traffic.sent[PacketType::Ping as usize];
     let before = pings(&net);
     net.run(Duration::from_secs(10));
     assert_eq!(pings(&net) - before, 10);
@@ -30,17 +30,17 @@ fn every_peer_is_known_to_have_answered_within_half_the_timeout() {
 fn a_heartbeat_tells_of_a_tenth_of_the_cluster_and_a_report_only_of_the_suspect() {
     let mut net = masters(50, Duration::from_secs(600));
     let (receiver, suspect) = (net.id(1), net.id(2));
-    net.order(0, |node, _| {
-        assert_eq!(node.heartbeat_for(receiver).rumours.len(), 5);
-        node.note_vacated(suspect);
+    net.admin(0, |node, _| {
+        assert_eq!(node.heartbeat_for(receiver).gossip.len(), 5);
+        node.note_address_vacated(suspect);
         assert_eq!(node.outputs.len(), 49);
         for output in &node.outputs {
             let Output::Send(_, frame) = output else { panic!("{output:?}") };
             let Body::Pong(report) = decode(frame).unwrap().body else { panic!("no heartbeat") };
-            let told: Vec<_> = report.rumours.iter().map(|it| (it.id, it.flags)).collect();
-            assert_eq!(told, [(suspect, Flags::MASTER | Flags::SUSPECTED)]);
+            let told: Vec<_> = report.gossip.iter().map(|it| (it.id, it.flags)).collect();
+            assert_eq!(told, [(suspect, NodeFlags::MASTER | NodeFlags::SUSPECTED)]);
         }
-        assert_eq!(node.heartbeat_for(receiver).rumours.len(), 6);
+        assert_eq!(node.heartbeat_for(receiver).gossip.len(), 6);
     });
     net.run(TICK);
     assert!(net[1].peers[&suspect].reports.contains_key(&net.id(0)));

@@ -5,7 +5,7 @@ use super::*;
 use crate::cluster::packet::{Body, Claim};
 
 /// One packet of each kind, as this node would send it to that one.
-fn samples(node: &mut Cluster, receiver: NodeId) -> Vec<Frame> {
+fn samples(node: &mut Cluster, receiver: NodeId) -> Vec<EncodedPacket> {
     let link = node.peers[&receiver].outbound.unwrap();
     let claim = Claim { owner: receiver, epoch: Epoch(9), slots: Slot::all().take(99).collect() };
     let bodies = [
@@ -16,7 +16,7 @@ fn samples(node: &mut Cluster, receiver: NodeId) -> Vec<Frame> {
         Body::Update(Box::new(claim)),
         Body::VoteRequest,
         Body::Vote,
-        Body::HandoverRequest,
+        Body::ManualFailoverStart,
     ];
     bodies.iter().for_each(|body| node.send(link, body));
     let frame = |output| if let Output::Send(_, frame) = output { Some(frame) } else { None };
@@ -48,7 +48,7 @@ fn nonsense_from_a_member_leaves_a_node_that_runs_and_saves_a_readable_file() {
         println!("seed {seed}");
         let mut rng = Rng::with_seed(seed);
         let (from, to) = [(0, 3), (3, 0), (1, 0), (4, 3)][rng.usize(..4)];
-        let frames = net.order(from, |node, _| samples(node, ids[to]));
+        let frames = net.admin(from, |node, _| samples(node, ids[to]));
         let (mut now, ip, file) = (net.now, net.hosts[from].ip, net[to].nodes_file());
         let mut node = Cluster::restore(now, settings(), rng.fork(), file.as_bytes()).unwrap();
         for _ in 0..20 {

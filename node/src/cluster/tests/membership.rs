@@ -6,7 +6,7 @@ use crate::cluster::packet::{Body, Claim, Heartbeat};
 fn a_chain_of_meetings_becomes_a_full_mesh_within_a_second() {
     for_seeds(|seed| {
         let mut net = Network::bare(seed, 8);
-        net.order(0, |node, _| node.add_slots(Slot::all())).unwrap();
+        net.admin(0, |node, _| node.add_slots(Slot::all())).unwrap();
         (1..8).for_each(|host| net.meet(host, host - 1));
         let took = net.until("a mesh", |net| net.running().all(|it| it.members().count() == 8));
         assert!(took < Duration::from_secs(1), "{took:?}");
@@ -38,8 +38,8 @@ fn no_packet_from_a_stranger_changes_anything() {
     let mut header = decode(&frame).unwrap().header;
     header.forced = true;
 
-    let mut gossip = net.order(2, |node, _| node.heartbeat_for(victim));
-    gossip.rumours[0].id = NodeId::random(&mut Rng::with_seed(7));
+    let mut gossip = net.admin(2, |node, _| node.heartbeat_for(victim));
+    gossip.gossip[0].id = NodeId::random(&mut Rng::with_seed(7));
     gossip.forgotten.push((victim, TIMEOUT));
     let claim = Claim { owner: victim, epoch: Epoch(1000), slots: header.slots.clone() };
     let bodies = [
@@ -50,10 +50,10 @@ fn no_packet_from_a_stranger_changes_anything() {
         Body::Publish { scope: Scope::Cluster, channel: b"a", message: b"b" },
         Body::VoteRequest,
         Body::Vote,
-        Body::HandoverRequest,
+        Body::ManualFailoverStart,
     ];
     let (before, target) = (net[1].nodes_file(), net.id(1));
-    net.order(1, |node, now| {
+    net.admin(1, |node, now| {
         let link = node.handle_accepted(now, ip, ip);
         for master in [None, Some(victim), Some(target)] {
             header.master = master;
@@ -101,7 +101,10 @@ fn when_all_restart_on_new_or_swapped_addresses_a_chain_of_meetings_restores_the
             assert_eq!(net.id(host), id);
             assert_eq!(net[host].myself().address.ip, Some(net.hosts[host].ip));
         }
-        assert_eq!(net.hosts[4].duty, Duty::Follow(Some((net.hosts[1].ip, 7000).into())));
+        assert_eq!(
+            net.hosts[4].replication_role,
+            ReplicationRole::Follow(Some((net.hosts[1].ip, 7000).into()))
+        );
     });
 }
 
@@ -112,20 +115,23 @@ fn one_node_that_restarts_elsewhere_is_found_without_a_meeting() {
     net.hosts[0].ip = "::1".parse().unwrap();
     net.start(0);
     net.until_agreed();
-    assert_eq!(net.hosts[3].duty, Duty::Follow(Some("[::1]:7000".parse().unwrap())));
+    assert_eq!(
+        net.hosts[3].replication_role,
+        ReplicationRole::Follow(Some("[::1]:7000".parse().unwrap()))
+    );
 }
 
 #[test]
 fn a_forgotten_node_is_forgotten_by_all_and_stays_out_until_it_is_met_again() {
     let mut net = Network::formed(0, 3, &[0]);
     let id = net.id(3);
-    net.order(1, |node, now| node.forget(now, id.as_bytes())).unwrap();
+    net.admin(1, |node, now| node.forget(now, id.as_bytes())).unwrap();
     net.run(TIMEOUT * 3);
     assert!((0..3).all(|host| net[host].member(id).is_none()));
-    assert_eq!(net.order(2, |node, now| node.forget(now, id.as_bytes())), Ok(()));
+    assert_eq!(net.admin(2, |node, now| node.forget(now, id.as_bytes())), Ok(()));
 
-    net.order(3, |node, _| node.reset(Reset::Soft, true)).unwrap();
-    assert_eq!((net.id(3), net.hosts[3].duty), (id, Duty::Lead));
+    net.admin(3, |node, _| node.reset(Reset::Soft, true)).unwrap();
+    assert_eq!((net.id(3), net.hosts[3].replication_role), (id, ReplicationRole::Lead));
     (0..3).for_each(|host| net.meet(3, host));
     net.run(TIMEOUT * 3);
     net.until_agreed();
@@ -134,7 +140,7 @@ fn a_forgotten_node_is_forgotten_by_all_and_stays_out_until_it_is_met_again() {
 #[test]
 fn a_node_that_is_told_to_ignore_pings_answers_none() {
     let mut net = Network::formed(0, 3, &[0]);
-    net.order(3, |node, _| node.ignore_packets(Some(Kind::Ping as u16)));
+    net.admin(3, |node, _| node.ignore_packets(Some(PacketType::Ping as u16)));
     net.run(TIMEOUT * 2);
     assert!(net[0].peers[&net.id(3)].pong_received < Some(net.now - TIMEOUT));
 }
@@ -152,8 +158,8 @@ fn hostnames_and_shard_ids_spread() {
 #[test]
 fn messages_reach_the_cluster_or_the_shard() {
     let mut net = Network::formed(0, 2, &[0, 0]);
-    net.order(2, |node, _| node.publish(Scope::Cluster, b"news", b"all"));
-    net.order(2, |node, _| node.publish(Scope::Shard, b"news", b"shard"));
+    net.admin(2, |node, _| node.publish(Scope::Cluster, b"news", b"all"));
+    net.admin(2, |node, _| node.publish(Scope::Shard, b"news", b"shard"));
     net.run(TICK);
     let heard: Vec<_> = net.hosts.iter().map(|host| host.delivered.join(&b' ')).collect();
     assert_eq!(heard, [&b"all shard"[..], b"all", b"", b"all shard"]);
@@ -175,7 +181,7 @@ fn a_replica_whose_link_breaks_does_not_dial_until_the_master_has_answered_again
     let mut net = Network::formed(0, 3, &[0]);
     net.isolate(&[0]);
     net.run(TICK * 2);
-    assert!(!net[3].vouches_for_master());
+    assert!(!net[3].has_verified_master());
     net.heal();
-    net.until("it answers", |net| net[3].vouches_for_master());
+    net.until("it answers", |net| net[3].has_verified_master());
 }

@@ -1,6 +1,5 @@
 //! Scenarios on an in-memory network. Each runs on virtual time and replays from its seed.
 
-mod cession;
 mod failover;
 mod fast_failover;
 mod heartbeats;
@@ -12,6 +11,7 @@ mod open_slots;
 mod recovery;
 mod routing;
 mod simulation;
+mod slot_transfer;
 mod slots;
 
 use std::time::Duration;

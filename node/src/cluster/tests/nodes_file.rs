@@ -35,8 +35,9 @@ fn the_file_of_redis_7_2_is_read() {
     let mut node = restore(file.as_bytes()).unwrap();
     assert_eq!(node.myself().shard.unwrap().to_string(), expand("<e>"));
     assert_eq!(node.summary().current_epoch, Epoch(9));
-    let duty = Output::Assume(Duty::Follow(Some("127.0.0.1:7001".parse().unwrap())));
-    assert!(std::iter::from_fn(|| node.poll_output()).any(|output| output == duty));
+    let replication_role =
+        Output::Assume(ReplicationRole::Follow(Some("127.0.0.1:7001".parse().unwrap())));
+    assert!(std::iter::from_fn(|| node.poll_output()).any(|output| output == replication_role));
 }
 
 #[test]

@@ -12,9 +12,14 @@ fn moving(seed: u64, more_replicas: &[usize]) -> Network {
     net
 }
 
-fn read(node: &Cluster, asking: bool, presence: Presence) -> String {
-    let request =
-        Request { slot: slot(5), access: Access::Read, asking, readonly: true, tls: false };
+fn read(node: &Cluster, asking: bool, presence: KeyPresence) -> String {
+    let request = RouteRequest {
+        slot: slot(5),
+        access: SlotAccess::Read,
+        asking,
+        readonly: true,
+        tls: false,
+    };
     node.route(request, || presence).map_or_else(|redirect| redirect.to_string(), |()| "OK".into())
 }
 
@@ -25,21 +30,21 @@ fn redirect(net: &Network, kind: &str, host: usize) -> String {
 #[test]
 fn the_sources_replica_sends_readers_after_keys_that_have_left() {
     let mut net = moving(0, &[]);
-    assert_eq!(read(&net[3], false, Presence::All), "OK");
-    assert_eq!(read(&net[3], false, Presence::NotTheOne), redirect(&net, "ASK", 1));
-    assert_eq!(read(&net[4], true, Presence::All), redirect(&net, "MOVED", 0));
+    assert_eq!(read(&net[3], false, KeyPresence::All), "OK");
+    assert_eq!(read(&net[3], false, KeyPresence::NotTheOne), redirect(&net, "ASK", 1));
+    assert_eq!(read(&net[4], true, KeyPresence::All), redirect(&net, "MOVED", 0));
     assert!(!net[3].nodes_text().contains('['));
 
-    net.order(0, |node, _| node.set_slot(slot(5), SlotOrder::Stable, false)).unwrap();
+    net.admin(0, |node, _| node.set_slot(slot(5), SetSlot::Stable, false)).unwrap();
     net.run(TICK / 4);
-    assert_eq!(read(&net[3], false, Presence::NotTheOne), "OK");
+    assert_eq!(read(&net[3], false, KeyPresence::NotTheOne), "OK");
 }
 
 #[test]
 fn a_replica_that_joins_or_restarts_later_learns_of_the_move() {
     let mut net = moving(0, &[2]);
     let source = net.id(0);
-    net.order(5, |node, _| node.replicate(source.as_bytes(), false)).unwrap();
+    net.admin(5, |node, _| node.replicate(source.as_bytes(), false)).unwrap();
     net.kill(3);
     net.start(3);
     net.run(TICK * 3);
@@ -58,12 +63,15 @@ fn the_move_goes_on_between_whichever_nodes_replace_its_ends() {
                 net.until("a successor", |net| net.is_master(host + 3));
                 net.until_agreed();
             }
-            let asked = read(&net[source], false, Presence::NotTheOne);
+            let asked = read(&net[source], false, KeyPresence::NotTheOne);
             assert_eq!(asked, redirect(&net, "ASK", target));
-            assert_eq!(read(&net[target], true, Presence::All), "OK");
-            assert_eq!(read(&net[target], false, Presence::All), redirect(&net, "MOVED", source));
+            assert_eq!(read(&net[target], true, KeyPresence::All), "OK");
+            assert_eq!(
+                read(&net[target], false, KeyPresence::All),
+                redirect(&net, "MOVED", source)
+            );
 
-            set_slot(&mut net, target, 5, |id| SlotOrder::Node(id), target);
+            set_slot(&mut net, target, 5, |id| SetSlot::Node(id), target);
             net.until_agreed();
             assert!(net[target].serves(slot(5)));
         });
@@ -78,15 +86,15 @@ fn a_new_master_that_dies_while_it_imports_its_first_slot_is_replaced() {
     net.meet(replica, 0);
     net.until_agreed();
     let id = net.id(target);
-    net.order(replica, |node, _| node.replicate(id.as_bytes(), false)).unwrap();
+    net.admin(replica, |node, _| node.replicate(id.as_bytes(), false)).unwrap();
     open_move(&mut net, 5, 0, target);
     net.run(TICK * 3);
 
     net.kill(target);
     net.until("a successor", |net| net.is_master(replica));
     net.until_agreed();
-    assert_eq!(read(&net[0], false, Presence::NotTheOne), redirect(&net, "ASK", replica));
-    assert_eq!(read(&net[replica], true, Presence::All), "OK");
+    assert_eq!(read(&net[0], false, KeyPresence::NotTheOne), redirect(&net, "ASK", replica));
+    assert_eq!(read(&net[replica], true, KeyPresence::All), "OK");
     net.start(target);
     net.until("it steps down", |net| net.follows(target, replica));
 }
@@ -95,18 +103,18 @@ fn a_new_master_that_dies_while_it_imports_its_first_slot_is_replaced() {
 fn a_replica_that_changes_shard_forgets_the_move() {
     let mut net = moving(0, &[]);
     let other = net.id(2);
-    net.order(3, |node, _| node.replicate(other.as_bytes(), true)).unwrap();
+    net.admin(3, |node, _| node.replicate(other.as_bytes(), true)).unwrap();
     assert_eq!(net[3].slots.moves().count(), 0);
 }
 
 #[test]
-fn only_the_slotwise_nodes_of_a_shard_are_briefed() {
+fn only_the_slotwise_nodes_of_a_shard_get_its_status() {
     let mut net = moving(0, &[]);
     let (stranger, mate) = (net.id(4), net.id(3));
-    net.order(0, |node, _| {
-        assert!(node.heartbeat_for(mate).briefing.is_some());
-        assert!(node.heartbeat_for(stranger).briefing.is_none());
+    net.admin(0, |node, _| {
+        assert!(node.heartbeat_for(mate).shard_status.is_some());
+        assert!(node.heartbeat_for(stranger).shard_status.is_none());
         node.peers.get_mut(&mate).unwrap().is_slotwise = false;
-        assert!(node.heartbeat_for(mate).briefing.is_none());
+        assert!(node.heartbeat_for(mate).shard_status.is_none());
     });
 }

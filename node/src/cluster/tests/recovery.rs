@@ -1,39 +1,40 @@
 //! A master that is back before it is missed.
 
 use super::*;
-use crate::cluster::briefing::Freshness;
+use crate::cluster::shard_status::Freshness;
 
-const EMPTY: Stock = Stock { stream: None, offset: 0, has_data: false, is_logged: false };
+const EMPTY: DataPosition =
+    DataPosition { stream: None, offset: 0, has_data: false, is_logged: false };
 
-fn stock(stream: u8, offset: u64) -> Stock {
-    Stock { stream: Some([stream; _]), offset, has_data: true, is_logged: false }
+fn data(stream: u8, offset: u64) -> DataPosition {
+    DataPosition { stream: Some([stream; _]), offset, has_data: true, is_logged: false }
 }
 
-fn hold(net: &mut Network, host: usize, stock: Stock) {
-    net.hosts[host].offset = stock.offset;
-    net.order(host, |node, _| node.handle_stock(Some(stock)));
+fn hold(net: &mut Network, host: usize, data: DataPosition) {
+    net.hosts[host].offset = data.offset;
+    net.admin(host, |node, _| node.handle_data_position(Some(data)));
 }
 
-fn restart(net: &mut Network, host: usize, stock: Stock) {
+fn restart(net: &mut Network, host: usize, data: DataPosition) {
     net.kill(host);
     net.start(host);
-    hold(net, host, stock);
+    hold(net, host, data);
 }
 
 /// Every replica follows the first master, and has its stream up to offset 100.
 fn filled(seed: u64, masters: usize, replicas: usize) -> Network {
     let mut net = Network::formed(seed, masters, &vec![0; replicas]);
     for host in (masters..masters + replicas).chain([0]) {
-        hold(&mut net, host, stock(1, 100));
+        hold(&mut net, host, data(1, 100));
     }
     net.run(TICK * 2);
     net
 }
 
-fn until_replaced_by(net: &mut Network, heir: usize) -> Duration {
+fn until_replaced_by(net: &mut Network, successor: usize) -> Duration {
     net.until("the master steps aside", |net| {
         assert!(!net[0].serves(slot(0)));
-        net.follows(0, heir)
+        net.follows(0, successor)
     })
 }
 
@@ -46,9 +47,9 @@ fn until_resumed(net: &mut Network) -> Duration {
 
 #[test]
 fn a_master_with_less_data_than_its_replica_gives_way_in_a_cluster_of_any_size() {
-    let unplaced = Stock { has_data: true, ..EMPTY };
-    let lost_log = Stock { is_logged: true, ..EMPTY };
-    for loaded in [EMPTY, stock(1, 99), stock(2, 40), unplaced, lost_log] {
+    let unplaced = DataPosition { has_data: true, ..EMPTY };
+    let lost_log = DataPosition { is_logged: true, ..EMPTY };
+    for loaded in [EMPTY, data(1, 99), data(2, 40), unplaced, lost_log] {
         for masters in 1..=3 {
             let mut net = filled(masters as u64, masters, 1);
             restart(&mut net, 0, loaded);
@@ -61,8 +62,8 @@ fn a_master_with_less_data_than_its_replica_gives_way_in_a_cluster_of_any_size()
 
 #[test]
 fn a_master_that_lacks_nothing_resumes() {
-    let logged = Stock { has_data: true, is_logged: true, ..EMPTY };
-    for loaded in [stock(1, 100), stock(1, 101), stock(2, 101), logged] {
+    let logged = DataPosition { has_data: true, is_logged: true, ..EMPTY };
+    for loaded in [data(1, 100), data(1, 101), data(2, 101), logged] {
         let mut net = filled(0, 3, 1);
         restart(&mut net, 0, loaded);
         assert!(until_resumed(&mut net) <= health::RESTART_DELAY + TICK * 2, "{loaded:?}");
@@ -72,7 +73,7 @@ fn a_master_that_lacks_nothing_resumes() {
 #[test]
 fn a_replica_that_has_had_a_snapshot_and_no_write_since_takes_over() {
     let mut net = Network::formed(0, 3, &[0]);
-    hold(&mut net, 3, stock(1, 0));
+    hold(&mut net, 3, data(1, 0));
     restart(&mut net, 0, EMPTY);
     until_replaced_by(&mut net, 3);
 }
@@ -82,7 +83,7 @@ fn the_replica_that_is_furthest_ahead_takes_over() {
     for_seeds(|seed| {
         let mut net = filled(seed, 3, 3);
         restart(&mut net, 0, EMPTY);
-        hold(&mut net, 4, stock(1, 150));
+        hold(&mut net, 4, data(1, 150));
         until_replaced_by(&mut net, 4);
         net.until_agreed();
     });
@@ -90,12 +91,12 @@ fn the_replica_that_is_furthest_ahead_takes_over() {
 
 #[test]
 fn a_replica_that_may_not_fail_over_does_so_only_if_no_other_has_the_data() {
-    for (replicas, heir) in [(2, 4), (1, 3)] {
+    for (replicas, successor) in [(2, 4), (1, 3)] {
         let mut net = filled(0, 3, replicas);
         net.configure(3, |settings| settings.no_failover = true);
         restart(&mut net, 0, EMPTY);
-        hold(&mut net, 3, stock(1, 150));
-        until_replaced_by(&mut net, heir);
+        hold(&mut net, 3, data(1, 150));
+        until_replaced_by(&mut net, successor);
     }
 }
 
@@ -124,10 +125,10 @@ fn a_replica_with_another_shards_data_is_no_heir_even_after_a_restart() {
         let mut net = filled(0, 3, 1);
         let master = net.id(1);
         net.hosts[3].replication_blocked = true;
-        net.order(3, |node, _| node.replicate(master.as_bytes(), true)).unwrap();
+        net.admin(3, |node, _| node.replicate(master.as_bytes(), true)).unwrap();
         net.run(TICK);
         if restarts {
-            restart(&mut net, 3, stock(1, 100));
+            restart(&mut net, 3, data(1, 100));
         }
         restart(&mut net, 1, EMPTY);
         net.until("the master resumes", |net| net[1].serves(slot(8000)));
@@ -138,15 +139,15 @@ fn a_replica_with_another_shards_data_is_no_heir_even_after_a_restart() {
 #[test]
 fn when_a_whole_shard_restarts_the_newer_file_wins_however_long_it_takes_to_load() {
     for (loaded, replaced) in
-        [(EMPTY, true), (stock(1, 99), true), (stock(1, 100), false), (stock(2, 5), false)]
+        [(EMPTY, true), (data(1, 99), true), (data(1, 100), false), (data(2, 5), false)]
     {
         let mut net = filled(0, 3, 1);
         restart(&mut net, 0, loaded);
-        restart(&mut net, 3, stock(1, 100));
-        net.order(3, |node, _| node.handle_stock(None));
+        restart(&mut net, 3, data(1, 100));
+        net.admin(3, |node, _| node.handle_data_position(None));
         net.run(TIMEOUT * 3);
         assert!(net[0].is_recovering());
-        hold(&mut net, 3, stock(1, 100));
+        hold(&mut net, 3, data(1, 100));
         _ = if replaced { until_replaced_by(&mut net, 3) } else { until_resumed(&mut net) };
     }
 }
@@ -155,7 +156,7 @@ fn when_a_whole_shard_restarts_the_newer_file_wins_however_long_it_takes_to_load
 fn all_masters_can_give_way_at_once() {
     for_seeds(|seed| {
         let mut net = Network::formed(seed, 5, &[0, 1, 2, 3, 4]);
-        (5..10).for_each(|host| hold(&mut net, host, stock(1, 100)));
+        (5..10).for_each(|host| hold(&mut net, host, data(1, 100)));
         (0..5).for_each(|host| restart(&mut net, host, EMPTY));
         let took = net.until("all do", |net| (0..5).all(|host| net.follows(host, host + 5)));
         assert!(took < TIMEOUT * 2, "{took:?}");
@@ -167,11 +168,16 @@ fn a_master_in_doubt_neither_answers_reads_nor_gives_its_slots_away() {
     let mut net = filled(0, 3, 1);
     restart(&mut net, 0, EMPTY);
     net.configure(0, |settings| settings.allow_reads_when_down = true);
-    let read =
-        Request { slot: slot(0), access: Access::Read, asking: false, readonly: false, tls: false };
-    assert_eq!(net[0].route(read, || Presence::NotTheOne), Err(Redirect::Down));
+    let read = RouteRequest {
+        slot: slot(0),
+        access: SlotAccess::Read,
+        asking: false,
+        readonly: false,
+        tls: false,
+    };
+    assert_eq!(net[0].route(read, || KeyPresence::NotTheOne), Err(Redirect::Down));
     let other = net.id(1);
-    let order = SlotOrder::Node(other.as_bytes());
-    let outcome = net.order(0, |node, _| node.set_slot(slot(0), order, false));
-    assert_eq!(outcome, Err(OrderError::Recovering(slot(0))));
+    let command = SetSlot::Node(other.as_bytes());
+    let outcome = net.admin(0, |node, _| node.set_slot(slot(0), command, false));
+    assert_eq!(outcome, Err(AdminError::Recovering(slot(0))));
 }

@@ -6,20 +6,20 @@ pub fn set_slot(
     net: &mut Network,
     host: usize,
     number: u16,
-    order: fn(&[u8]) -> SlotOrder,
+    command: fn(&[u8]) -> SetSlot,
     to: usize,
 ) {
     let id = net.id(to);
-    net.order(host, |node, _| node.set_slot(slot(number), order(id.as_bytes()), false)).unwrap();
+    net.admin(host, |node, _| node.set_slot(slot(number), command(id.as_bytes()), false)).unwrap();
 }
 
 pub fn open_move(net: &mut Network, number: u16, source: usize, target: usize) {
-    set_slot(net, target, number, |id| SlotOrder::Importing(id), source);
-    set_slot(net, source, number, |id| SlotOrder::Migrating(id), target);
+    set_slot(net, target, number, |id| SetSlot::Importing(id), source);
+    set_slot(net, source, number, |id| SetSlot::Migrating(id), target);
 }
 
 fn finish_move(net: &mut Network, host: usize, number: u16, target: usize) {
-    set_slot(net, host, number, |id| SlotOrder::Node(id), target);
+    set_slot(net, host, number, |id| SetSlot::Node(id), target);
 }
 
 #[test]
@@ -56,8 +56,8 @@ fn a_master_that_gives_away_its_last_slot_becomes_a_replica_if_replicas_may_migr
     for migrate in [true, false] {
         let mut net = Network::bare(0, 2);
         net.configure(0, |settings| settings.allow_replica_migration = migrate);
-        net.order(0, |node, _| node.add_slots(Slot::all().take(1))).unwrap();
-        net.order(1, |node, _| node.add_slots(Slot::all().skip(1))).unwrap();
+        net.admin(0, |node, _| node.add_slots(Slot::all().take(1))).unwrap();
+        net.admin(1, |node, _| node.add_slots(Slot::all().skip(1))).unwrap();
         net.meet(0, 1);
         net.until_agreed();
         open_move(&mut net, 0, 0, 1);
@@ -72,7 +72,7 @@ fn masters_that_claim_the_same_slots_in_the_same_epoch_settle_on_one() {
     for_seeds(|seed| {
         let mut net = Network::bare(seed, 4);
         for host in 0..4 {
-            net.order(host, |node, _| node.add_slots(Slot::all())).unwrap();
+            net.admin(host, |node, _| node.add_slots(Slot::all())).unwrap();
             net.meet(host, 0);
         }
         net.until_agreed();
@@ -90,7 +90,7 @@ fn a_returning_master_learns_of_its_successor_from_a_third_node() {
     net.kill(3);
     net.start(0);
     net.until("it steps down", |net| net[0].myself().master_id() == Some(successor));
-    assert!(net[0].traffic().received[Kind::Update as usize] > 0);
+    assert!(net[0].traffic().received[PacketType::Update as usize] > 0);
 }
 
 #[test]
@@ -107,13 +107,13 @@ fn an_open_move_follows_its_target_through_a_failover() {
 fn a_slot_that_its_owner_gave_up_is_not_passed_on_or_saved_under_its_later_epoch() {
     let mut net = Network::formed(0, 3, &[]);
     let owner = net.id(0);
-    net.order(0, |node, _| {
+    net.admin(0, |node, _| {
         node.delete_slots([slot(0)].into_iter()).unwrap();
         node.take_new_epoch();
     });
     net.run(TICK);
     assert!(net[1].slots_of(owner).contains(slot(0)), "it is still routed there");
-    let update = net.order(1, |node, _| {
+    let update = net.admin(1, |node, _| {
         node.send_update(node.peers[&owner].outbound.unwrap(), owner);
         node.outputs.pop_back()
     });
@@ -131,21 +131,21 @@ fn a_refused_order_changes_nothing() {
     let mut node = Cluster::new(Time::default(), settings(), Rng::with_seed(0));
     node.add_slots([slot(2)].into_iter()).unwrap();
     let before = node.nodes_file();
-    assert_eq!(node.add_slots([1, 2].map(slot).into_iter()), Err(OrderError::SlotBusy(slot(2))));
+    assert_eq!(node.add_slots([1, 2].map(slot).into_iter()), Err(AdminError::SlotBusy(slot(2))));
     assert_eq!(
         node.add_slots([1, 1].map(slot).into_iter()),
-        Err(OrderError::SlotRepeated(slot(1)))
+        Err(AdminError::SlotRepeated(slot(1)))
     );
-    let unassigned = OrderError::SlotUnassigned(slot(3));
+    let unassigned = AdminError::SlotUnassigned(slot(3));
     assert_eq!(node.delete_slots([2, 3].map(slot).into_iter()), Err(unassigned));
-    assert_eq!(node.reset(Reset::Hard, true), Err(OrderError::ResetWithKeys));
+    assert_eq!(node.reset(Reset::Hard, true), Err(AdminError::ResetWithKeys));
     assert_eq!(node.nodes_file(), before);
 }
 
 #[test]
 fn loaded_keys_that_the_slot_map_does_not_explain_stay_reachable() {
     let mut net = Network::formed(0, 2, &[]);
-    net.order(0, |node, _| {
+    net.admin(0, |node, _| {
         node.delete_slots([slot(1)].into_iter()).unwrap();
         node.account_for_keys([0, 1, 16000].map(slot).into_iter());
     });

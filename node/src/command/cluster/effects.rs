@@ -3,7 +3,9 @@
 use std::time::Instant;
 
 use super::routing::request;
-use crate::cluster::{Duty, Presence, Progress, Request, Stock};
+use crate::cluster::{
+    DataPosition, KeyPresence, ReplicationProgress, ReplicationRole, RouteRequest,
+};
 use crate::command::node::SLICE_US;
 use crate::command::pubsub::Topic;
 use crate::command::{ClientId, Error, Node};
@@ -14,10 +16,10 @@ impl Node {
     /// Brings replication in line with this node's role in the cluster.
     pub fn assume_duty(&mut self) {
         let Some(membership) = &mut self.cluster else { return };
-        self.replication.may_dial = membership.protocol.vouches_for_master();
-        match membership.protocol.duty() {
-            Duty::Lead => self.promote(),
-            Duty::Follow(address) => {
+        self.replication.may_dial = membership.protocol.has_verified_master();
+        match membership.protocol.replication_role() {
+            ReplicationRole::Lead => self.promote(),
+            ReplicationRole::Follow(address) => {
                 // From here on the keys are the master's business.
                 membership.lost.clear();
                 let (host, port) =
@@ -33,23 +35,23 @@ impl Node {
     pub fn report_progress(&mut self) {
         let stock = (!self.is_loading()).then(|| self.stock());
         let Some(membership) = &mut self.cluster else { return };
-        membership.protocol.handle_stock(stock);
+        membership.protocol.handle_data_position(stock);
         let linked = Some(&self.replication).filter(|replication| replication.link_is_up());
-        let progress = Progress {
+        let progress = ReplicationProgress {
             offset: self.replication.offset(),
             has_copy: self.replication.has_synced(),
             silence: linked.and_then(|replication| replication.master_silence(Instant::now())),
         };
         membership.protocol.handle_progress(membership.now(&self.clock), progress);
-        self.replication.may_dial = membership.protocol.vouches_for_master();
+        self.replication.may_dial = membership.protocol.has_verified_master();
     }
 
-    fn stock(&self) -> Stock {
+    fn stock(&self) -> DataPosition {
         // A master that has loaded a file goes on under a new ID, from the file's position.
         let history = self.replication.history();
         let position =
             if self.is_replica() { history.recorded_position() } else { history.parent() };
-        Stock {
+        DataPosition {
             stream: position.map(|position| position.id.to_bytes()),
             offset: position.map_or(0, |position| position.offset),
             has_data: !self.keyspace[0].is_empty() || self.scripts.libraries.iter().len() > 0,
@@ -147,8 +149,9 @@ impl Node {
             let (slot, command) =
                 (Slot::of(client.wait.as_ref()?.keys.first()?), client.last_command?);
             // A client stays for as long as a move is open, on either side of it.
-            let request = Request { asking: true, ..request(client, command, command.flags, slot) };
-            Some((id, membership.protocol.route(request, || Presence::All).err()?.into()))
+            let request =
+                RouteRequest { asking: true, ..request(client, command, command.flags, slot) };
+            Some((id, membership.protocol.route(request, || KeyPresence::All).err()?.into()))
         });
         misplaced.collect()
     }

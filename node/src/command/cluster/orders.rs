@@ -5,15 +5,15 @@ use std::ops::RangeInclusive;
 
 use super::DISABLED;
 use crate::cluster::{
-    Address, Cluster, Durability, Epoch, FailoverMode, OrderError, Reset, SlotOrder, Time,
+    Address, AdminError, Cluster, Durability, Epoch, FailoverMode, Reset, SetSlot, Time,
 };
 use crate::command::args::{Keyword, slot};
 use crate::command::prelude::*;
 use crate::number::parse_i64;
 use crate::slot::Slot;
 
-impl From<OrderError> for Error {
-    fn from(refusal: OrderError) -> Error {
+impl From<AdminError> for Error {
+    fn from(refusal: AdminError) -> Error {
         err!("{refusal}")
     }
 }
@@ -22,7 +22,7 @@ impl From<OrderError> for Error {
 fn give(
     cx: &mut Context,
     out: &mut Reply,
-    order: impl FnOnce(&mut Cluster, Time) -> std::result::Result<(), OrderError>,
+    order: impl FnOnce(&mut Cluster, Time) -> std::result::Result<(), AdminError>,
 ) -> Result {
     let membership = cx.node.cluster.as_mut().ok_or(DISABLED)?;
     let now = membership.now(&cx.node.clock);
@@ -96,10 +96,10 @@ pub(super) fn set_slot(cx: &mut Context, args: &Args, out: &mut Reply) -> Result
     cx.cluster()?;
     let slot = slot(args[2])?;
     let order = match (&*keyword(args[3]), &args[4..]) {
-        ("migrating", [target]) => SlotOrder::Migrating(target),
-        ("importing", [source]) => SlotOrder::Importing(source),
-        ("node", [owner]) => SlotOrder::Node(owner),
-        ("stable", []) => SlotOrder::Stable,
+        ("migrating", [target]) => SetSlot::Migrating(target),
+        ("importing", [source]) => SetSlot::Importing(source),
+        ("node", [owner]) => SetSlot::Node(owner),
+        ("stable", []) => SetSlot::Stable,
         _ => {
             return Err(err!(
                 "Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP"

@@ -8,8 +8,8 @@ impl Node {
     pub fn hand_over_and_shut_down(&mut self, flags: ShutdownFlags) {
         let may_wait = !flags.contains(ShutdownFlags::NOW) && self.shutdown_in_ms().is_none();
         if let Some(membership) = self.cluster.as_mut().filter(|_| may_wait) {
-            membership.protocol.leave(membership.now(&self.clock));
-            if membership.protocol.is_leaving() {
+            membership.protocol.start_shutdown_failover(membership.now(&self.clock));
+            if membership.protocol.is_in_shutdown_failover() {
                 membership.deferred_shutdown = Some(flags);
                 return;
             }
@@ -19,7 +19,7 @@ impl Node {
 
     /// Goes on with a stop whose hand-over has ended, one way or the other.
     pub fn resume_shutdown(&mut self) {
-        let membership = self.cluster.as_mut().filter(|it| !it.protocol.is_leaving());
+        let membership = self.cluster.as_mut().filter(|it| !it.protocol.is_in_shutdown_failover());
         if let Some(flags) = membership.and_then(|it| it.deferred_shutdown.take()) {
             self.request_shutdown(flags, None);
         }

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::cluster::{Access, Cluster, Presence, Redirect, Request};
+use crate::cluster::{Cluster, KeyPresence, Redirect, RouteRequest, SlotAccess};
 use crate::command::prelude::*;
 use crate::command::table::{Flags, KeyFlags};
 use crate::command::{Client, ClientFlags, ClientKind, Origin};
@@ -95,12 +95,12 @@ impl Context<'_> {
         Ok(Some(slot))
     }
 
-    fn presence(&self, keys: &Args) -> Presence {
+    fn presence(&self, keys: &Args) -> KeyPresence {
         match keys.iter().filter(|key| self.peek_entry(key).is_some()).count() {
-            present if present == keys.len() => Presence::All,
-            1.. => Presence::Some,
-            0 if keys.iter().all(|key| *key == keys[0]) => Presence::NotTheOne,
-            0 => Presence::NoneOfSeveral,
+            present if present == keys.len() => KeyPresence::All,
+            1.. => KeyPresence::Some,
+            0 if keys.iter().all(|key| *key == keys[0]) => KeyPresence::NotTheOne,
+            0 => KeyPresence::NoneOfSeveral,
         }
     }
 }
@@ -118,17 +118,22 @@ impl Client {
     }
 }
 
-pub(super) fn request(client: &Client, command: &Command, flags: Flags, slot: Slot) -> Request {
+pub(super) fn request(
+    client: &Client,
+    command: &Command,
+    flags: Flags,
+    slot: Slot,
+) -> RouteRequest {
     let access = if command.key_specs.iter().any(|spec| spec.flags.contains(KeyFlags::NOT_KEY)) {
-        Access::Channel
+        SlotAccess::Channel
     } else if command.name == "migrate" {
-        Access::Migrate
+        SlotAccess::Migrate
     } else if flags.contains(Flags::WRITE) {
-        Access::Write
+        SlotAccess::Write
     } else {
-        Access::Read
+        SlotAccess::Read
     };
-    Request {
+    RouteRequest {
         slot,
         access,
         asking: client.flags.contains(ClientFlags::ASKING) || flags.contains(Flags::ASKING),

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::cluster::{Cluster, Direction, Kind, Member, NodeId};
+use crate::cluster::{Cluster, Direction, Member, NodeId, PacketType};
 use crate::command::prelude::*;
 use crate::config::EndpointType;
 use crate::slot::Slot;
@@ -30,7 +30,9 @@ pub(super) fn info_text(cluster: &Cluster) -> String {
     line("cluster_current_epoch", &summary.current_epoch);
     line("cluster_my_epoch", &summary.my_epoch);
     for (direction, counts) in [("sent", &traffic.sent), ("received", &traffic.received)] {
-        for ((_, kind), count) in Kind::ALL.iter().zip(counts).filter(|(_, count)| **count > 0) {
+        for ((_, kind), count) in
+            PacketType::ALL.iter().zip(counts).filter(|(_, count)| **count > 0)
+        {
             line(&format!("cluster_stats_messages_{kind}_{direction}"), count);
         }
         line(&format!("cluster_stats_messages_{direction}"), &counts.iter().sum::<u64>());

@@ -10,7 +10,9 @@ use crate::cluster::{Cluster, Member, Role};
 use crate::command::node::SLICE_US;
 use crate::command::table::{self, Command};
 use crate::command::{Args, Context, Node, Origin};
-use crate::migration::{Export, ExportAction, ExportView, Order, Outcome, Owner, Terms};
+use crate::migration::{
+    Export, ExportAction, ExportView, ImportCommand, MigrationOutcome, MigrationSpec, Owner,
+};
 use crate::slot::{Slot, SlotSet};
 
 /// Snapshots are taken only this far ahead of the link.
@@ -19,7 +21,7 @@ const WINDOW_BYTES: usize = 512 * 1024;
 const DEFAULT_BUFFER_LIMIT: usize = 256 << 20;
 
 pub(super) struct ExportJob {
-    pub terms: Terms,
+    pub terms: MigrationSpec,
     pub machine: Export,
     pub record: Record,
     survey: Survey,
@@ -28,7 +30,7 @@ pub(super) struct ExportJob {
 }
 
 impl ExportJob {
-    pub fn new(terms: Terms, node: &Node) -> ExportJob {
+    pub fn new(terms: MigrationSpec, node: &Node) -> ExportJob {
         ExportJob {
             machine: Export::new(node.clock.monotonic_ms()),
             record: Record::new("EXPORT", &terms, node.clock.now_ms()),
@@ -115,19 +117,19 @@ impl ExportJob {
         let terms = || Box::new(self.terms.clone());
         let order = match action {
             ExportAction::Begin => {
-                return self.dial(&Order::Begin(terms(), self.survey.bytes), node);
+                return self.dial(&ImportCommand::Begin(terms(), self.survey.bytes), node);
             }
-            ExportAction::Inquire => return self.dial(&Order::Inquire(terms()), node),
+            ExportAction::Inquire => return self.dial(&ImportCommand::Inquire(terms()), node),
             ExportAction::Revoke => return cluster.revoke_offer(),
-            ExportAction::Heartbeat => Order::Progress(self.record.bytes_done),
-            ExportAction::Checkpoint => Order::Checkpoint,
+            ExportAction::Heartbeat => ImportCommand::Progress(self.record.bytes_done),
+            ExportAction::Checkpoint => ImportCommand::Checkpoint,
             ExportAction::Reserve(epoch) => return cluster.offer_slots(&self.terms.slots, epoch),
-            ExportAction::Offer(epoch) => Order::Offer(epoch),
+            ExportAction::Offer(epoch) => ImportCommand::Offer(epoch),
         };
         self.line.iter().for_each(|line| line.send(Load::Commands(order.encode())));
     }
 
-    fn dial(&mut self, order: &Order, node: &mut Node) {
+    fn dial(&mut self, order: &ImportCommand, node: &mut Node) {
         let target = node.cluster.as_ref().expect(CLUSTERED).protocol.member(self.terms.target);
         let Some(address) = target.and_then(|target| target.address.clients()) else {
             let now_ms = node.clock.monotonic_ms();
@@ -173,9 +175,9 @@ impl ExportJob {
         }
     }
 
-    fn finish(self, outcome: Outcome, node: &mut Node) {
+    fn finish(self, outcome: MigrationOutcome, node: &mut Node) {
         self.copy.abandon(&mut node.keyspace[0]);
-        if outcome == Outcome::Success {
+        if outcome == MigrationOutcome::Success {
             node.cluster.as_mut().expect(CLUSTERED).protocol.relay_claim(self.terms.target);
             node.hide_slots(&self.terms.slots);
             node.save_moved_slots();

@@ -7,7 +7,9 @@ use crate::command::error::err;
 use crate::command::{Args, ClientFlags, ClientId, ClientKind, Context, Error, Node, Result};
 use crate::config::EvictionPolicy;
 use crate::memory;
-use crate::migration::{Answer, Import, ImportAction, ImportView, Order, Outcome, Terms};
+use crate::migration::{
+    Import, ImportAction, ImportCommand, ImportReply, ImportView, MigrationOutcome, MigrationSpec,
+};
 use crate::slot::Slot;
 
 /// How far the slowest replica may fall behind before imports wait for it.
@@ -17,7 +19,7 @@ const NO_IMPORT: Error = Error::fixed("ERR No import is open on this connection"
 const NO_ROOM: &str = "the target has no room within maxmemory";
 
 pub(super) struct ImportJob {
-    pub terms: Terms,
+    pub terms: MigrationSpec,
     pub machine: Import,
     pub record: Record,
     client: ClientId,
@@ -79,7 +81,7 @@ impl ImportJob {
         self.record.note_state(self.machine.state(), node.clock.now_ms());
     }
 
-    fn finish(self, outcome: Outcome, node: &mut Node) {
+    fn finish(self, outcome: MigrationOutcome, node: &mut Node) {
         if node.clients.get(self.client).is_some() {
             node.clients.touch(self.client).flags.insert(ClientFlags::CLOSING);
         }
@@ -124,7 +126,7 @@ impl Node {
         }
     }
 
-    fn objection_to_import(&self, terms: &Terms, bytes: u64) -> Option<String> {
+    fn objection_to_import(&self, terms: &MigrationSpec, bytes: u64) -> Option<String> {
         let (cluster, db) = (&self.cluster.as_ref().expect(CLUSTERED).protocol, &self.keyspace[0]);
         if cluster.myself().id != terms.target {
             return Some("another node answers at the target's address".into());
@@ -149,7 +151,7 @@ impl Node {
     }
 
     /// Ends the import if it is open, and says for good what came of it, if that can be said.
-    fn answer_inquiry(&mut self, terms: &Terms) -> Result<Answer> {
+    fn answer_inquiry(&mut self, terms: &MigrationSpec) -> Result<ImportReply> {
         const REASON: &str = "the link broke during the hand-over";
         let open = self.migrations.imports.iter_mut().filter(|job| job.terms == *terms);
         open.for_each(|job| job.machine.fail(REASON));
@@ -158,9 +160,9 @@ impl Node {
         if cluster.myself().id != terms.target {
             Err(err!("This node is not {}", terms.target))
         } else if owns_all(terms.source) {
-            Ok(Answer::Failed(REASON.into()))
+            Ok(ImportReply::Failed(REASON.into()))
         } else if owns_all(terms.target) {
-            Ok(Answer::Claimed)
+            Ok(ImportReply::Claimed)
         } else {
             Err(err!("The slots have another owner by now"))
         }
@@ -169,11 +171,15 @@ impl Node {
 
 impl Context<'_> {
     /// Carries out a source's order. An answer that is returned is the last on this connection.
-    pub(super) fn obey_source(&mut self, order: Order) -> Result<Option<Answer>> {
+    pub(super) fn obey_source(&mut self, order: ImportCommand) -> Result<Option<ImportReply>> {
         let is_plain = self.client().kind == ClientKind::Normal && !self.client().is_subscribed();
         match order {
-            Order::Begin(terms, bytes) if is_plain => return Ok(self.begin_import(*terms, bytes)),
-            Order::Inquire(terms) if is_plain => return self.node.answer_inquiry(&terms).map(Some),
+            ImportCommand::Begin(terms, bytes) if is_plain => {
+                return Ok(self.begin_import(*terms, bytes));
+            }
+            ImportCommand::Inquire(terms) if is_plain => {
+                return self.node.answer_inquiry(&terms).map(Some);
+            }
             _ => {}
         }
         let index = self.import_index().ok_or(NO_IMPORT)?;
@@ -182,25 +188,27 @@ impl Context<'_> {
         job.record.heard_ms = self.now_ms();
         job.check_log(self.node);
         match order {
-            Order::Progress(bytes) => {
+            ImportCommand::Progress(bytes) => {
                 job.record.note_progress(bytes);
                 job.machine.handle_heartbeat(view.now_ms);
             }
-            Order::Checkpoint => job.machine.handle_checkpoint(&view),
-            Order::Offer(epoch) => job.machine.handle_offer(epoch, &view),
-            Order::Begin(..) | Order::Inquire(_) => job.machine.fail("the source has begun again"),
+            ImportCommand::Checkpoint => job.machine.handle_checkpoint(&view),
+            ImportCommand::Offer(epoch) => job.machine.handle_offer(epoch, &view),
+            ImportCommand::Begin(..) | ImportCommand::Inquire(_) => {
+                job.machine.fail("the source has begun again")
+            }
         }
         job.carry_out(self.node);
         self.node.migrations.imports.insert(index, job);
         Ok(None)
     }
 
-    fn begin_import(&mut self, terms: Terms, bytes: u64) -> Option<Answer> {
+    fn begin_import(&mut self, terms: MigrationSpec, bytes: u64) -> Option<ImportReply> {
         let mut record = Record::new("IMPORT", &terms, self.now_ms());
         record.bytes_total = bytes;
         if let Some(reason) = self.node.objection_to_import(&terms, bytes) {
-            self.node.log_migration(record, Outcome::Failed(reason.clone()));
-            return Some(Answer::Failed(reason));
+            self.node.log_migration(record, MigrationOutcome::Failed(reason.clone()));
+            return Some(ImportReply::Failed(reason));
         }
         let client = self.client_mut();
         client.kind = ClientKind::Master;

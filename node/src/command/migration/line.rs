@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 
 use crate::config::Config;
 use crate::memory::Exemption;
-use crate::migration::{Answer, Order};
+use crate::migration::{ImportCommand, ImportReply};
 use crate::resp::encode_command;
 use crate::store::Entry;
 
@@ -29,7 +29,7 @@ pub struct Parcel {
 }
 
 pub enum Report {
-    Heard(Answer),
+    Heard(ImportReply),
     /// The line is of no more use, and why.
     Lost(String),
 }
@@ -62,7 +62,7 @@ pub(super) struct Line {
 
 impl Line {
     /// A line that logs in as a replica would, and gives `order`.
-    pub fn open(address: SocketAddr, config: &Config, order: &Order) -> (Line, Dial) {
+    pub fn open(address: SocketAddr, config: &Config, order: &ImportCommand) -> (Line, Dial) {
         let ((parcels, their_parcels), (their_reports, reports)) =
             (mpsc::channel(), mpsc::channel());
         let line = Line { parcels, reports, gauge: Arc::default() };

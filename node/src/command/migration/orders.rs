@@ -5,7 +5,7 @@ use crate::cluster::{Cluster, NodeId};
 use crate::command::ClientFlags;
 use crate::command::args::slot;
 use crate::command::prelude::*;
-use crate::migration::{Order, Terms};
+use crate::migration::{ImportCommand, MigrationSpec};
 use crate::slot::{Slot, SlotSet};
 
 /// Each takes two threads.
@@ -30,7 +30,8 @@ pub fn migrate_slots(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
             }
             check_served(cluster, slot)?;
         }
-        let terms = Terms { name: NodeId::random(&mut rng), source: source.id, target, slots };
+        let terms =
+            MigrationSpec { name: NodeId::random(&mut rng), source: source.id, target, slots };
         jobs.push(ExportJob::new(terms, cx.node));
     }
     cx.node.migrations.exports.extend(jobs);
@@ -105,7 +106,7 @@ pub fn cancel(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
 
 pub fn import_slots(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     cx.cluster()?;
-    let order = Order::parse(&args[2..]).ok_or(Error::SYNTAX)?;
+    let order = ImportCommand::parse(&args[2..]).ok_or(Error::SYNTAX)?;
     if let Some(answer) = cx.obey_source(order)? {
         out.status(answer.encode());
         cx.client_mut().flags.insert(ClientFlags::CLOSING);

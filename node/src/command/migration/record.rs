@@ -4,7 +4,7 @@ use tracing::{info, warn};
 
 use crate::cluster::NodeId;
 use crate::command::Node;
-use crate::migration::{Outcome, Terms};
+use crate::migration::{MigrationOutcome, MigrationSpec};
 use crate::resp::Reply;
 
 pub(super) struct Record {
@@ -27,7 +27,7 @@ pub(super) struct Record {
 }
 
 impl Record {
-    pub fn new(operation: &'static str, terms: &Terms, now_ms: i64) -> Record {
+    pub fn new(operation: &'static str, terms: &MigrationSpec, now_ms: i64) -> Record {
         let ranges = terms.slots.ranges().map(|run| format!("{}-{}", run.start(), run.end()));
         Record {
             name: terms.name,
@@ -93,20 +93,20 @@ impl Record {
 }
 
 impl Node {
-    pub(super) fn log_migration(&mut self, mut record: Record, outcome: Outcome) {
+    pub(super) fn log_migration(&mut self, mut record: Record, outcome: MigrationOutcome) {
         let Record { name, source, target, .. } = record;
         let subject = format!("Slot migration {name} from {source} to {target}");
         let state = match outcome {
-            Outcome::Success => {
+            MigrationOutcome::Success => {
                 info!("{subject} has succeeded");
                 record.bytes_done = record.bytes_total;
                 "success"
             }
-            Outcome::Cancelled => {
+            MigrationOutcome::Cancelled => {
                 info!("{subject} is cancelled");
                 "cancelled"
             }
-            Outcome::Failed(reason) => {
+            MigrationOutcome::Failed(reason) => {
                 warn!("{subject} has failed: {}", reason.escape_debug());
                 record.message = reason;
                 "failed"

@@ -17,7 +17,7 @@ use crate::command::node::SLICE_US;
 use crate::memory;
 use crate::persist::aof::Directory;
 use crate::persist::{self, Contents, Draft, LoadOptions, Origin, ReadError, Spare};
-use crate::replication::{Link, Position, ReplicationId};
+use crate::replication::{LinkState, ReplicationId, ReplicationPosition};
 use crate::script::{Libraries, OnConflict};
 use crate::store::Keyspace;
 use crate::task::Task;
@@ -112,7 +112,7 @@ impl Node {
 
     /// Whether the old data is served while a master's snapshot arrives and is loaded.
     pub(in crate::command) fn is_loading_aside(&self) -> bool {
-        let is_arriving = matches!(self.replication.link(), Some(Link::Downloading { .. }));
+        let is_arriving = matches!(self.replication.link(), Some(LinkState::Downloading { .. }));
         let loading = self.persistence.loading.as_ref();
         loading.map_or(is_arriving && self.swaps_data(), |loading| loading.is_aside)
     }
@@ -151,7 +151,7 @@ impl Node {
             && let Some(id) = ReplicationId::parse(id.as_bytes())
             && db < self.keyspace.dbs().len()
         {
-            self.restart_at(Position { id, offset }, db);
+            self.restart_at(ReplicationPosition { id, offset }, db);
         }
         self.adopt_loaded_keys();
         info!("Ready to accept connections");

@@ -14,7 +14,7 @@ use super::rewrite::Rewrites;
 use crate::command::{ClientFlags, ClientId, Error, Node};
 use crate::config::SyncPolicy;
 use crate::persist::aof::{self, Appender, Directory, Standing};
-use crate::replication::Position;
+use crate::replication::ReplicationPosition;
 use crate::resp::Mark;
 use crate::task::Task;
 
@@ -38,7 +38,7 @@ pub(super) enum State {
 #[derive(Clone, Copy)]
 pub(super) struct Point {
     logged: u64,
-    stream: Position,
+    stream: ReplicationPosition,
 }
 
 #[derive(Default)]

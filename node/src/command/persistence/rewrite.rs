@@ -14,7 +14,7 @@ use crate::command::Node;
 use crate::config::SyncPolicy;
 use crate::persist::aof::{Directory, Increment, Standing};
 use crate::persist::{Destination, Spare};
-use crate::replication::Omissions;
+use crate::replication::SnapshotFilter;
 
 /// How long the node waits before it tries again by itself. The wait doubles with each failure.
 const FIRST_RETRY_MS: i64 = 1000;
@@ -86,9 +86,9 @@ impl Node {
     /// No snapshot may be running.
     pub(in crate::command) fn begin_rewrite(&mut self) -> io::Result<()> {
         info!("Rewriting the append-only file, with {} keys", self.keyspace.keys());
-        let begun = self
-            .prepare_rewrite()
-            .and_then(|file| self.begin_snapshot(file, Omissions::default(), Purpose::Rewrite));
+        let begun = self.prepare_rewrite().and_then(|file| {
+            self.begin_snapshot(file, SnapshotFilter::default(), Purpose::Rewrite)
+        });
         begun.inspect_err(|cause| self.fail_rewrite(cause))
     }
 

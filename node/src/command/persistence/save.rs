@@ -10,7 +10,7 @@ use crate::command::{ClientId, Error, Node};
 use crate::config::EvictionPolicy;
 use crate::memory;
 use crate::persist::{Destination, Origin, Outcome, Prelude, Progress, Snapshot};
-use crate::replication::{Omissions, TransferId};
+use crate::replication::{SnapshotFilter, TransferId};
 use crate::store::Keyspace;
 
 /// How long save points wait after a failure.
@@ -40,18 +40,18 @@ impl Node {
     /// Starts saving the data as it is now. No snapshot may be running.
     pub(in crate::command) fn begin_save(&mut self, purpose: Purpose) -> io::Result<()> {
         info!("Saving {} keys in the background", self.keyspace.keys());
-        self.begin_snapshot(Destination::File(self.rdb_path()), Omissions::default(), purpose)
+        self.begin_snapshot(Destination::File(self.rdb_path()), SnapshotFilter::default(), purpose)
     }
 
     pub(in crate::command) fn begin_snapshot(
         &mut self,
         destination: Destination,
-        omissions: Omissions,
+        omissions: SnapshotFilter,
         purpose: Purpose,
     ) -> io::Result<()> {
         let is_save = matches!(destination, Destination::File(_)) && purpose != Purpose::Rewrite;
         let mut prelude = self.prelude();
-        if omissions != Omissions::default() {
+        if omissions != SnapshotFilter::default() {
             // Part of the data is not the data at any position.
             prelude.origin = None;
         }

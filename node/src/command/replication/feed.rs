@@ -8,7 +8,7 @@ use tracing::{info, warn};
 use crate::command::persistence::Purpose;
 use crate::command::{ClientFlags, ClientId, Node};
 use crate::persist::{self, Destination, Flow, Outcome, PipeReader, Saved};
-use crate::replication::{Framing, Order, Replicas, TransferId};
+use crate::replication::{Framing, Replicas, SnapshotKind, TransferId};
 
 /// A snapshot on its way to replicas.
 pub(super) struct Transfer {
@@ -31,7 +31,7 @@ impl Node {
         self.release_ack_waits();
         self.replication.tick(&self.config, self.writes_are_paused(), now);
         self.adjust_to_role();
-        while let Some((replica, reason)) = self.replication.replicas.poll_dismissed() {
+        while let Some((replica, reason)) = self.replication.replicas.poll_disconnect() {
             warn!("Closing replica {replica}: {reason}");
             self.clients.kill(replica.client);
         }
@@ -39,7 +39,7 @@ impl Node {
             return false;
         }
         if self.persistence.snapshot().is_none()
-            && let Some(order) = self.replication.replicas.due_order(&self.config, now)
+            && let Some(order) = self.replication.replicas.due_snapshot(&self.config, now)
         {
             self.begin_transfer(order, now);
         }
@@ -60,7 +60,7 @@ impl Node {
         has_more || flowing.any(|transfer| replicas.is_ready_for(transfer.id) == Some(true))
     }
 
-    fn begin_transfer(&mut self, order: Order, now: Instant) {
+    fn begin_transfer(&mut self, order: SnapshotKind, now: Instant) {
         let Some((position, _)) = self.mark_stream() else { return };
         let id = self.replication.replicas.begin_transfer(order, position, &self.config);
         let begun = if order.diskless {

@@ -10,7 +10,7 @@ use crate::command::{
 };
 use crate::config::ReplicaOf;
 use crate::log;
-use crate::replication::{Position, Resync};
+use crate::replication::{ReplicationPosition, Resync};
 
 impl Node {
     #[inline]
@@ -55,14 +55,14 @@ impl Node {
     }
 
     /// The position of the data, and the database selected there, for a reader that starts now.
-    pub(in crate::command) fn mark_stream(&mut self) -> Option<(Position, usize)> {
+    pub(in crate::command) fn mark_stream(&mut self) -> Option<(ReplicationPosition, usize)> {
         self.publish_writes();
         self.journal.stream.forget_db();
         Some((self.replication.history().recorded_position()?, self.links.stream_db))
     }
 
     /// The data is that of a file saved at `position`, where the stream had `db` selected.
-    pub fn restart_at(&mut self, position: Position, db: usize) {
+    pub fn restart_at(&mut self, position: ReplicationPosition, db: usize) {
         self.links.stream_db = db;
         self.replication.handle_restart(position);
         self.adjust_to_role();

@@ -73,7 +73,7 @@ impl Node {
         let period = self.clock.now_ms() as u128 / self.config.cluster_slot_load_window.as_millis();
         window.advance(now_ms, period, owned, commands);
         hot_keys.age(now_ms);
-        hot_keys.keep(cluster.slots_of(cluster.head_of(cluster.myself()).id));
+        hot_keys.keep(cluster.slots_of(cluster.shard_master(cluster.myself()).id));
     }
 }
 

@@ -152,7 +152,7 @@ impl Node {
     fn slot_rows(&mut self, is_wanted: impl Fn(Slot) -> bool) -> Vec<Row> {
         let slots = self.cluster.as_ref().map_or_else(SlotSet::default, |membership| {
             let cluster = &membership.protocol;
-            cluster.slots_of(cluster.head_of(cluster.myself()).id).clone()
+            cluster.slots_of(cluster.shard_master(cluster.myself()).id).clone()
         });
         let row = |slot| {
             let (db, it) = (&mut self.keyspace[0], self.usage.of(slot));

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::SocketAddr;
 
-use crate::cluster::{Cluster, DecodeError, Frame, LinkId, Time, frame_length};
+use crate::cluster::{Cluster, DecodeError, EncodedPacket, LinkId, Time, frame_length};
 use crate::server::stream::{Received, Stream};
 
 const BYTES_PER_TURN: usize = 1 << 20;
@@ -68,7 +68,7 @@ impl Pipe {
         self.output.bytes > 0 || self.stream.has_unsent()
     }
 
-    pub fn enqueue(&mut self, frame: Frame, urgent: bool) {
+    pub fn enqueue(&mut self, frame: EncodedPacket, urgent: bool) {
         self.output.push(frame, urgent);
     }
 
@@ -140,7 +140,7 @@ impl Pipe {
 /// flood of published messages does not hold up a vote or a heartbeat.
 #[derive(Default)]
 struct Outbox {
-    frames: VecDeque<Frame>,
+    frames: VecDeque<EncodedPacket>,
     /// How many frames at the front cannot be overtaken.
     fixed: usize,
     /// How much of the first frame has been sent.
@@ -149,7 +149,7 @@ struct Outbox {
 }
 
 impl Outbox {
-    fn push(&mut self, frame: Frame, urgent: bool) {
+    fn push(&mut self, frame: EncodedPacket, urgent: bool) {
         self.bytes += frame.len();
         if urgent {
             self.frames.insert(self.fixed, frame);
@@ -183,8 +183,9 @@ mod tests {
     #[test]
     fn urgent_frames_keep_their_order_and_overtake_all_but_the_one_being_sent() {
         let mut outbox = Outbox::default();
-        let push =
-            |outbox: &mut Outbox, text: &str, urgent| outbox.push(Frame::new(text.into()), urgent);
+        let push = |outbox: &mut Outbox, text: &str, urgent| {
+            outbox.push(EncodedPacket::new(text.into()), urgent)
+        };
         ["aa", "bb", "cc"].iter().for_each(|text| push(&mut outbox, text, false));
         outbox.advance(3);
         ["X", "Y"].iter().for_each(|text| push(&mut outbox, text, true));

@@ -10,7 +10,7 @@ use slab::Slab;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::pipe::{Broken, Pipe, Turn};
-use crate::cluster::{Cluster, Frame, LinkId, Time};
+use crate::cluster::{Cluster, EncodedPacket, LinkId, Time};
 use crate::server::source::{Ready, Source};
 use crate::server::stream::Stream;
 use crate::server::tls::Contexts;
@@ -104,7 +104,7 @@ impl Pipes {
     pub fn enqueue(
         &mut self,
         link: LinkId,
-        frame: Frame,
+        frame: EncodedPacket,
         urgent: bool,
         limit: usize,
         cluster: &mut Cluster,

@@ -15,7 +15,7 @@ impl Bus {
         let Some(membership) = node.cluster.as_mut().filter(|_| is_due) else { return };
         let (now, cluster) = (membership.now(&node.clock), &mut membership.protocol);
         self.pulsed_ms = now_ms;
-        for output in cluster.show_presence() {
+        for output in cluster.busy_heartbeats() {
             match output {
                 Output::Save(text, durability) if self.file.save(&text, durability).is_err() => {
                     // The end of the turn tries again, and reports the failure.

@@ -8,7 +8,7 @@ impl Network {
         let start = self.now;
         while let Some(difference) = self.disagreement() {
             assert!(
-                self.now.since(start) <= PATIENCE,
+                self.now.since(start) <= MANUAL_FAILOVER_TIMEOUT,
                 "no agreement: {difference}\n{}",
                 self.views()
             );

@@ -41,9 +41,9 @@ pub struct Host {
     /// Has dropped its data for a full sync.
     pub loading: bool,
     /// Tells the node that `offset` is the data it holds. Otherwise that is left to the test.
-    pub reports_stock: bool,
+    pub reports_data: bool,
     pub paused: bool,
-    pub duty: Duty,
+    pub replication_role: ReplicationRole,
     pub dropped: Vec<Slot>,
     pub delivered: Vec<Vec<u8>>,
     /// Crashes the node after this many outputs, counting from its next save.
@@ -73,9 +73,9 @@ impl Host {
             replication_blocked: false,
             has_unread_stream: false,
             loading: false,
-            reports_stock: false,
+            reports_data: false,
             paused: false,
-            duty: Duty::Lead,
+            replication_role: ReplicationRole::Lead,
             dropped: Vec::new(),
             delivered: Vec::new(),
             fuse: None,
@@ -100,11 +100,16 @@ impl Host {
         self.fuse_is_lit = self.fuse.is_some();
     }
 
-    fn report_stock(&mut self) {
-        if let Some(node) = self.node.as_mut().filter(|_| self.reports_stock) {
+    fn report_data(&mut self) {
+        if let Some(node) = self.node.as_mut().filter(|_| self.reports_data) {
             let (offset, has_data) = (self.offset, self.offset > 0);
             let stream = has_data.then_some([b'0'; 40]);
-            node.handle_stock(Some(Stock { stream, offset, has_data, is_logged: false }));
+            node.handle_data_position(Some(DataPosition {
+                stream,
+                offset,
+                has_data,
+                is_logged: false,
+            }));
         }
     }
 
@@ -125,9 +130,10 @@ impl Network {
             file => Cluster::restore(now, settings, rng, file).unwrap(),
         };
         self.referee.check_restart(&node);
-        (host.node, host.duty, host.paused) = (Some(node), Duty::Lead, false);
-        host.report_stock();
-        self.order(index, |_, _| ());
+        (host.node, host.replication_role, host.paused) =
+            (Some(node), ReplicationRole::Lead, false);
+        host.report_data();
+        self.admin(index, |_, _| ());
         self.thaw(index);
     }
 
@@ -189,16 +195,16 @@ impl Network {
             self.hosts[host].older = None;
         }
         let progress = self.replicate(host);
-        self.hosts[host].report_stock();
+        self.hosts[host].report_data();
         self.input(host, Cause::Protocol, |node, now| node.handle_progress(now, progress));
         if self.is_running(host) {
             self.input(host, Cause::Protocol, Cluster::handle_tick);
         }
     }
 
-    fn replicate(&mut self, host: usize) -> Progress {
-        let source = match self.hosts[host].duty {
-            Duty::Follow(Some(address)) => self.host_at(address.ip()),
+    fn replicate(&mut self, host: usize) -> ReplicationProgress {
+        let source = match self.hosts[host].replication_role {
+            ReplicationRole::Follow(Some(address)) => self.host_at(address.ip()),
             _ => None,
         };
         let source = source.filter(|&source| {
@@ -206,10 +212,10 @@ impl Network {
                 && self.reaches(source, host)
                 && !self.hosts[host].replication_blocked
                 && !self[source].is_recovering()
-                && self[host].vouches_for_master()
+                && self[host].has_verified_master()
         });
         self.hosts[host].offset = self.hosts[source.unwrap_or(host)].offset;
-        Progress {
+        ReplicationProgress {
             offset: self.hosts[host].offset,
             has_copy: !self.hosts[host].loading,
             silence: (source.is_some() || self.hosts[host].has_unread_stream)

@@ -18,7 +18,7 @@ pub use self::wires::Weather;
 use super::*;
 
 pub const TIMEOUT: Duration = Duration::from_secs(2);
-const PATIENCE: Duration = Duration::from_secs(30);
+const MANUAL_FAILOVER_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub fn settings() -> Settings {
     Settings {
@@ -109,20 +109,20 @@ impl Network {
     }
 
     /// Gives a node an input as an administrator would, at the time on its own clock.
-    pub fn order<T>(&mut self, host: usize, order: impl FnOnce(&mut Cluster, Time) -> T) -> T {
-        self.input(host, Cause::Order, order)
+    pub fn admin<T>(&mut self, host: usize, command: impl FnOnce(&mut Cluster, Time) -> T) -> T {
+        self.input(host, Cause::Command, command)
     }
 
     pub fn configure(&mut self, host: usize, change: impl FnOnce(&mut Settings)) {
         let mut settings = self[host].settings().clone();
         change(&mut settings);
-        self.order(host, |node, _| node.handle_settings(settings));
+        self.admin(host, |node, _| node.handle_settings(settings));
     }
 
     pub fn meet(&mut self, host: usize, other: usize) {
         let address =
             Address { ip: Some(self.hosts[other].ip), port: 7000, other_port: 0, bus_port: 17000 };
-        self.order(host, |node, now| node.meet(now, address)).unwrap();
+        self.admin(host, |node, now| node.meet(now, address)).unwrap();
     }
 
     pub fn id(&self, host: usize) -> NodeId {
@@ -161,7 +161,11 @@ impl Network {
     pub fn until(&mut self, what: &str, condition: impl Fn(&Network) -> bool) -> Duration {
         let start = self.now;
         while !condition(self) {
-            assert!(self.now.since(start) <= PATIENCE, "never happened: {what}\n{}", self.views());
+            assert!(
+                self.now.since(start) <= MANUAL_FAILOVER_TIMEOUT,
+                "never happened: {what}\n{}",
+                self.views()
+            );
             self.run(TICK / 2);
         }
         self.now.since(start)
@@ -208,7 +212,7 @@ impl Network {
                 }
                 Output::Close(link) => self.hang_up(self.end(index, link)),
                 Output::Deliver { message, .. } => host.delivered.push(message),
-                Output::Assume(duty) => host.duty = duty,
+                Output::Assume(replication_role) => host.replication_role = replication_role,
                 Output::PauseWrites => {
                     host.paused = true;
                     host.node.as_mut().unwrap().handle_writes_paused(host.offset);

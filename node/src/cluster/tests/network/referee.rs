@@ -17,7 +17,7 @@ const TYPE_BYTES: std::ops::Range<usize> = 12..14;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Cause {
     /// An administrator, who may overrule the voters.
-    Order,
+    Command,
     Protocol,
 }
 
@@ -82,7 +82,7 @@ impl Referee {
     }
 
     pub(super) fn note_received(&mut self, receiver: NodeId, frame: &[u8]) {
-        if frame[TYPE_BYTES] == (Kind::Vote as u16).to_be_bytes() {
+        if frame[TYPE_BYTES] == (PacketType::Vote as u16).to_be_bytes() {
             let vote = decode(frame).unwrap().header;
             self.votes_received
                 .entry((receiver, vote.current_epoch))
@@ -120,7 +120,8 @@ impl Referee {
         }
     }
 
-    /// A replica promotes itself only with votes from most of the masters that it knows to have slots.
+    /// A replica promotes itself only with votes from most of the masters that it knows to have
+    /// slots.
     fn check_majority(&mut self, winner: &Cluster, old_master: NodeId) -> BTreeSet<NodeId> {
         let (id, epoch) = (winner.me.id, winner.me.epoch);
         let voters: BTreeSet<_> =

@@ -20,13 +20,13 @@ impl Network {
         let mut net = Network::bare(seed, count);
         for master in 0..masters {
             let share = Slot::all().filter(|slot| slot.index() * masters / Slot::COUNT == master);
-            net.order(master, |node, _| node.add_slots(share)).unwrap();
+            net.admin(master, |node, _| node.add_slots(share)).unwrap();
         }
         (1..count).for_each(|host| net.meet(host, 0));
         net.until("all have met", |net| net.running().all(|it| it.members().count() == count));
         for (index, &master) in replicas_of.iter().enumerate() {
             let id = net.id(master);
-            net.order(masters + index, |node, _| node.replicate(id.as_bytes(), false)).unwrap();
+            net.admin(masters + index, |node, _| node.replicate(id.as_bytes(), false)).unwrap();
         }
         net.until_agreed();
         net.run(TICK * 3);
@@ -59,7 +59,7 @@ impl Network {
             let address = format!(" {}:7000@17000 ", net.hosts[host].ip);
             let file = members.replace(&address, &format!("{address}myself,"));
             net.hosts[host].save(file, Durability::PowerLoss);
-            net.hosts[host].reports_stock = true;
+            net.hosts[host].reports_data = true;
             net.start(host);
         }
         for (host, other) in (0..count).flat_map(|host| (0..count).map(move |it| (host, it))) {
@@ -69,10 +69,10 @@ impl Network {
         }
         for host in 0..count {
             let ip = net.hosts[host].ip;
-            net.order(host, |node, _| {
+            net.admin(host, |node, _| {
                 node.me.address.ip = Some(ip);
                 node.recovery = None;
-                node.health.wary_until = Time::default();
+                node.health.rejoin_at = Time::default();
             });
         }
         net.run(TICK * 2);
@@ -86,7 +86,7 @@ impl Network {
         let answered = now - self.settings.node_timeout.mul_f64(self.rng.f64() / 2.0);
 
         let node = self.hosts[host].node.as_mut().unwrap();
-        node.reach_for(ids[1]);
+        node.connect_to_peer(ids[1]);
         let Some(Output::Connect(dialled, _)) = node.outputs.pop_back() else { panic!("no dial") };
         node.links.open.get_mut(&dialled).unwrap().local_ip = Some(ips[0]);
         node.note_pong(dialled, ids[1]);

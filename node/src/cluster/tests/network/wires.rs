@@ -34,7 +34,7 @@ pub(super) struct Wire {
 
 pub(super) enum Segment {
     Dial { from: End, to: IpAddr },
-    Packet { from: End, to: End, frame: Frame },
+    Packet { from: End, to: End, frame: EncodedPacket },
     Hangup { from: End, to: End },
 }
 
@@ -90,7 +90,7 @@ impl Network {
         }
     }
 
-    pub(super) fn transmit(&mut self, from: End, frame: Frame) {
+    pub(super) fn transmit(&mut self, from: End, frame: EncodedPacket) {
         let earliest = self.after_latency();
         let host = &mut self.hosts[from.host];
         self.referee.check_sent(&frame, host.synced());

@@ -1,4 +1,4 @@
-//! The safety phase: faults and orders at random, in bursts and with lulls.
+//! The safety phase: faults and admin commands at random, in bursts and with lulls.
 
 use tracing::warn;
 
@@ -12,7 +12,7 @@ const LARGE: usize = 50;
 pub(super) struct MoveStep {
     host: usize,
     slot: Slot,
-    order: fn(&[u8]) -> SlotOrder,
+    command: fn(&[u8]) -> SetSlot,
     naming: NodeId,
 }
 
@@ -106,9 +106,9 @@ impl Simulation {
     fn terminate(&mut self) -> Option<()> {
         let host = self.pick(|_| true)?;
         warn!("Host {host} is told to stop");
-        self.net.order(host, Cluster::leave);
+        self.net.admin(host, Cluster::start_shutdown_failover);
         for _ in 0..10 {
-            if self.net.is_running(host) && self.net[host].is_leaving() {
+            if self.net.is_running(host) && self.net[host].is_in_shutdown_failover() {
                 self.net.run(TICK);
             }
         }
@@ -195,32 +195,32 @@ impl Simulation {
     fn order_failover(&mut self, mode: FailoverMode) -> Option<()> {
         let host = self.pick(|node| !node.me.is_master())?;
         warn!("Host {host} is told to fail over: {mode:?}");
-        self.net.order(host, |node, now| node.fail_over(now, mode)).ok()
+        self.net.admin(host, |node, now| node.fail_over(now, mode)).ok()
     }
 
     fn bump_epoch(&mut self) -> Option<()> {
         let host = self.pick(|node| node.me.is_master()).filter(|_| self.meddling)?;
         warn!("Host {host} is told to bump its epoch");
-        self.net.order(host, |node, _| node.bump_epoch());
+        self.net.admin(host, |node, _| node.bump_epoch());
         Some(())
     }
 
-    /// Gives the next few orders of a move. Like redis-cli, it gives up at the first that fails.
+    /// Gives the next few commands of a move. Like redis-cli, it gives up at the first that fails.
     fn move_slot(&mut self) -> Option<()> {
         let mut steps = std::mem::take(&mut self.move_steps);
         if steps.is_empty() {
             steps = self.plan_move().filter(|_| self.meddling)?;
         }
         for _ in 0..self.rng.usize(1..=8) {
-            let MoveStep { host, slot, order, naming } =
+            let MoveStep { host, slot, command, naming } =
                 steps.pop().filter(|it| self.net.is_responsive(it.host))?;
-            let order = order(naming.as_bytes());
+            let command = command(naming.as_bytes());
             warn!(
-                "Host {host} is given order {} of 4 for slot {slot}, naming {naming}",
+                "Host {host} is given command {} of 4 for slot {slot}, naming {naming}",
                 4 - steps.len()
             );
             self.moved.insert(slot);
-            self.net.order(host, |node, _| node.set_slot(slot, order, false)).ok()?;
+            self.net.admin(host, |node, _| node.set_slot(slot, command, false)).ok()?;
         }
         self.move_steps = steps;
         Some(())
@@ -236,10 +236,10 @@ impl Simulation {
             self.moved.iter().find(|&slot| owned.contains(slot)).filter(|_| self.rng.bool());
         let (slot, to) = (again.or(owned.first_from(0))?, self.net.id(target));
         Some(vec![
-            MoveStep { host: source, slot, order: |id| SlotOrder::Node(id), naming: to },
-            MoveStep { host: target, slot, order: |id| SlotOrder::Node(id), naming: to },
-            MoveStep { host: source, slot, order: |id| SlotOrder::Migrating(id), naming: to },
-            MoveStep { host: target, slot, order: |id| SlotOrder::Importing(id), naming: from },
+            MoveStep { host: source, slot, command: |id| SetSlot::Node(id), naming: to },
+            MoveStep { host: target, slot, command: |id| SetSlot::Node(id), naming: to },
+            MoveStep { host: source, slot, command: |id| SetSlot::Migrating(id), naming: to },
+            MoveStep { host: target, slot, command: |id| SetSlot::Importing(id), naming: from },
         ])
     }
 }

@@ -26,7 +26,7 @@ struct Simulation {
     meddling: bool,
     /// Every slot that was set in motion.
     moved: SlotSet,
-    /// The orders that are left of the move in progress, last first.
+    /// The commands that are left of the move in progress, last first.
     move_steps: Vec<faults::MoveStep>,
 }
 

@@ -4,7 +4,7 @@ use tracing::warn;
 
 use super::*;
 
-/// Time for the last order to fail over to run out, and the last packet to be sent again.
+/// Time for the last manual failover to run out, and the last packet to be sent again.
 const AFTERMATH: Duration = Duration::from_secs(6);
 
 impl Simulation {
@@ -40,17 +40,17 @@ impl Simulation {
             for host in self.hosts() {
                 if self.net.is_master(host) && self.net[host].slots.move_of(slot).is_some() {
                     self.net
-                        .order(host, |node, _| node.set_slot(slot, SlotOrder::Stable, false))
+                        .admin(host, |node, _| node.set_slot(slot, SetSlot::Stable, false))
                         .unwrap();
                 }
             }
             if self.pick(|node| node.slots_of(node.me.id).contains(slot)).is_none() {
-                let heir =
+                let successor =
                     self.pick(|node| node.is_voter(node.me.id)).expect("some master has slots");
-                warn!("No master claims slot {slot}: host {heir} is given it");
-                self.net.order(heir, |node, _| {
+                warn!("No master claims slot {slot}: host {successor} is given it");
+                self.net.admin(successor, |node, _| {
                     let id = node.me.id;
-                    node.set_slot(slot, SlotOrder::Node(id.as_bytes()), false).unwrap();
+                    node.set_slot(slot, SetSlot::Node(id.as_bytes()), false).unwrap();
                     node.bump_epoch();
                 });
                 repaired += 1;

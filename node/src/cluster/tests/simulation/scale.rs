@@ -40,10 +40,10 @@ fn a_large_cluster_replaces_a_master() {
         measure(net, "at rest", |net| net.run(WINDOW));
     }
 
-    let (dead, heir) = (net.id(0), net.id(masters));
+    let (dead, successor) = (net.id(0), net.id(masters));
     net.kill(0);
     let suspected = |node: &Cluster| !node.peers[&dead].is_alive();
-    let informed = |node: &Cluster| node.is_up() && node.is_voter(heir);
+    let informed = |node: &Cluster| node.is_up() && node.is_voter(successor);
     measure(net, "from the kill to a suspicion", |net| {
         _ = net.until("a suspicion", |net| net.running().any(suspected))
     });

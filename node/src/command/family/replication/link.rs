@@ -9,7 +9,7 @@ use crate::command::prelude::*;
 use crate::command::table::Flags;
 use crate::command::{ClientFlags, ClientKind};
 use crate::number::parse_i64;
-use crate::replication::{Omissions, Position, Replica, SyncRequest};
+use crate::replication::{Replica, ReplicationPosition, SnapshotFilter, SyncRequest};
 use crate::resp::split_words;
 
 const SYNC: Flags = flags!(ADMIN | NOSCRIPT | NO_ASYNC_LOADING | NO_MULTI);
@@ -30,7 +30,7 @@ pub const COMMANDS: &[Command] = &[
 
 fn psync(cx: &mut Context, args: &Args, _: &mut Reply) -> Result {
     int(args[2])?;
-    let position = Position::parse_wanted(args[1], args[2]);
+    let position = ReplicationPosition::parse_wanted(args[1], args[2]);
     if args.get(3).is_some_and(|option| &*keyword(option) == "failover") {
         if cx.node.config.cluster_enabled {
             return Err(err!("PSYNC FAILOVER not allowed in cluster mode."));
@@ -63,7 +63,7 @@ fn admit(cx: &mut Context, request: SyncRequest) -> Result {
         return Err(err!("SYNC and PSYNC are invalid on this connection"));
     }
     let introduction = client.introduction.take().map(|boxed| *boxed).unwrap_or_default();
-    if introduction.omissions != Omissions::default() && !introduction.reads_marks {
+    if introduction.omissions != SnapshotFilter::default() && !introduction.reads_marks {
         return Err(err!("Filtered replica requires EOF capability"));
     }
     client.kind = ClientKind::Replica;
@@ -129,7 +129,7 @@ fn introduce(cx: &mut Context, name: &[u8], value: &[u8]) -> Result {
             if let Some(other) = kept.iter().find(|part| &*keyword(part) != "functions") {
                 return Err(err!("Unsupported rdb-filter-only option: {}", lossy(other)));
             }
-            introduction.omissions = Omissions { keys: true, functions: kept.is_empty() };
+            introduction.omissions = SnapshotFilter { keys: true, functions: kept.is_empty() };
         }
         _ => return Err(err!("Unrecognized REPLCONF option: {}", lossy(name))),
     }

@@ -8,7 +8,7 @@ use crate::command::prelude::*;
 use crate::command::table::Flags;
 use crate::config::ReplicaOf;
 use crate::number::parse_i64;
-use crate::replication::{Failover, Link};
+use crate::replication::{Failover, LinkState};
 
 const CHANGE_ROLE: Flags = flags!(ADMIN | NOSCRIPT | STALE | NO_ASYNC_LOADING);
 
@@ -122,10 +122,10 @@ fn role(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
     out.bulk(&upstream.master().host);
     out.int(upstream.master().port);
     out.bulk(match upstream.link() {
-        Link::Down => "connect",
-        Link::Connecting => "connecting",
-        Link::Downloading { .. } | Link::Loading => "sync",
-        Link::Up => "connected",
+        LinkState::Down => "connect",
+        LinkState::Connecting => "connecting",
+        LinkState::Downloading { .. } | LinkState::Loading => "sync",
+        LinkState::Up => "connected",
     });
     if replication.link_is_up() {
         out.int(replication.offset())

@@ -58,7 +58,7 @@ fn help(_: &mut Context, _: &Args, out: &mut Reply) -> Result {
 
 fn change_repl_id(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
     cx.node.publish_writes();
-    cx.node.replication.disown_history();
+    cx.node.replication.change_replication_id();
     out.ok();
     Ok(())
 }

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::Fields;
 use crate::command::Node;
 use crate::config::ReplicaOf;
-use crate::replication::{Failover, History, Link, ReplicationId, Upstream};
+use crate::replication::{Failover, LinkState, ReplicationHistory, ReplicationId, Upstream};
 
 pub fn persistence(node: &mut Node, fields: &mut Fields) {
     let state = &node.persistence;
@@ -97,11 +97,11 @@ fn link(node: &Node, upstream: &Upstream, now: Instant, fields: &mut Fields) {
     fields.add("master_port", upstream.master().port);
     fields.add("master_link_status", if is_up { "up" } else { "down" });
     fields.add("master_last_io_seconds_ago", if is_up { silence } else { -1 });
-    let is_syncing = matches!(upstream.link(), Link::Downloading { .. } | Link::Loading);
+    let is_syncing = matches!(upstream.link(), LinkState::Downloading { .. } | LinkState::Loading);
     fields.flag("master_sync_in_progress", is_syncing);
     fields.add("slave_read_repl_offset", offset + unread as u64);
     fields.add("slave_repl_offset", offset);
-    if let Link::Downloading { received, total } = upstream.link() {
+    if let LinkState::Downloading { received, total } = upstream.link() {
         let total = total.unwrap_or(0);
         fields.add("master_sync_total_bytes", total);
         fields.add("master_sync_read_bytes", received);
@@ -116,7 +116,7 @@ fn link(node: &Node, upstream: &Upstream, now: Instant, fields: &mut Fields) {
     fields.flag("replica_announced", node.config.replica_announced);
 }
 
-fn history(node: &Node, history: &History, fields: &mut Fields) {
+fn history(node: &Node, history: &ReplicationHistory, fields: &mut Fields) {
     let (parent, backlog) = (history.parent(), history.backlog());
     fields.add("master_replid", history.position().id);
     fields.add("master_replid2", parent.map_or(ReplicationId::NONE, |parent| parent.id));

@@ -78,15 +78,15 @@ impl Cluster {
 
     /// Ends an offer from before a restart. A peer that knows of the claim says so when it is first
     /// pinged. If some master has not answered, that may be the target, with a claim yet to spread.
-    pub(super) fn advance_doubt(&mut self) {
-        let Some(since) = self.doubt else { return };
+    pub(super) fn advance_stale_offer(&mut self) {
+        let Some(since) = self.stale_offer else { return };
         let answers = |it: &Member| it.id == self.me.id || (it.is_alive() && it.has_answered);
         let all_answer = self.members().filter(|it| it.is_master()).all(answers);
-        let patience = RESTART_DELAY + self.settings.timeouts(if all_answer { 0 } else { 2 });
+        let limit = RESTART_DELAY + self.settings.timeouts(if all_answer { 0 } else { 2 });
         if self.voters().filter(|it| answers(it)).count() < self.quorum() {
-            self.doubt = Some(self.now);
-        } else if self.now.since(since) > patience && !self.is_recovering() {
-            self.doubt = None;
+            self.stale_offer = Some(self.now);
+        } else if self.now.since(since) > limit && !self.is_recovering() {
+            self.stale_offer = None;
             self.revoke_offer();
         }
     }

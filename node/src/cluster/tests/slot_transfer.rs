@@ -11,13 +11,13 @@ fn flip(net: &mut Network, mishap: impl FnOnce(&mut Network)) {
     let (slots, source) = (SlotSet::from_iter([slot(5)]), net.id(SOURCE));
     // The target alone may know of a later epoch than the others do.
     let epoch = net[SOURCE].latest_epoch().next().next();
-    net.order(SOURCE, |node, _| {
+    net.admin(SOURCE, |node, _| {
         node.offer_slots(&slots, epoch);
         assert!(node.secured_epoch() < epoch);
     });
     net.until("the epoch is secured", |net| net[SOURCE].secured_epoch() >= epoch);
     mishap(net);
-    net.order(TARGET, |node, now| node.claim_slots(now, source, &slots, epoch));
+    net.admin(TARGET, |node, now| node.claim_slots(now, source, &slots, epoch));
 }
 
 fn cut_off_the_target_and_crash_the_source(net: &mut Network) {
@@ -25,13 +25,13 @@ fn cut_off_the_target_and_crash_the_source(net: &mut Network) {
     net.crash(SOURCE, Crash::Power);
 }
 
-/// Once `heir` has taken writes for the slot, the target's claim must lose.
-fn assert_keeps_the_slot(net: &mut Network, heir: usize) {
-    net.configure(heir, |settings| settings.require_full_coverage = false);
-    net.until("the slot is served", |net| net[heir].serves(slot(5)));
+/// Once `successor` has taken writes for the slot, the target's claim must lose.
+fn assert_keeps_the_slot(net: &mut Network, successor: usize) {
+    net.configure(successor, |settings| settings.require_full_coverage = false);
+    net.until("the slot is served", |net| net[successor].serves(slot(5)));
     net.heal();
     net.until_agreed();
-    assert!(net[heir].serves(slot(5)) && net.hosts[heir].dropped.is_empty());
+    assert!(net[successor].serves(slot(5)) && net.hosts[successor].dropped.is_empty());
 }
 
 #[test]

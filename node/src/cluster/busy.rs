@@ -1,4 +1,4 @@
-//! Staying a member while taking no input, as when a script runs for long.
+//! Heartbeats from a node that is too busy to read the bus, as during a long script.
 //!
 //! Peers, Redis's too, take any packet as a sign of life. So a node that only sends is not voted
 //! out, and its own view stands still meanwhile.
@@ -9,8 +9,9 @@ use super::packet::Body;
 use super::{Cluster, Output};
 
 impl Cluster {
-    /// A heartbeat for each peer, after any save that it depends on. All other outputs keep waiting.
-    pub fn show_presence(&mut self) -> Vec<Output> {
+    /// A heartbeat for each peer, after any save that it depends on. All other outputs keep
+    /// waiting.
+    pub(crate) fn busy_heartbeats(&mut self) -> Vec<Output> {
         let waiting = mem::take(&mut self.outputs);
         // It has no gossip, since what this node holds of others is growing stale.
         self.broadcast(&Body::Pong(self.bare_heartbeat()), |_| true);

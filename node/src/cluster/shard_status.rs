@@ -2,7 +2,7 @@
 //!
 //! A replica says what data it holds, and a master which slots it has open and whether the
 //! receiver is to take over. Every heartbeat within the shard repeats all of it, so a lost one does
-//! no harm, and a change is sent at once. No other node is sent a briefing.
+//! no harm, and a change is sent at once. No other node is sent a shard status.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +12,7 @@ use crate::slot::Slot;
 
 /// The data that a node holds: a replica's copy, or what a master loaded when it started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Stock {
+pub struct DataPosition {
     /// The ID of the replication stream that `offset` is in, if the data has a place in one.
     pub stream: Option<[u8; 40]>,
     pub offset: u64,
@@ -39,7 +39,7 @@ pub(super) enum Freshness {
 
 /// A master's request that the receiver replace it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Invitation {
+pub(super) enum FailoverRequest {
     /// Once it has reached the offset at which the master has paused.
     CatchUp,
     /// With the data that it has, which is more than the master's.
@@ -47,18 +47,18 @@ pub(super) enum Invitation {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct Briefing {
-    /// Orders a sender's briefings, which arrive on two links.
+pub(super) struct ShardStatus {
+    /// Orders a sender's statuses, which arrive on two links.
     pub serial: u64,
     pub freshness: Freshness,
-    pub stock: Stock,
-    pub invitation: Option<Invitation>,
+    pub data: DataPosition,
+    pub failover_request: Option<FailoverRequest>,
     pub moves: BTreeMap<Move, Vec<Slot>>,
 }
 
-/// What this node has told its shard.
+/// The last shard status that this node sent.
 #[derive(Default)]
-pub(super) struct Briefed {
+pub(super) struct SentShardStatus {
     serial: u64,
     freshness: Freshness,
     moves_revision: u64,
@@ -66,74 +66,74 @@ pub(super) struct Briefed {
 
 impl Cluster {
     /// Reports what data this node holds, or `None` while it is loading some.
-    pub fn handle_stock(&mut self, stock: Option<Stock>) {
-        self.pending.review |= stock.is_some() != self.stock.is_some();
-        self.stock = stock;
+    pub(crate) fn handle_data_position(&mut self, data: Option<DataPosition>) {
+        self.pending.review |= data.is_some() != self.data.is_some();
+        self.data = data;
     }
 
-    pub(super) fn is_briefed(&self, peer: &Member) -> bool {
-        let head = self.head_of(&self.me).id;
+    pub(super) fn gets_shard_status(&self, peer: &Member) -> bool {
+        let head = self.shard_master(&self.me).id;
         peer.is_slotwise
             && peer.reads_extensions
             && (peer.id == head || peer.master_id() == Some(head))
     }
 
-    pub(super) fn briefing_for(&mut self, receiver: NodeId) -> Briefing {
-        self.briefed.serial += 1;
+    pub(super) fn shard_status_for(&mut self, receiver: NodeId) -> ShardStatus {
+        self.sent_status.serial += 1;
         let mut moves = BTreeMap::<_, Vec<_>>::new();
         for (slot, step) in self.slots.moves().take_while(|_| self.me.is_master()) {
             moves.entry(step).or_default().push(slot);
         }
-        let invitation = if self.recovery_heir() == Some(receiver) {
-            Some(Invitation::AtOnce)
+        let failover_request = if self.recovery_successor() == Some(receiver) {
+            Some(FailoverRequest::AtOnce)
         } else {
-            (self.parting_heir() == Some(receiver)).then_some(Invitation::CatchUp)
+            (self.shutdown_successor() == Some(receiver)).then_some(FailoverRequest::CatchUp)
         };
-        Briefing {
-            serial: self.briefed.serial,
+        ShardStatus {
+            serial: self.sent_status.serial,
             freshness: self.freshness(),
-            stock: self.stock.unwrap_or_default(),
-            invitation,
+            data: self.data.unwrap_or_default(),
+            failover_request,
             moves,
         }
     }
 
-    pub(super) fn absorb_briefing(&mut self, sender: NodeId, briefing: Briefing) {
+    pub(super) fn receive_shard_status(&mut self, sender: NodeId, shard_status: ShardStatus) {
         let Some(peer) = self.peers.get_mut(&sender) else { return };
-        if briefing.serial <= peer.briefing_serial {
+        if shard_status.serial <= peer.status_serial {
             return;
         }
-        peer.briefing_serial = briefing.serial;
-        peer.copy = Some((briefing.freshness, briefing.stock));
+        peer.status_serial = shard_status.serial;
+        peer.copy = Some((shard_status.freshness, shard_status.data));
         self.pending.review |= self.recovery.is_some();
         if peer.is_master() && self.me.master_id() == Some(sender) {
-            self.mirror_moves(briefing.moves);
-            if let Some(invitation) = briefing.invitation {
-                self.accept_invitation(invitation);
+            self.mirror_moves(shard_status.moves);
+            if let Some(failover_request) = shard_status.failover_request {
+                self.receive_failover_request(failover_request);
             }
         }
     }
 
-    /// Has the shard told if something that it relies on has changed.
-    pub(super) fn review_briefing(&mut self) {
+    /// Schedules a shard status if something that the shard relies on has changed.
+    pub(super) fn review_shard_status(&mut self) {
         let (freshness, revision) = (self.freshness(), self.slots.moves_revision);
-        self.pending.brief |= freshness != self.briefed.freshness
-            || (self.me.is_master() && revision != self.briefed.moves_revision);
-        (self.briefed.freshness, self.briefed.moves_revision) = (freshness, revision);
+        self.pending.shard_status |= freshness != self.sent_status.freshness
+            || (self.me.is_master() && revision != self.sent_status.moves_revision);
+        (self.sent_status.freshness, self.sent_status.moves_revision) = (freshness, revision);
     }
 
-    pub(super) fn brief_shard(&mut self) {
-        let mates = self.peers.values().filter(|peer| self.is_briefed(peer));
+    pub(super) fn send_shard_status(&mut self) {
+        let mates = self.peers.values().filter(|peer| self.gets_shard_status(peer));
         let mates: Vec<_> = mates.map(|peer| peer.id).collect();
         self.announce_to(|peer| mates.contains(&peer.id));
     }
 
     pub(super) fn freshness(&self) -> Freshness {
-        if self.stock.is_none() {
+        if self.data.is_none() {
             Freshness::Loading
         } else if self.is_linked {
             Freshness::Live
-        } else if self.unfitness().is_none() {
+        } else if self.why_ineligible().is_none() {
             Freshness::Recent
         } else if self.has_copy {
             Freshness::Old
@@ -148,7 +148,7 @@ impl Cluster {
         for (step, slots) in moves {
             let (Move::To(other) | Move::From(other)) = step;
             // This node may have heard before its master that the other end has stepped down.
-            let Some(other) = self.peers.get(&other).map(|it| self.head_of(it).id) else {
+            let Some(other) = self.peers.get(&other).map(|it| self.shard_master(it).id) else {
                 continue;
             };
             let step = match step {

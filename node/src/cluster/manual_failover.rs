@@ -1,4 +1,4 @@
-//! `CLUSTER FAILOVER`: a replica replaces its master on an administrator's order.
+//! `CLUSTER FAILOVER`: a replica replaces its master at an administrator's request.
 //!
 //! In the plain form no write is lost. The master stops taking writes and reports its final
 //! offset; the replica reaches it and only then stands. The master stays paused until it hears of
@@ -10,11 +10,11 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 
-use super::briefing::{Freshness, Invitation};
-use super::packet::{Body, Header};
-use super::{Cluster, Member, NodeId, OrderError, Output, Time};
+use super::packet::{Body, PacketHeader};
+use super::shard_status::{FailoverRequest, Freshness};
+use super::{AdminError, Cluster, Member, NodeId, Output, Time};
 
-pub(super) const PATIENCE: Duration = Duration::from_secs(5);
+pub(super) const MANUAL_FAILOVER_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FailoverMode {
@@ -26,12 +26,13 @@ pub enum FailoverMode {
     Takeover,
 }
 
-pub(super) struct Handover {
-    stage: Stage,
+pub(super) struct ManualFailover {
+    stage: ManualFailoverStage,
     deadline: Time,
 }
 
-/// An ordered election that has been won but not yet saved, with what the replica was before.
+/// The election of a manual failover that has been won but not yet saved, with what the replica was
+/// before.
 pub(super) struct UnsavedWin {
     deadline: Time,
     master: NodeId,
@@ -40,7 +41,7 @@ pub(super) struct UnsavedWin {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Stage {
+enum ManualFailoverStage {
     /// The master has asked for writes to stop.
     Pausing { replica: NodeId },
     /// The master's offset is final.
@@ -52,19 +53,24 @@ enum Stage {
 }
 
 impl Cluster {
-    pub fn fail_over(&mut self, now: Time, mode: FailoverMode) -> Result<(), OrderError> {
+    pub fn fail_over(&mut self, now: Time, mode: FailoverMode) -> Result<(), AdminError> {
         self.now = now;
         if self.me.is_master() {
-            return Err(OrderError::FailoverOnMaster);
+            return Err(AdminError::FailoverOnMaster);
         }
-        let master = self.master_of(&self.me).ok_or(OrderError::MasterUnknown)?;
+        let master = self.master_of(&self.me).ok_or(AdminError::MasterUnknown)?;
         let link = self.links.established_to(master).filter(|_| !master.has_failed());
         match mode {
             FailoverMode::Plain => {
-                self.send(link.ok_or(OrderError::MasterDown)?, &Body::HandoverRequest);
-                self.enter(Stage::CatchingUp { target: None }, PATIENCE);
+                self.send(link.ok_or(AdminError::MasterDown)?, &Body::ManualFailoverStart);
+                self.enter(
+                    ManualFailoverStage::CatchingUp { target: None },
+                    MANUAL_FAILOVER_TIMEOUT,
+                );
             }
-            FailoverMode::Force => self.enter(Stage::Cleared, PATIENCE),
+            FailoverMode::Force => {
+                self.enter(ManualFailoverStage::Cleared, MANUAL_FAILOVER_TIMEOUT)
+            }
             FailoverMode::Takeover => {
                 let epoch = self.advance_epoch();
                 self.succeed_master(epoch);
@@ -76,16 +82,16 @@ impl Cluster {
 
     /// Reports that writes have stopped, and where the replication stream ends.
     pub fn handle_writes_paused(&mut self, offset: u64) {
-        if let Some(Handover { stage, .. }) = &mut self.handover
-            && let Stage::Pausing { replica } = *stage
+        if let Some(ManualFailover { stage, .. }) = &mut self.manual_failover
+            && let ManualFailoverStage::Pausing { replica } = *stage
         {
-            *stage = Stage::Paused { replica };
+            *stage = ManualFailoverStage::Paused { replica };
             self.me.offset = offset;
             self.ping(replica);
         }
     }
 
-    pub(super) fn begin_yielding(&mut self, request: &Header) {
+    pub(super) fn receive_failover_start(&mut self, request: &PacketHeader) {
         if self.me.is_master() && request.master == Some(self.me.id) && !self.has_open_offer {
             info!("Pausing writes for replica {} to take over", request.sender);
             self.pause_for(request.sender);
@@ -93,26 +99,31 @@ impl Cluster {
     }
 
     pub(super) fn pause_for(&mut self, replica: NodeId) {
-        self.enter(Stage::Pausing { replica }, 2 * PATIENCE);
+        self.enter(ManualFailoverStage::Pausing { replica }, 2 * MANUAL_FAILOVER_TIMEOUT);
         self.outputs.push_back(Output::PauseWrites);
     }
 
-    /// Takes the master's word as an administrator's order.
-    pub(super) fn accept_invitation(&mut self, invitation: Invitation) {
-        let stage = match invitation {
-            Invitation::CatchUp if self.handover.is_none() => Stage::CatchingUp { target: None },
+    /// Treats the master's request like `CLUSTER FAILOVER`.
+    pub(super) fn receive_failover_request(&mut self, failover_request: FailoverRequest) {
+        let stage = match failover_request {
+            FailoverRequest::CatchUp if self.manual_failover.is_none() => {
+                ManualFailoverStage::CatchingUp { target: None }
+            }
             // A link that is up leads to the master's previous life, and has writes left to read.
-            Invitation::AtOnce if !self.is_cleared_to_stand() && !self.is_linked => Stage::Cleared,
+            FailoverRequest::AtOnce if !self.is_cleared_to_stand() && !self.is_linked => {
+                ManualFailoverStage::Cleared
+            }
             _ => return,
         };
         if self.freshness() >= Freshness::Old {
             info!("The master asks this replica to take over");
-            self.enter(stage, PATIENCE);
+            self.enter(stage, MANUAL_FAILOVER_TIMEOUT);
         }
     }
 
-    pub(super) fn note_paused_master(&mut self, header: &Header) {
-        if let Some(Handover { stage: Stage::CatchingUp { target }, .. }) = &mut self.handover
+    pub(super) fn note_paused_master(&mut self, header: &PacketHeader) {
+        if let Some(ManualFailover { stage: ManualFailoverStage::CatchingUp { target }, .. }) =
+            &mut self.manual_failover
             && header.paused
             && Some(header.sender) == self.me.master_id()
         {
@@ -122,26 +133,27 @@ impl Cluster {
     }
 
     pub(super) fn check_caught_up(&mut self) {
-        if let Some(Handover { stage, .. }) = &mut self.handover
-            && let Stage::CatchingUp { target: Some(target) } = *stage
+        if let Some(ManualFailover { stage, .. }) = &mut self.manual_failover
+            && let ManualFailoverStage::CatchingUp { target: Some(target) } = *stage
             && self.last_in_sync.is_some()
             && self.me.offset >= target
         {
             info!("Caught up with the paused master at offset {target}");
-            *stage = Stage::Cleared;
-            self.candidacy = None;
+            *stage = ManualFailoverStage::Cleared;
+            self.election = None;
             self.pending.review = true;
         }
     }
 
     pub(super) fn note_win(&mut self) {
         let master = self.master_of(&self.me).filter(|master| !master.has_failed());
-        self.unsaved_win = master.zip(self.handover.as_ref()).map(|(master, order)| UnsavedWin {
-            deadline: order.deadline,
-            master: master.id,
-            last_in_sync: self.last_in_sync,
-            has_copy: self.has_copy,
-        });
+        self.unsaved_win =
+            master.zip(self.manual_failover.as_ref()).map(|(master, it)| UnsavedWin {
+                deadline: it.deadline,
+                master: master.id,
+                last_in_sync: self.last_in_sync,
+                has_copy: self.has_copy,
+            });
     }
 
     /// Reports that an [`Output::Save`] has been carried out, and what time it is after that.
@@ -161,43 +173,47 @@ impl Cluster {
         self.settle();
     }
 
-    pub(super) fn advance_handover(&mut self) {
-        match self.handover {
-            Some(Handover { deadline, .. }) if self.now > deadline => {
+    pub(super) fn advance_manual_failover(&mut self) {
+        match self.manual_failover {
+            Some(ManualFailover { deadline, .. }) if self.now > deadline => {
                 warn!("Manual failover timed out");
-                self.end_handover();
+                self.end_manual_failover();
             }
             // Repeated, in case the link broke under the first.
-            Some(Handover { stage: Stage::Paused { replica }, .. }) => self.ping(replica),
+            Some(ManualFailover { stage: ManualFailoverStage::Paused { replica }, .. }) => {
+                self.ping(replica)
+            }
             _ => {}
         }
     }
 
-    pub(super) fn end_handover(&mut self) {
-        if let Some(Stage::Pausing { .. } | Stage::Paused { .. }) = self.stage() {
+    pub(super) fn end_manual_failover(&mut self) {
+        if let Some(ManualFailoverStage::Pausing { .. } | ManualFailoverStage::Paused { .. }) =
+            self.stage()
+        {
             self.outputs.push_back(Output::ResumeWrites);
         }
-        self.handover = None;
+        self.manual_failover = None;
     }
 
     pub(super) fn has_paused_writes(&self) -> bool {
-        matches!(self.stage(), Some(Stage::Paused { .. }))
+        matches!(self.stage(), Some(ManualFailoverStage::Paused { .. }))
     }
 
     pub(super) fn is_cleared_to_stand(&self) -> bool {
-        // After a stall, votes are read before a tick has ended the hand-over.
-        self.handover
+        // After a stall, votes are read before a tick has ended the manual failover.
+        self.manual_failover
             .as_ref()
-            .is_some_and(|it| it.stage == Stage::Cleared && self.now <= it.deadline)
+            .is_some_and(|it| it.stage == ManualFailoverStage::Cleared && self.now <= it.deadline)
     }
 
-    fn stage(&self) -> Option<Stage> {
-        self.handover.as_ref().map(|handover| handover.stage)
+    fn stage(&self) -> Option<ManualFailoverStage> {
+        self.manual_failover.as_ref().map(|manual_failover| manual_failover.stage)
     }
 
-    fn enter(&mut self, stage: Stage, patience: Duration) {
-        self.handover = Some(Handover { stage, deadline: self.now + patience });
-        self.candidacy = None;
+    fn enter(&mut self, stage: ManualFailoverStage, limit: Duration) {
+        self.manual_failover = Some(ManualFailover { stage, deadline: self.now + limit });
+        self.election = None;
         self.pending.review = true;
     }
 }

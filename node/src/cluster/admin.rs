@@ -1,4 +1,4 @@
-//! What an administrator can change by a `CLUSTER` command. A refused order changes nothing.
+//! What an administrator can change by a `CLUSTER` command. A refused command changes nothing.
 
 use thiserror::Error;
 use tracing::{info, warn};
@@ -8,9 +8,9 @@ use super::slot_map::Move;
 use super::{Cluster, Durability, Epoch, Member, NodeId, Role, Time};
 use crate::slot::{Slot, SlotSet};
 
-/// Why an order is refused. Tools match on these texts, so they are Redis's.
+/// Why a command is refused. Tools match on these texts, so they are Redis's.
 #[derive(Debug, Error, PartialEq, Eq)]
-pub enum OrderError {
+pub enum AdminError {
     #[error("Unknown node {0}")]
     UnknownNode(String),
     #[error("I don't know about node {0}")]
@@ -67,11 +67,11 @@ pub enum OrderError {
     Recovering(Slot),
 }
 
-type Result<T = ()> = std::result::Result<T, OrderError>;
+type Result<T = ()> = std::result::Result<T, AdminError>;
 
 /// The forms of `CLUSTER SETSLOT`, with node names as the client gave them.
 #[derive(Clone, Copy, Debug)]
-pub enum SlotOrder<'a> {
+pub enum SetSlot<'a> {
     Migrating(&'a [u8]),
     Importing(&'a [u8]),
     Stable,
@@ -95,14 +95,14 @@ impl Cluster {
     /// The member that a client names.
     pub fn named(&self, name: &[u8]) -> Result<&Member> {
         let member = NodeId::parse(name).and_then(|id| self.member(id));
-        member.ok_or_else(|| OrderError::UnknownNode(quoted(name)))
+        member.ok_or_else(|| AdminError::UnknownNode(quoted(name)))
     }
 
     pub fn add_slots(&mut self, slots: impl Iterator<Item = Slot>) -> Result {
         let slots =
-            distinct(slots, |slot| self.slots.owner(slot).map(|_| OrderError::SlotBusy(slot)))?;
+            distinct(slots, |slot| self.slots.owner(slot).map(|_| AdminError::SlotBusy(slot)))?;
         if !self.me.is_master() {
-            return Err(OrderError::SlotsOnReplica);
+            return Err(AdminError::SlotsOnReplica);
         }
         for slot in slots.iter() {
             self.slots.close_move(slot);
@@ -110,74 +110,74 @@ impl Cluster {
         self.assign_slots(&slots, self.me.id);
         self.save(Durability::Copying);
         self.pending.announce = true;
-        self.obeyed()
+        self.finish_command()
     }
 
     pub fn delete_slots(&mut self, slots: impl Iterator<Item = Slot>) -> Result {
         let unassigned =
-            |slot| self.slots.owner(slot).is_none().then_some(OrderError::SlotUnassigned(slot));
+            |slot| self.slots.owner(slot).is_none().then_some(AdminError::SlotUnassigned(slot));
         for slot in distinct(slots, unassigned)?.iter() {
             self.slots.close_move(slot);
             self.slots.release(slot);
         }
-        self.obeyed()
+        self.finish_command()
     }
 
     pub fn flush_slots(&mut self, has_keys: bool) -> Result {
         if has_keys {
-            return Err(OrderError::FlushWithKeys);
+            return Err(AdminError::FlushWithKeys);
         }
         self.slots.release_all_of(self.me.id);
-        self.obeyed()
+        self.finish_command()
     }
 
-    pub fn set_slot(&mut self, slot: Slot, order: SlotOrder, slot_has_keys: bool) -> Result {
+    pub fn set_slot(&mut self, slot: Slot, command: SetSlot, slot_has_keys: bool) -> Result {
         if !self.me.is_master() {
-            return Err(OrderError::SetSlotOnReplica);
+            return Err(AdminError::SetSlotOnReplica);
         }
         let mine = self.slots.owner(slot) == Some(self.me.id);
-        match order {
-            SlotOrder::Migrating(_) if !mine => return Err(OrderError::NotOwner(slot)),
-            SlotOrder::Importing(_) if mine => return Err(OrderError::AlreadyOwner(slot)),
-            SlotOrder::Node(_) if mine && self.is_recovering() => {
-                return Err(OrderError::Recovering(slot));
+        match command {
+            SetSlot::Migrating(_) if !mine => return Err(AdminError::NotOwner(slot)),
+            SetSlot::Importing(_) if mine => return Err(AdminError::AlreadyOwner(slot)),
+            SetSlot::Node(_) if mine && self.is_recovering() => {
+                return Err(AdminError::Recovering(slot));
             }
-            SlotOrder::Migrating(name) => {
+            SetSlot::Migrating(name) => {
                 self.slots.open_move(slot, Move::To(self.counterpart(name)?));
                 self.imported.remove(&slot);
             }
-            SlotOrder::Importing(name) => {
+            SetSlot::Importing(name) => {
                 self.slots.open_move(slot, Move::From(self.counterpart(name)?))
             }
-            SlotOrder::Stable => self.slots.close_move(slot),
-            SlotOrder::Node(name) => {
+            SetSlot::Stable => self.slots.close_move(slot),
+            SetSlot::Node(name) => {
                 let owner = self.named(name)?;
                 if !owner.is_master() {
-                    return Err(OrderError::TargetIsReplica);
+                    return Err(AdminError::TargetIsReplica);
                 }
                 if mine && owner.id != self.me.id && slot_has_keys {
-                    return Err(OrderError::SlotHasKeys(slot));
+                    return Err(AdminError::SlotHasKeys(slot));
                 }
                 self.hand_slot_to(slot, owner.id, slot_has_keys);
             }
         }
-        self.obeyed()
+        self.finish_command()
     }
 
     pub fn replicate(&mut self, name: &[u8], has_keys: bool) -> Result {
         let master = self.named(name)?;
         if master.id == self.me.id {
-            return Err(OrderError::ReplicateMyself);
+            return Err(AdminError::ReplicateMyself);
         }
         if !master.is_master() {
-            return Err(OrderError::ReplicateReplica);
+            return Err(AdminError::ReplicateReplica);
         }
         if self.me.is_master() && (has_keys || self.is_voter(self.me.id)) {
-            return Err(OrderError::ReplicateWhileInUse);
+            return Err(AdminError::ReplicateWhileInUse);
         }
         self.follow(master.id);
         self.save(Durability::Copying);
-        self.obeyed()
+        self.finish_command()
     }
 
     pub fn forget(&mut self, now: Time, name: &[u8]) -> Result {
@@ -187,28 +187,28 @@ impl Cluster {
                 self.abandon_handshakes(|handshake| handshake.placeholder == id);
                 return Ok(());
             }
-            // Another node may have passed the order on before the administrator got here.
+            // Another node may have passed the ban on before the administrator got here.
             if self.banned.contains_key(&id) {
                 return Ok(());
             }
         }
         let id = self.named(name)?.id;
         if id == self.me.id {
-            return Err(OrderError::ForgetMyself);
+            return Err(AdminError::ForgetMyself);
         }
         if Some(id) == self.me.master_id() {
-            return Err(OrderError::ForgetMaster);
+            return Err(AdminError::ForgetMaster);
         }
         info!("Forgetting node {id}");
         self.banned.insert(id, now + BAN);
-        self.expel(id);
-        self.obeyed()
+        self.remove_peer(id);
+        self.finish_command()
     }
 
     /// A replica that is reset becomes a master. The caller then drops its data.
     pub fn reset(&mut self, reset: Reset, has_keys: bool) -> Result {
         if self.me.is_master() && has_keys {
-            return Err(OrderError::ResetWithKeys);
+            return Err(AdminError::ResetWithKeys);
         }
         if !self.me.is_master() || reset == Reset::Hard {
             self.me.shard = Some(NodeId::random(&mut self.rng));
@@ -219,34 +219,34 @@ impl Cluster {
         self.abandon_handshakes(|_| true);
         self.banned.clear();
         while let Some(&id) = self.peers.keys().next() {
-            self.expel(id);
+            self.remove_peer(id);
         }
-        self.health.wary_until = Time::default();
+        self.health.rejoin_at = Time::default();
         if reset == Reset::Hard {
             self.me.id = NodeId::random(&mut self.rng);
             (self.me.epoch, self.current_epoch, self.last_vote) = Default::default();
         }
         self.save(Durability::Copying);
         info!("Left the cluster; this node is {}", self.me.id);
-        self.obeyed()
+        self.finish_command()
     }
 
     pub fn set_epoch(&mut self, epoch: Epoch) -> Result {
         if !self.peers.is_empty() || !self.handshakes.is_empty() {
-            return Err(OrderError::EpochWithPeers);
+            return Err(AdminError::EpochWithPeers);
         }
         if self.me.epoch != Epoch::ZERO {
-            return Err(OrderError::EpochAlreadySet);
+            return Err(AdminError::EpochAlreadySet);
         }
         self.me.epoch = epoch;
         self.current_epoch = self.current_epoch.max(epoch);
         self.save(Durability::Copying);
-        self.obeyed()
+        self.finish_command()
     }
 
     /// Returns whether the epoch had to change to be the greatest, and what it now is.
     pub fn bump_epoch(&mut self) -> (bool, Epoch) {
-        let bumped = self.outrank_all();
+        let bumped = self.bump_epoch_if_needed();
         self.settle();
         (bumped, self.me.epoch)
     }
@@ -282,9 +282,9 @@ impl Cluster {
 
     fn counterpart(&self, name: &[u8]) -> Result<NodeId> {
         match self.named(name) {
-            Err(_) => Err(OrderError::UnknownCounterpart(quoted(name))),
-            Ok(member) if !member.is_master() => Err(OrderError::TargetIsReplica),
-            Ok(member) if member.id == self.me.id => Err(OrderError::MoveWithMyself),
+            Err(_) => Err(AdminError::UnknownCounterpart(quoted(name))),
+            Ok(member) if !member.is_master() => Err(AdminError::TargetIsReplica),
+            Ok(member) if member.id == self.me.id => Err(AdminError::MoveWithMyself),
             Ok(member) => Ok(member.id),
         }
     }
@@ -296,8 +296,9 @@ impl Cluster {
             Some(Move::From(source)) if owner == me => {
                 self.slots.close_move(slot);
                 self.imported.insert(slot, (source, self.now + self.settings.node_timeout));
-                // The claim must beat the source's, and waiting for a vote on each slot is too slow.
-                self.outrank_all();
+                // The claim must beat the source's, and waiting for a vote on each slot is too
+                // slow.
+                self.bump_epoch_if_needed();
                 self.pending.announce = true;
             }
             Some(Move::To(_)) if !slot_has_keys => self.slots.close_move(slot),
@@ -308,7 +309,7 @@ impl Cluster {
         }
     }
 
-    fn obeyed(&mut self) -> Result {
+    fn finish_command(&mut self) -> Result {
         self.changed();
         self.settle();
         Ok(())
@@ -318,7 +319,7 @@ impl Cluster {
 /// Collects slots, stopping at the first that is objected to or comes twice.
 fn distinct(
     slots: impl Iterator<Item = Slot>,
-    objection: impl Fn(Slot) -> Option<OrderError>,
+    objection: impl Fn(Slot) -> Option<AdminError>,
 ) -> Result<SlotSet> {
     let mut set = SlotSet::default();
     for slot in slots {
@@ -326,7 +327,7 @@ fn distinct(
             return Err(error);
         }
         if !set.insert(slot) {
-            return Err(OrderError::SlotRepeated(slot));
+            return Err(AdminError::SlotRepeated(slot));
         }
     }
     Ok(set)
