@@ -16,7 +16,7 @@ mod users;
 
 pub use commands::{Catalog, Listing};
 pub use log::{Incident, Log, Origin, Reason};
-pub use selector::{Access, Channel, Denial, Request, Selector};
+pub use selector::{Channel, Denial, KeyPermissions, Request, Selector};
 pub use user::User;
 pub use users::{DEFAULT_USER, Error, Users};
 

@@ -8,7 +8,7 @@ use crate::glob;
 bitflags::bitflags! {
     /// What a command does with a key's value. With neither, as for `EXISTS`, any pattern will do.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct Access: u8 {
+    pub struct KeyPermissions: u8 {
         const READ = 1;
         const WRITE = 2;
     }
@@ -26,7 +26,7 @@ pub struct Request<'a> {
     /// The command's number in the catalog.
     pub command: usize,
     pub first_argument: Option<&'a [u8]>,
-    pub keys: Vec<(&'a [u8], Access)>,
+    pub keys: Vec<(&'a [u8], KeyPermissions)>,
     pub channels: Vec<Channel<'a>>,
 }
 
@@ -45,7 +45,7 @@ const EVERYTHING: &[u8] = b"*";
 #[derive(Clone, PartialEq)]
 pub struct Selector {
     commands: Commands,
-    keys: Vec<(Vec<u8>, Access)>,
+    keys: Vec<(Vec<u8>, KeyPermissions)>,
     channels: Vec<Vec<u8>>,
 }
 
@@ -60,7 +60,7 @@ impl Selector {
 
     pub(super) fn apply(&mut self, catalog: &Catalog, rule: &[u8]) -> Result<(), RuleError> {
         match (rule.to_ascii_lowercase().as_slice(), rule) {
-            (b"allkeys", _) => self.add_keys(EVERYTHING, Access::all())?,
+            (b"allkeys", _) => self.add_keys(EVERYTHING, KeyPermissions::all())?,
             (b"resetkeys", _) => self.keys.clear(),
             (b"allchannels" | b"&*", _) => self.channels = vec![EVERYTHING.into()],
             (b"resetchannels", _) => self.channels.clear(),
@@ -68,7 +68,7 @@ impl Selector {
             (b"nocommands", _) => self.commands = Commands::new(catalog, false),
             (_, [b'+', target @ ..]) => self.commands.apply(catalog, true, target)?,
             (_, [b'-', target @ ..]) => self.commands.apply(catalog, false, target)?,
-            (_, [b'~', pattern @ ..]) => self.add_keys(pattern, Access::all())?,
+            (_, [b'~', pattern @ ..]) => self.add_keys(pattern, KeyPermissions::all())?,
             (_, [b'%', rest @ ..]) => {
                 let (access, pattern) = split_access(rest).ok_or(RuleError::Syntax)?;
                 self.add_keys(pattern, access)?;
@@ -79,8 +79,10 @@ impl Selector {
         Ok(())
     }
 
-    fn add_keys(&mut self, pattern: &[u8], access: Access) -> Result<(), RuleError> {
-        if self.has_all_keys(Access::all()) && (pattern, access) != (EVERYTHING, Access::all()) {
+    fn add_keys(&mut self, pattern: &[u8], access: KeyPermissions) -> Result<(), RuleError> {
+        if self.has_all_keys(KeyPermissions::all())
+            && (pattern, access) != (EVERYTHING, KeyPermissions::all())
+        {
             return Err(RuleError::AfterWildcard { what: "keys", items: "patterns" });
         }
         if !is_word(pattern) {
@@ -90,7 +92,7 @@ impl Selector {
             Some((_, granted)) => *granted |= access,
             None => self.keys.push((pattern.into(), access)),
         }
-        if self.has_all_keys(Access::all()) {
+        if self.has_all_keys(KeyPermissions::all()) {
             self.keys.retain(|(known, _)| known == EVERYTHING);
         }
         Ok(())
@@ -109,7 +111,7 @@ impl Selector {
         Ok(())
     }
 
-    pub(super) fn has_all_keys(&self, access: Access) -> bool {
+    pub(super) fn has_all_keys(&self, access: KeyPermissions) -> bool {
         self.keys.iter().any(|(pattern, granted)| pattern == EVERYTHING && granted.contains(access))
     }
 
@@ -118,10 +120,12 @@ impl Selector {
     }
 
     pub(super) fn allows_everything(&self) -> bool {
-        self.commands.allows_all() && self.has_all_keys(Access::all()) && self.has_all_channels()
+        self.commands.allows_all()
+            && self.has_all_keys(KeyPermissions::all())
+            && self.has_all_channels()
     }
 
-    fn allows_key(&self, key: &[u8], access: Access) -> bool {
+    fn allows_key(&self, key: &[u8], access: KeyPermissions) -> bool {
         self.keys
             .iter()
             .any(|(pattern, granted)| granted.contains(access) && glob::matches(pattern, key))
@@ -149,10 +153,10 @@ impl Selector {
     }
 
     pub fn key_rules(&self) -> Vec<Vec<u8>> {
-        let rule = |(pattern, access): &(Vec<u8>, Access)| {
+        let rule = |(pattern, access): &(Vec<u8>, KeyPermissions)| {
             let prefix = match *access {
-                Access::READ => "%R~",
-                Access::WRITE => "%W~",
+                KeyPermissions::READ => "%R~",
+                KeyPermissions::WRITE => "%W~",
                 _ => "~",
             };
             [prefix.as_bytes(), pattern].concat()
@@ -175,11 +179,11 @@ impl Selector {
 }
 
 /// Reads `RW~pattern`.
-fn split_access(text: &[u8]) -> Option<(Access, &[u8])> {
+fn split_access(text: &[u8]) -> Option<(KeyPermissions, &[u8])> {
     let tilde = text.iter().position(|&byte| byte == b'~').filter(|&at| at > 0)?;
     let access = text[..tilde].iter().map(|letter| match letter.to_ascii_uppercase() {
-        b'R' => Some(Access::READ),
-        b'W' => Some(Access::WRITE),
+        b'R' => Some(KeyPermissions::READ),
+        b'W' => Some(KeyPermissions::WRITE),
         _ => None,
     });
     Some((access.collect::<Option<_>>()?, &text[tilde + 1..]))

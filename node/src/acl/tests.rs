@@ -29,7 +29,7 @@ fn ann(rules: &str) -> User {
     User::clone(with_user(rules).unwrap().get(b"ann").unwrap())
 }
 
-fn request<'a>(name: &str, keys: &[(&'a str, Access)]) -> Request<'a> {
+fn request<'a>(name: &str, keys: &[(&'a str, KeyPermissions)]) -> Request<'a> {
     Request {
         command: CATALOG.0.iter().position(|listing| listing.name == name).unwrap(),
         first_argument: None,
@@ -60,9 +60,9 @@ fn a_first_argument_opens_a_command_until_a_rule_covers_the_command() {
 #[test]
 fn one_selector_must_allow_the_whole_request() {
     let user = ann("(+set %R~in*) (+set %W~out*)");
-    assert_eq!(user.check(&request("set", &[("out1", Access::WRITE)])), Ok(()));
-    assert_eq!(user.check(&request("set", &[("in1", Access::empty())])), Ok(()));
-    let both = request("set", &[("in1", Access::READ), ("out1", Access::WRITE)]);
+    assert_eq!(user.check(&request("set", &[("out1", KeyPermissions::WRITE)])), Ok(()));
+    assert_eq!(user.check(&request("set", &[("in1", KeyPermissions::empty())])), Ok(()));
+    let both = request("set", &[("in1", KeyPermissions::READ), ("out1", KeyPermissions::WRITE)]);
     assert_eq!(user.check(&both), Err(Denial::Key(1)));
 }
 

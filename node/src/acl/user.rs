@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 
 use super::RuleError;
 use super::commands::Catalog;
-use super::selector::{Access, Channel, Denial, Request, Selector};
+use super::selector::{Channel, Denial, KeyPermissions, Request, Selector};
 use crate::config::ChannelDefault;
 
 /// The SHA-256 of a password in lower-case hexadecimal, which is all that is kept of it.
@@ -139,9 +139,9 @@ impl User {
 
     /// For commands that read keys which their arguments do not name, as `SORT ... BY` does.
     pub fn may_read_any_key(&self, request: &Request) -> bool {
-        self.selectors
-            .iter()
-            .any(|selector| selector.has_all_keys(Access::READ) && selector.check(request).is_ok())
+        self.selectors.iter().any(|selector| {
+            selector.has_all_keys(KeyPermissions::READ) && selector.check(request).is_ok()
+        })
     }
 
     pub fn may_listen_to(&self, channel: Channel) -> bool {

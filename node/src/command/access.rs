@@ -259,10 +259,10 @@ pub(super) fn check<'a>(
 
 fn request<'a>(command: &Command, args: &Args<'a>) -> Request<'a> {
     let key = |(index, flags): (usize, KeyFlags)| {
-        let mut access = acl::Access::empty();
-        access.set(acl::Access::READ, flags.contains(KeyFlags::ACCESS));
+        let mut access = acl::KeyPermissions::empty();
+        access.set(acl::KeyPermissions::READ, flags.contains(KeyFlags::ACCESS));
         let writes = KeyFlags::INSERT | KeyFlags::UPDATE | KeyFlags::DELETE;
-        access.set(acl::Access::WRITE, flags.intersects(writes));
+        access.set(acl::KeyPermissions::WRITE, flags.intersects(writes));
         (!flags.contains(KeyFlags::NOT_KEY)).then_some((args[index], access))
     };
     let channels = match command.full_name {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::{ClientFlags, ClientKind, Context, Error, Result};
 use crate::config::KeyspaceEvents as Event;
-use crate::store::{Access, Address, Collection, Db, Entry, Position, Value};
+use crate::store::{AccessStamp, Address, Collection, Db, Entry, Position, Value};
 
 /// What becomes of a key's expiry when its value is replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -207,7 +207,7 @@ impl Context<'_> {
 
     #[inline]
     fn stamp(&mut self, position: Position) -> Position {
-        let access = Access::new(self.node.usage(), self.now_ms());
+        let access = AccessStamp::new(self.node.usage(), self.now_ms());
         self.stored_mut().touch(position, |_| access);
         position
     }

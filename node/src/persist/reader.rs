@@ -9,7 +9,7 @@ use super::format::{Dialect, FIRST_VERSION_WITH_CHECKSUM, NEWEST_KNOWN_VERSION, 
 use super::value::{self, ValueReader};
 use super::{Decoder, Fault, Origin};
 use crate::number::parse_i64;
-use crate::store::{Access, Address, Db, FlatLimits, Usage};
+use crate::store::{AccessStamp, Address, Db, FlatLimits, Usage};
 
 const WRONG_CHECKSUM: Fault = Fault::Malformed("the checksum does not match the contents");
 
@@ -238,10 +238,10 @@ pub fn restored_access(
     idle_seconds: Option<u64>,
     frequency: Option<u8>,
     now_ms: i64,
-) -> Access {
+) -> AccessStamp {
     match (usage, idle_seconds, frequency) {
-        (Usage::Recency, Some(seconds), _) => Access::idle_for(seconds, now_ms),
-        (Usage::Frequency { .. }, _, Some(counter)) => Access::with_frequency(counter, now_ms),
-        _ => Access::new(usage, now_ms),
+        (Usage::Recency, Some(seconds), _) => AccessStamp::idle_for(seconds, now_ms),
+        (Usage::Frequency { .. }, _, Some(counter)) => AccessStamp::with_frequency(counter, now_ms),
+        _ => AccessStamp::new(usage, now_ms),
     }
 }

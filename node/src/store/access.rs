@@ -9,7 +9,7 @@ const SECONDS_MASK: u32 = 0xff_ffff;
 const NEW_COUNTER: u8 = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Access(pub(super) [u8; 3]);
+pub struct AccessStamp(pub(super) [u8; 3]);
 
 /// What is being recorded.
 #[derive(Clone, Copy, Debug)]
@@ -18,26 +18,26 @@ pub enum Usage {
     Frequency { log_factor: u32, decay_minutes: u32 },
 }
 
-impl Access {
+impl AccessStamp {
     /// The record of a key that has just been made.
     #[inline]
-    pub fn new(usage: Usage, now_ms: i64) -> Access {
+    pub fn new(usage: Usage, now_ms: i64) -> AccessStamp {
         match usage {
-            Usage::Recency => Access::idle_for(0, now_ms),
-            Usage::Frequency { .. } => Access::with_frequency(NEW_COUNTER, now_ms),
+            Usage::Recency => AccessStamp::idle_for(0, now_ms),
+            Usage::Frequency { .. } => AccessStamp::with_frequency(NEW_COUNTER, now_ms),
         }
     }
 
     #[inline]
-    pub fn idle_for(seconds: u64, now_ms: i64) -> Access {
+    pub fn idle_for(seconds: u64, now_ms: i64) -> AccessStamp {
         let idle = seconds.min(SECONDS_MASK.into()) as u32;
         let [low, middle, high, _] = second(now_ms).wrapping_sub(idle).to_le_bytes();
-        Access([low, middle, high])
+        AccessStamp([low, middle, high])
     }
 
-    pub fn with_frequency(counter: u8, now_ms: i64) -> Access {
+    pub fn with_frequency(counter: u8, now_ms: i64) -> AccessStamp {
         let [low, high] = minute(now_ms).to_le_bytes();
-        Access([counter, low, high])
+        AccessStamp([counter, low, high])
     }
 
     pub fn idle_seconds(self, now_ms: i64) -> u32 {
@@ -55,14 +55,14 @@ impl Access {
 
     /// The record after one more use.
     #[inline]
-    pub fn touched(self, usage: Usage, now_ms: i64, rng: &mut fastrand::Rng) -> Access {
+    pub fn touched(self, usage: Usage, now_ms: i64, rng: &mut fastrand::Rng) -> AccessStamp {
         let Usage::Frequency { log_factor, decay_minutes } = usage else {
-            return Access::idle_for(0, now_ms);
+            return AccessStamp::idle_for(0, now_ms);
         };
         let counter = self.frequency(decay_minutes, now_ms);
         let odds_against = u64::from(counter.saturating_sub(NEW_COUNTER)) * u64::from(log_factor);
         let rises = rng.u64(..=odds_against) == 0;
-        Access::with_frequency(counter.saturating_add(rises.into()), now_ms)
+        AccessStamp::with_frequency(counter.saturating_add(rises.into()), now_ms)
     }
 }
 
@@ -82,7 +82,7 @@ mod tests {
     #[test]
     fn idle_time_survives_the_clock_wrapping() {
         let just_before_ms = i64::from(SECONDS_MASK) * 1000;
-        let access = Access::new(Usage::Recency, just_before_ms);
+        let access = AccessStamp::new(Usage::Recency, just_before_ms);
         assert_eq!(access.idle_seconds(just_before_ms + 5000), 5);
     }
 
@@ -90,7 +90,7 @@ mod tests {
     fn frequency_rises_slowly_and_decays_by_the_minute() {
         let usage = Usage::Frequency { log_factor: 10, decay_minutes: 2 };
         let rng = &mut fastrand::Rng::with_seed(1);
-        let access = (0..1000).fold(Access::new(usage, 0), |a, _| a.touched(usage, 0, rng));
+        let access = (0..1000).fold(AccessStamp::new(usage, 0), |a, _| a.touched(usage, 0, rng));
         let counter = access.frequency(2, 0);
         assert!((14..25).contains(&counter), "{counter}");
         assert_eq!(access.frequency(2, 6 * 60_000), counter - 3);

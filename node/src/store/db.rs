@@ -21,7 +21,7 @@ use super::census::Census;
 use super::key::Address;
 use super::prefetch::prefetch;
 use super::table;
-use super::{Access, Entry, Value, reclaim};
+use super::{AccessStamp, Entry, Value, reclaim};
 use crate::slot::{Slot, SlotSet};
 
 pub use self::expiry::Swept;
@@ -109,7 +109,7 @@ impl Db {
 
     /// Records a use, which is no change as far as a snapshot is concerned.
     #[inline]
-    pub fn touch(&mut self, position: Position, update: impl FnOnce(Access) -> Access) {
+    pub fn touch(&mut self, position: Position, update: impl FnOnce(AccessStamp) -> AccessStamp) {
         let entry = self.slots[position.slot.index()].table.get_mut(position.at);
         entry.set_access(update(entry.access()));
     }

@@ -13,7 +13,7 @@ use std::ptr::{self, NonNull};
 use std::sync::Arc;
 use std::{fmt, slice};
 
-use super::access::Access;
+use super::access::AccessStamp;
 use super::prefetch::prefetch;
 use super::table::Item;
 use super::value::{Value, ValueRef};
@@ -208,12 +208,12 @@ impl Entry {
     }
 
     #[inline]
-    pub fn access(&self) -> Access {
-        Access(self.header().access)
+    pub fn access(&self) -> AccessStamp {
+        AccessStamp(self.header().access)
     }
 
     #[inline]
-    pub fn set_access(&mut self, access: Access) {
+    pub fn set_access(&mut self, access: AccessStamp) {
         self.header_mut().access = access.0;
     }
 
@@ -334,7 +334,7 @@ mod tests {
             let rng = &mut fastrand::Rng::with_seed(seed);
             let (key, mut string, mut expiry) = (bytes(rng), bytes(rng), None);
             let mut entry = Entry::string(&key, &string, expiry);
-            entry.set_access(Access([1, 2, 3]));
+            entry.set_access(AccessStamp([1, 2, 3]));
             for _ in 0..20 {
                 let (copy, old_string) = (entry.clone(), string.clone());
                 let new_expiry = rng.bool().then(|| rng.i64(..));

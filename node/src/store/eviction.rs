@@ -98,7 +98,7 @@ impl Eviction {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::Access;
+    use crate::store::AccessStamp;
 
     const NOW_MS: i64 = 1_000_000_000;
 
@@ -108,7 +108,7 @@ mod tests {
         let mut keyspace = Keyspace::new(2);
         for n in 0..1000u64 {
             let mut entry = Entry::string(&n.to_le_bytes(), b"", (n % 2 == 0).then_some(n as i64));
-            entry.set_access(Access::idle_for(n, NOW_MS));
+            entry.set_access(AccessStamp::idle_for(n, NOW_MS));
             keyspace[usize::from(n % 3 == 0)].insert(entry);
         }
         let (mut pool, mut rng) = (EvictionPool::default(), fastrand::Rng::with_seed(1));

@@ -27,7 +27,7 @@ pub mod stream;
 mod table;
 mod value;
 
-pub use access::{Access, Usage};
+pub use access::{AccessStamp, Usage};
 pub use containers::{Element, FlatLimits};
 pub use db::{Db, Position, Swept, marker};
 pub use entry::Entry;
