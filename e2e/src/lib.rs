@@ -19,6 +19,7 @@ mod cluster;
 mod cluster_client;
 mod command;
 mod contents;
+mod freshness;
 mod http;
 mod port;
 mod program;

@@ -1,5 +1,6 @@
 //! Finding and running programs.
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{Read, Seek};
@@ -7,13 +8,25 @@ use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use crate::freshness;
 use crate::wait::poll;
 
 /// The path of one of this workspace's binaries, built with the profile of the running program.
+///
+/// Cargo does not build another package's binaries for this one, so a binary that is missing or
+/// older than its sources is refused. Each is checked once, so that editing a source does not fail
+/// the tests that are already running.
 #[track_caller]
 pub fn built(name: &str) -> PathBuf {
+    static CHECKED: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
     let path = profile_dir().join(name);
-    assert!(path.is_file(), "{} is missing: run `cargo build -p {name}` first", path.display());
+    let mut checked = CHECKED.lock().unwrap_or_else(PoisonError::into_inner);
+    if !checked.contains(&path) {
+        if let Err(advice) = freshness::check(&path) {
+            panic!("{advice}");
+        }
+        checked.insert(path.clone());
+    }
     path
 }
 
