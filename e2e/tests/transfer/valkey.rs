@@ -7,7 +7,7 @@ use tempfile::TempDir;
 
 use crate::importing::cut_over_and_compare;
 use crate::job::{Job, import, on};
-use crate::{sample, standalone};
+use crate::{acknowledgements, sample, standalone};
 
 const EXPIRING: [&str; 2] = ["HSET session token 1", "HEXPIRE session 9000 FIELDS 1 token"];
 
@@ -35,6 +35,12 @@ fn a_cluster_is_imported_under_writes_and_while_it_moves_a_slot() {
 #[ignore = "run by `make test-valkey`"]
 fn commands_that_span_slots_leave_the_same_data() {
     standalone::commands_that_span_slots_leave_the_same_data(Engine::Valkey);
+}
+
+#[test]
+#[ignore = "run by `make test-valkey`"]
+fn an_import_neither_counts_toward_wait_nor_delays_a_shutdown() {
+    acknowledgements::neither_counts_toward_wait_nor_delays_a_shutdown(Engine::Valkey);
 }
 
 #[test]

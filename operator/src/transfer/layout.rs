@@ -165,8 +165,7 @@ impl Shard {
             let slot = slot.number();
             return Err(Error::Unsettled(format!("slot {slot} is moving, at {master}")));
         }
-        // A server that cannot move whole slots answers with an error, which lists nothing.
-        if node.ask(&[b"CLUSTER", b"GETSLOTMIGRATIONS"])?.items().iter().any(is_running) {
+        if is_migrating_slots(node)? {
             return Err(Error::Unsettled(format!("whole slots are moving, at {master}")));
         }
         let replicas = view.peers.values().filter(|peer| peer.master == Some(expected));
@@ -213,6 +212,12 @@ fn first_success(tries: impl Iterator<Item = Result<Connection>>) -> Result<Conn
         }
     }
     Err(failure)
+}
+
+/// Whether whole slots are moving to or from this node.
+pub(super) fn is_migrating_slots(node: &mut Connection) -> Result<bool> {
+    // A server that cannot move whole slots answers with an error, which lists nothing.
+    Ok(node.ask(&[b"CLUSTER", b"GETSLOTMIGRATIONS"])?.items().iter().any(is_running))
 }
 
 fn is_running(migration: &Reply) -> bool {

@@ -4,7 +4,7 @@ use memchr::memmem;
 
 use super::Result;
 use super::connection::{Connection, Info};
-use crate::client::resp::{digits, number};
+use crate::client::resp::{Words, digits, number};
 
 const MARK_BYTES: usize = 40;
 const MAX_HEADER_BYTES: usize = 128;
@@ -60,6 +60,18 @@ pub fn request(link: &mut Connection, from: Option<&Position>) -> Result<Resync>
         _ => None,
     };
     resync.ok_or_else(|| link.lost("its answer to PSYNC cannot be read"))
+}
+
+/// Whether this command of the stream is the master's request for an acknowledgement.
+pub(super) fn is_getack(words: Words) -> bool {
+    matches!(words, [name, option, ..]
+        if name.eq_ignore_ascii_case(b"REPLCONF") && option.eq_ignore_ascii_case(b"GETACK"))
+}
+
+/// Keeps the link alive, and claims none of the stream. Every server counts a greater offset toward
+/// `WAIT` and takes its sender for a candidate of `FAILOVER`, but cannot fail over to this program.
+pub(super) fn acknowledge(link: &mut Connection) -> Result {
+    link.send(&[b"REPLCONF", b"ACK", b"0"])
 }
 
 /// A server sends empty lines while it gets a snapshot ready.

@@ -72,9 +72,10 @@ impl Drain {
         }
         // A goal is lost when a master is replaced, whose stream has another ID.
         if now >= self.quiet_since + QUIET && progress.behind(&self.goal).is_none() {
-            self.goal.clone_from(&progress.heads);
+            self.goal.clone_from(&progress.master_positions);
         }
-        progress.behind(&self.goal) == Some(0) && progress.behind(&progress.heads).is_some()
+        progress.behind(&self.goal) == Some(0)
+            && progress.behind(&progress.master_positions).is_some()
     }
 }
 

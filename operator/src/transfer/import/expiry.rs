@@ -34,7 +34,7 @@ pub fn postpone(words: Words) -> Option<(usize, Vec<u8>)> {
 }
 
 /// Gives every key of a master its true expiry. Doing so twice does no harm.
-pub fn reinstate(master: &mut Connection) -> Result {
+pub fn restore(master: &mut Connection) -> Result {
     if master.info("keyspace")?.count("db0", "expires") == 0 {
         return Ok(());
     }

@@ -8,6 +8,7 @@
 //! The target is not for clients until the end. Transactions arrive in pieces (`translate`), and
 //! no key expires (`expiry`).
 
+mod ack_wait;
 mod apply;
 mod cutover;
 mod expiry;
@@ -23,7 +24,7 @@ use serde::Serialize;
 
 use cutover::{CutoverSignal, Drain};
 use follower::{Follower, SharedProgress};
-use progress::{Heads, Progress};
+use progress::{MasterPositions, Progress};
 
 use super::destination::{Contents, Destination};
 use super::layout::{Layout, Shard};
@@ -81,9 +82,9 @@ struct Attempt<'a> {
 
 pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
     let mut attempt = Attempt::begin(options, None, report, stop)?;
-    let word = CutoverSignal::listen(options.cutover_file.clone(), report);
+    let cutover = CutoverSignal::listen(options.cutover_file.clone(), report);
     loop {
-        let mut failure = match attempt.run(&word, stop) {
+        let mut failure = match attempt.run(&cutover, stop) {
             Ok(keys) => {
                 let masters = attempt.destination.shards().len() as u64;
                 let (source, left_behind) = (options.source.clone(), attempt.skipped.list());
@@ -137,7 +138,7 @@ impl<'a> Attempt<'a> {
         check_source(&source, &destination, options.leave_behind)?;
 
         let job = format!("import from {}", options.source);
-        // The user's leave to delete is for what was there when they gave it.
+        // `--replace` applies only to what the target held when the import was started.
         if destination.admit(|found| found == job, options.replace && last.is_none(), stop)?
             != Contents::Nothing
         {
@@ -149,26 +150,26 @@ impl<'a> Attempt<'a> {
     }
 
     /// Returns how many keys the target has in the end.
-    fn run(&self, word: &CutoverSignal, stop: &Stop) -> Result<u64> {
-        let posts: Vec<_> = self.source.shards.iter().map(SharedProgress::new).collect();
+    fn run(&self, cutover: &CutoverSignal, stop: &Stop) -> Result<u64> {
+        let shards: Vec<_> = self.source.shards.iter().map(SharedProgress::new).collect();
         // A thread for each follower, and one that watches them and ends them.
-        let jobs: Vec<_> = posts.iter().map(Some).chain([None]).collect();
+        let jobs: Vec<_> = shards.iter().map(Some).chain([None]).collect();
         let ended = stop.for_each(&jobs, jobs.len(), |_, job, stop| match job {
-            Some(post) => match Follower::new(self, post, stop).and_then(Follower::run) {
+            Some(shared) => match Follower::new(self, shared, stop).and_then(Follower::run) {
                 Err(Error::Interrupted) | Ok(()) => Ok(None),
                 Err(error) => Err(error),
             },
-            None => self.watch(&posts, word, stop).map(Some).inspect(|_| stop.raise()),
+            None => self.watch(&shards, cutover, stop).map(Some).inspect(|_| stop.raise()),
         })?;
-        let progress = self.progress(&posts, Ok(Vec::new()));
+        let progress = self.progress(&shards, Ok(Vec::new()));
         if ended.last() != Some(&Some(progress.writes())) {
             return Err(Error::Unsettled("the source took a write during the cut-over".into()));
         }
         self.report.progress("finishing", &progress);
-        let shards = self.destination.shards();
-        let keys = stop.for_each(shards, shards.len(), |_, shard, stop| {
+        let targets = self.destination.shards();
+        let keys = stop.for_each(targets, targets.len(), |_, shard, stop| {
             let mut master = self.destination.connect(shard, stop)?;
-            expiry::reinstate(&mut master)?;
+            expiry::restore(&mut master)?;
             Ok(master.info("keyspace")?.count("db0", "keys"))
         })?;
         self.destination.finish(stop)?;
@@ -177,12 +178,17 @@ impl<'a> Attempt<'a> {
     }
 
     /// Reports until the source is drained, and returns how many writes had been seen by then.
-    fn watch(&self, posts: &[SharedProgress], word: &CutoverSignal, stop: &Stop) -> Result<u64> {
+    fn watch(
+        &self,
+        shards: &[SharedProgress],
+        cutover: &CutoverSignal,
+        stop: &Stop,
+    ) -> Result<u64> {
         let (mut source, mut drain) = (self.source.clone(), None);
         loop {
             let now = Instant::now();
-            let progress = self.progress(posts, self.survey(&mut source, posts, stop)?);
-            if drain.is_none() && word.is_given()? {
+            let progress = self.progress(shards, self.survey(&mut source, shards, stop)?);
+            if drain.is_none() && cutover.is_given()? {
                 drain = Some(Drain::new(now));
             }
             if drain.as_mut().is_some_and(|drain| drain.is_complete(now, &progress)) {
@@ -194,7 +200,12 @@ impl<'a> Attempt<'a> {
     }
 
     /// Looks at both sides, and points the followers at the masters of the moment.
-    fn survey(&self, source: &mut Layout, posts: &[SharedProgress], stop: &Stop) -> Result<Heads> {
+    fn survey(
+        &self,
+        source: &mut Layout,
+        shards: &[SharedProgress],
+        stop: &Stop,
+    ) -> Result<MasterPositions> {
         if let Ok(target) = self.destination.survey(stop) {
             self.destination.check_intact(&target)?;
         }
@@ -205,21 +216,21 @@ impl<'a> Attempt<'a> {
                 Err(error) if error.is_passing() => return Ok(Err(error)),
                 Err(error) => return Err(error),
             };
-        posts
+        shards
             .iter()
             .zip(&source.shards)
-            .for_each(|(post, shard)| post.lock().master = shard.master.clone());
-        let head = |shard: &Shard| {
+            .for_each(|(shared, shard)| shared.lock().master = shard.master.clone());
+        let position = |shard: &Shard| {
             let unknown =
                 || Error::Unavailable(format!("{} does not tell its offset", shard.master));
             Position::of(&shard.info).ok_or_else(unknown)
         };
-        Ok(source.shards.iter().map(head).collect())
+        Ok(source.shards.iter().map(position).collect())
     }
 
-    fn progress(&self, posts: &[SharedProgress], heads: Heads) -> Progress {
-        let standings = posts.iter().map(|post| post.lock().clone()).collect();
-        Progress::new(standings, heads, self.skipped.list())
+    fn progress(&self, shards: &[SharedProgress], master_positions: MasterPositions) -> Progress {
+        let snapshots = shards.iter().map(|shared| shared.lock().clone()).collect();
+        Progress::new(snapshots, master_positions, self.skipped.list())
     }
 }
 

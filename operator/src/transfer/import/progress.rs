@@ -11,7 +11,7 @@ use crate::transfer::report::Size;
 use crate::transfer::skipped::{self, SkippedKind};
 
 /// Where each of the source's masters is in its stream, or why that is not known.
-pub type Heads = Result<Vec<Position>>;
+pub type MasterPositions = Result<Vec<Position>>;
 
 /// What a follower tells of itself.
 #[derive(Clone, Serialize)]
@@ -50,7 +50,7 @@ pub struct Progress {
     pub shards: Vec<ShardProgress>,
     /// Empty if they are not known.
     #[serde(skip)]
-    pub heads: Vec<Position>,
+    pub master_positions: Vec<Position>,
 }
 
 #[derive(Serialize)]
@@ -68,12 +68,16 @@ impl ShardProgress {
 }
 
 impl Progress {
-    pub fn new(shards: Vec<ShardProgress>, heads: Heads, left_behind: Vec<SkippedKind>) -> Self {
+    pub fn new(
+        shards: Vec<ShardProgress>,
+        master_positions: MasterPositions,
+        left_behind: Vec<SkippedKind>,
+    ) -> Self {
         let problem = shards.iter().find_map(|shard| shard.problem.clone());
-        let problem = problem.or(heads.as_ref().err().map(ToString::to_string));
-        let heads = heads.unwrap_or_default();
-        let mut progress = Self { lag_bytes: None, problem, left_behind, shards, heads };
-        progress.lag_bytes = progress.behind(&progress.heads).map(Size);
+        let problem = problem.or(master_positions.as_ref().err().map(ToString::to_string));
+        let master_positions = master_positions.unwrap_or_default();
+        let mut progress = Self { lag_bytes: None, problem, left_behind, shards, master_positions };
+        progress.lag_bytes = progress.behind(&progress.master_positions).map(Size);
         progress
     }
 
@@ -90,9 +94,9 @@ impl Progress {
         self.shards.iter().map(|shard| shard.writes).sum()
     }
 
-    pub fn phase(&self, has_word: bool) -> &'static str {
+    pub fn phase(&self, is_cutting_over: bool) -> &'static str {
         match self.lag_bytes {
-            Some(_) if has_word => "draining",
+            Some(_) if is_cutting_over => "draining",
             Some(_) => "following",
             None if self.problem.is_some() => "reconnecting",
             None => "copying",
