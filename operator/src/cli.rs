@@ -56,7 +56,8 @@ pub fn run() -> ExitCode {
     execute(Cli::parse().command).unwrap_or_else(|error| {
         let known = error.downcast_ref::<client::Error>();
         if known != Some(&client::Error::Interrupted) {
-            eprintln!("slotwise: {error}");
+            // `eprintln!` would panic if the output is a file on a full disk.
+            _ = writeln!(io::stderr(), "slotwise: {error}");
         }
         known.map_or(ExitCode::FAILURE, |error| error.class().1.into())
     })

@@ -19,6 +19,7 @@ mod by_address;
 mod commands;
 mod config;
 mod dashboard;
+mod full_disk;
 mod healing;
 mod lifecycle;
 mod metrics;

@@ -101,17 +101,33 @@ impl Project {
     }
 
     pub fn start(&mut self) {
+        self.start_as(self.command());
+    }
+
+    pub fn start_as(&mut self, mut command: Command) {
         let log = File::options().append(true).create(true).open(self.path("output")).unwrap();
         self.read = self.output().len();
-        let mut command = self.command();
         self.up =
             Some(spawn(command.stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log)));
     }
 
     /// Returns whether it exited with success.
     pub fn stop(&mut self, signal: Signal) -> bool {
+        self.signal(signal);
+        self.wait_for_exit()
+    }
+
+    pub fn up_pid(&self) -> Pid {
+        Pid::from_child(self.up.as_ref().unwrap())
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(self.up_pid(), signal).unwrap();
+    }
+
+    /// Returns whether it exited with success.
+    pub fn wait_for_exit(&mut self) -> bool {
         let up = self.up.as_mut().unwrap();
-        kill_process(Pid::from_child(up), signal).unwrap();
         let status = eventually_some("slotwise up exits", || up.try_wait().unwrap());
         self.up = None;
         status.success()
@@ -125,7 +141,7 @@ impl Project {
                 kill_process(self.0, Signal::CONT).unwrap();
             }
         }
-        let up = Thaw(Pid::from_child(self.up.as_ref().unwrap()));
+        let up = Thaw(self.up_pid());
         kill_process(up.0, Signal::STOP).unwrap();
         work();
     }
@@ -183,6 +199,12 @@ impl Project {
         Member::parse_all(&self.node(0).call("CLUSTER NODES").text())
     }
 
+    /// The ports of the masters.
+    pub fn masters(&self, nodes: u16) -> Vec<u16> {
+        let masters = (0..nodes).filter(|&offset| self.node(offset).info("role") == "master");
+        masters.map(|offset| self.port(offset)).collect()
+    }
+
     pub fn client(&self) -> ClusterClient {
         ClusterClient::new([self.address(0)])
     }
@@ -219,7 +241,7 @@ impl Project {
         (Ipv4Addr::LOCALHOST, self.port(offset)).into()
     }
 
-    fn output(&self) -> String {
+    pub fn output(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.path("output")).unwrap_or_default()).into_owned()
     }
 }

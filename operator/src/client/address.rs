@@ -97,8 +97,9 @@ pub fn running_in(dir: &Path) -> Result<Vec<Address>> {
     Ok(seeds)
 }
 
-/// A server holds the lock for as long as it runs. Without it, the port may be anyone's.
-fn address_of(member: &Path) -> Option<Address> {
+/// The address of the server that runs in a member's directory. It holds the lock for as long as it
+/// runs; without that, the port may be anyone's.
+pub(crate) fn address_of(member: &Path) -> Option<Address> {
     let lock = File::open(member.join("node.lock")).ok()?.try_lock_shared();
     let Err(TryLockError::WouldBlock) = lock else { return None };
     let config = fs::read_to_string(member.join("node.conf")).ok()?;

@@ -9,12 +9,12 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Error, at};
+use super::{Error, at, disk};
 use crate::model::topology::MemberId;
 
 const RECORD: &str = "cluster.json";
@@ -22,10 +22,12 @@ const RECORD: &str = "cluster.json";
 pub struct Directory {
     path: PathBuf,
     record: ClusterFile,
+    /// Whether `record` has a change that the file lacks.
+    is_dirty: bool,
     _lock: File,
 }
 
-#[derive(Default, Deserialize, Serialize)]
+#[derive(Clone, Default, Deserialize, Serialize)]
 struct ClusterFile {
     name: String,
     formed: bool,
@@ -49,7 +51,7 @@ impl Directory {
             }
             Err(error) => return Err(at(&file)(error)),
         };
-        let directory = Self { path, record, _lock: lock };
+        let directory = Self { path, record, is_dirty: false, _lock: lock };
         directory.check_name(name)?;
         Ok(directory)
     }
@@ -78,9 +80,13 @@ impl Directory {
         self.record.formed
     }
 
-    pub fn mark_formed(&mut self) -> Result<(), Error> {
-        self.record.formed = true;
-        self.save()
+    /// It reaches the disk with the next [`Self::flush`] that finds room.
+    pub fn mark_formed(&mut self) {
+        self.is_dirty |= !std::mem::replace(&mut self.record.formed, true);
+    }
+
+    pub fn flush(&mut self) -> Result<(), Error> {
+        if self.is_dirty { self.save(self.record.clone()) } else { Ok(()) }
     }
 
     /// Each member, with its port's distance from the first.
@@ -95,7 +101,8 @@ impl Directory {
         (0..u16::MAX).filter(|&offset| self.members().all(|(_, taken)| taken != offset))
     }
 
-    /// The members that this drops must have stopped.
+    /// The members that this drops must have stopped. A new member exists only once it is on disk,
+    /// or the next run would not know of its data.
     pub fn resize(&mut self, shard: u16, members: u16) -> Result<(), Error> {
         let mut offsets = self.record.shards.get(&shard).cloned().unwrap_or_default();
         // Data goes before the record of it, so a crash cannot leave any for a later member to find.
@@ -107,21 +114,24 @@ impl Directory {
         }
         offsets.truncate(members.into());
         offsets.extend(self.free_offsets().take(usize::from(members) - offsets.len()));
-        self.record.shards.insert(shard, offsets);
-        self.record.shards.retain(|_, offsets| !offsets.is_empty());
-        self.save()
+        let mut record = self.record.clone();
+        record.shards.insert(shard, offsets);
+        record.shards.retain(|_, offsets| !offsets.is_empty());
+        self.save(record)
     }
 
-    fn save(&self) -> Result<(), Error> {
-        let (path, draft) = (self.path.join(RECORD), self.path.join("cluster.json.new"));
-        let replace = || {
-            let mut file = File::create(&draft)?;
-            file.write_all(&serde_json::to_vec(&self.record)?)?;
-            file.sync_all()?;
-            fs::rename(&draft, &path)
-        };
-        replace().map_err(at(&path))
+    fn save(&mut self, record: ClusterFile) -> Result<(), Error> {
+        let path = self.path.join(RECORD);
+        let replace = || disk::replace_synced(&path, &serde_json::to_vec(&record)?);
+        replace().map_err(at(&path))?;
+        (self.record, self.is_dirty) = (record, false);
+        Ok(())
     }
+}
+
+/// The `pidfile` directive of the member that has this directory.
+pub(super) fn pidfile(member: &Path) -> String {
+    member.join("node.pid").display().to_string()
 }
 
 /// `None` if another process holds the lock. The system releases it when its holders are gone.

@@ -1,8 +1,12 @@
 //! `slotwise up`: the same passes as on Kubernetes, over processes on this machine.
 
 mod directory;
+mod disk;
+mod node_log;
+mod output;
 mod process;
 mod processes;
+mod shutdown;
 pub mod status_files;
 mod terminal;
 mod watch;
@@ -76,7 +80,7 @@ pub enum Error {
     NoServer(PathBuf),
     #[error("cannot listen for signals: {0}")]
     Signals(io::Error),
-    #[error("{0} did not stop cleanly, and may have lost recent writes; see its node.log")]
+    #[error("{0} did not stop cleanly, and may have lost the writes since the last save")]
     UncleanStop(String),
 }
 
@@ -96,7 +100,7 @@ pub trait Dashboard {
 }
 
 pub async fn up(options: Options, dashboard: impl Dashboard) -> Result<(), Error> {
-    let mut interrupts = Interrupts::listen().map_err(Error::Signals)?;
+    let mut signals = Signals::listen().map_err(Error::Signals)?;
     let (watch, manifest) = Watch::open(&options.file)?;
     let server = process::find_server(options.server.as_deref(), manifest.spec.engine)?;
     let directory = Directory::open(&options.dir, &manifest.name)?;
@@ -104,11 +108,7 @@ pub async fn up(options: Options, dashboard: impl Dashboard) -> Result<(), Error
     let mut processes = Processes::new(directory, server, &manifest.spec, &options);
 
     let run = async {
-        processes
-            .stop_leftovers(|name| {
-                terminal.note(&format!("waiting for {name} of an earlier run to stop"))
-            })
-            .await?;
+        processes.stop_orphans(&terminal).await?;
         processes.check_ports(&manifest.spec)?;
         let listener = dashboard.listen(options.dashboard_port).await.map_err(|error| {
             Error::Listen("dashboard", options.dashboard_port.unwrap_or(0), error)
@@ -116,29 +116,40 @@ pub async fn up(options: Options, dashboard: impl Dashboard) -> Result<(), Error
         terminal.dashboard = listener.local_addr().ok();
         terminal.greet(&manifest, &options.dir);
         tokio::select! {
-            outcome = keep(manifest, watch, &mut processes, &mut terminal, &options) => outcome,
+            outcome = reconcile_forever(manifest, watch, &mut processes, &mut terminal, &options) => outcome,
             () = dashboard.serve(listener, options.dir.clone()) => Ok(()),
         }
     };
     let outcome = tokio::select! {
         outcome = run => outcome,
-        () = interrupts.next() => Ok(()),
+        () = signals.stop() => Ok(()),
     };
     if !processes.any_running() {
         return outcome;
     }
-    terminal.note("stopping; the nodes save their data first (Ctrl-C again to kill them)");
+    let is_persistent = processes.are_persistent();
+    terminal.note(match is_persistent {
+        true => {
+            "stopping; the nodes save first (Ctrl-C again kills them, and loses unsaved writes)"
+        }
+        false => "stopping; with no save points and no append-only file, the nodes save nothing",
+    });
     let stopped = tokio::select! {
-        stopped = processes.stop() => stopped,
-        () = interrupts.next() => processes.kill(),
+        stopped = processes.stop(&terminal) => stopped,
+        () = signals.ctrl_c() => processes.kill(),
     };
+    // If there is still no room, the next run learns from the nodes that the cluster has formed.
+    _ = processes.flush();
     outcome.and(stopped)?;
-    terminal.note(&format!("stopped; the data is in {}", options.dir.display()));
+    terminal.note(&match is_persistent {
+        true => format!("stopped; the data is in {}", options.dir.display()),
+        false => "stopped".into(),
+    });
     Ok(())
 }
 
-/// Reconciles until it cannot be recorded that the cluster has formed.
-async fn keep(
+/// Ends only if the proxy cannot start, or the server's program has gone.
+async fn reconcile_forever(
     mut manifest: Manifest,
     mut watch: Watch,
     processes: &mut Processes,
@@ -148,7 +159,7 @@ async fn keep(
     let (mut reconciler, mut publisher) =
         (Reconciler::default(), status_files::Publisher::default());
     let mut proxy = None;
-    let mut follow = |manifest: Manifest, terminal: &mut Terminal| -> Result<_, Error> {
+    let mut sync_proxy = |manifest: Manifest, terminal: &mut Terminal| -> Result<_, Error> {
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, options.proxy_port));
         let start = || proxy::Beside::start(address, options.dir.clone());
         let wanted = manifest.spec.proxy.as_ref().map(|_| proxy.take().map_or_else(start, Ok));
@@ -157,9 +168,9 @@ async fn keep(
         terminal.proxy = proxy.as_ref().map(|_| address);
         Ok(manifest)
     };
-    manifest = follow(manifest, terminal)?;
+    manifest = sync_proxy(manifest, terminal)?;
     loop {
-        match watch.poll().map(|edit| follow(processes.admit(edit?)?, terminal)) {
+        match watch.poll().map(|edit| sync_proxy(processes.check_edit(edit?)?, terminal)) {
             Some(Ok(edited)) => {
                 terminal.edited(&manifest.spec, &edited.spec);
                 manifest = edited;
@@ -173,11 +184,13 @@ async fn keep(
             let generation = Some(processes.restarts);
             let (Manifest { name, spec, .. }, status) = (manifest.clone(), plan.status.clone());
             let status = Status { observed_generation: generation, ..status };
-            // Only the other commands read it, and a full disk is no reason to stop the cluster.
-            _ = publisher
-                .publish(&options.dir, Record { name, namespace: None, spec, status, generation });
+            let record = Record { name, namespace: None, spec, status, generation };
+            // A full disk is no reason to stop the cluster. The next pass tries again.
+            let written = processes.flush().and(publisher.publish(&options.dir, record));
+            terminal.show_write_error(written.err());
             terminal.show(&plan.status, &observation);
         }
+        terminal.flush();
         // A failure that lasts is shown through the status.
         reconciler.act(&manifest.spec, &plan, &observation, processes).await;
 
@@ -188,22 +201,36 @@ async fn keep(
     }
 }
 
-/// Ctrl-C, `kill`, and a closed terminal.
-struct Interrupts([Signal; 3]);
+struct Signals {
+    interrupt: Signal,
+    terminate: Signal,
+    hangup: Signal,
+}
 
-impl Interrupts {
+impl Signals {
     fn listen() -> io::Result<Self> {
-        let kinds = [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()];
-        let [interrupt, terminate, hangup] = kinds.map(signal);
-        Ok(Self([interrupt?, terminate?, hangup?]))
+        // With SIGXFSZ caught, a write past the limit on file size fails as on a full disk. The
+        // handler stays when its stream is dropped.
+        drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
+        Ok(Self {
+            interrupt: signal(SignalKind::interrupt())?,
+            terminate: signal(SignalKind::terminate())?,
+            hangup: signal(SignalKind::hangup())?,
+        })
     }
 
-    async fn next(&mut self) {
-        let [interrupt, terminate, hangup] = &mut self.0;
+    /// Waits for Ctrl-C, `kill` or a closed terminal.
+    async fn stop(&mut self) {
         tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-            _ = hangup.recv() => {}
+            _ = self.interrupt.recv() => {}
+            _ = self.terminate.recv() => {}
+            _ = self.hangup.recv() => {}
         }
+    }
+
+    /// Only this gives up unsaved data. A terminal that closes, or a supervisor that repeats its
+    /// SIGTERM, has not read the warning.
+    async fn ctrl_c(&mut self) {
+        self.interrupt.recv().await;
     }
 }

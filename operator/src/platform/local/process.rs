@@ -6,128 +6,176 @@
 
 use std::env;
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::os::unix::process::CommandExt;
+use std::io::{self, Write};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitStatus};
+use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::directory::try_lock;
-use super::{Error, at};
-use crate::model::spec::{Engine, Stamp};
+use super::node_log::NodeLog;
+use super::{Error, at, disk};
+use crate::model::spec::Engine;
 
 const LOCK: &str = "node.lock";
-const LOG: &str = "node.log";
-const LOG_TAIL_BYTES: u64 = 4096;
+/// A server that cannot save gives up its shutdown and serves on, so it is asked again.
+const STOP_RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
-pub struct Process {
-    child: Child,
-    started: Instant,
-    log: PathBuf,
-    pub server: PathBuf,
-    pub stamp: Stamp,
-    pub is_stopping: bool,
+pub(super) struct Process {
+    /// `None` for an orphan, which an earlier run started.
+    child: Option<Child>,
+    directory: PathBuf,
+    log: NodeLog,
+    stop: Option<StopRequest>,
+}
+
+struct StopRequest {
+    sent_at: Instant,
+    log: NodeLog,
+    save_error: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Exit {
+    Clean,
+    /// With an exit code other than zero.
+    Failed,
+    Killed,
 }
 
 impl Process {
-    pub fn start(
-        server: &Path,
-        directory: &Path,
-        config: &str,
-        stamp: Stamp,
-    ) -> Result<Self, Error> {
-        let [lock_path, log_path, config_path] =
-            [LOCK, LOG, "node.conf"].map(|file| directory.join(file));
+    pub(super) fn start(server: &Path, directory: &Path, config: &str) -> Result<Self, Error> {
+        let [lock_path, config_path] = [LOCK, "node.conf"].map(|file| directory.join(file));
         fs::create_dir_all(directory).map_err(at(directory))?;
         let mut lock = try_lock(&lock_path)?.ok_or_else(|| {
             at(directory)(io::Error::other("a process of the last server still uses it"))
         })?;
-        fs::write(&config_path, config).map_err(at(&config_path))?;
-        let log =
-            File::options().append(true).create(true).open(&log_path).map_err(at(&log_path))?;
+        disk::replace(&config_path, config.as_bytes()).map_err(at(&config_path))?;
+        let log = NodeLog::from_now(directory);
+        let output =
+            File::options().append(true).create(true).open(log.path()).map_err(at(log.path()))?;
 
-        let mut spawn = || {
+        let spawn = || {
             lock.set_len(0)?;
-            let child = tethered(server)
+            tethered(server)
                 .arg(&config_path)
                 .current_dir(directory)
                 // Standard input is the one way to pass on the lock without unsafe code.
                 .stdin(lock.try_clone()?)
-                .stdout(log.try_clone()?)
-                .stderr(log.try_clone()?)
+                .stdout(output.try_clone()?)
+                .stderr(output.try_clone()?)
                 // Out of reach of Ctrl-C, so that the nodes can be stopped in order.
                 .process_group(0)
-                .spawn()?;
-            write!(lock, "{}", child.id())?;
-            Ok(child)
+                .spawn()
         };
-        let (child, server) = (spawn().map_err(at(server))?, server.to_owned());
-        Ok(Self {
-            child,
-            started: Instant::now(),
-            log: log_path,
-            server,
-            stamp,
-            is_stopping: false,
-        })
-    }
-
-    pub fn age(&self) -> Duration {
-        self.started.elapsed()
-    }
-
-    pub fn exit_status(&mut self) -> Option<ExitStatus> {
-        self.child.try_wait().expect("a child of this process can be waited for")
-    }
-
-    /// Asks it to save and exit.
-    pub fn terminate(&mut self) {
-        self.is_stopping = true;
-        if self.exit_status().is_none() {
-            // A child that has not been waited for exists, so this cannot fail.
-            let _ = kill_process(Pid::from_child(&self.child), Signal::TERM);
+        let child = spawn().map_err(at(server))?;
+        let recorded = lock.write_all(child.id().to_string().as_bytes());
+        let process = Self { child: Some(child), directory: directory.to_owned(), log, stop: None };
+        match recorded {
+            Ok(()) => Ok(process),
+            // Without its ID on disk, the next run could not stop it.
+            Err(error) => {
+                process.kill();
+                Err(at(&lock_path)(error))
+            }
         }
     }
 
-    pub fn kill(mut self) {
-        // Both fail only if it is gone already.
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+    /// The server that an earlier run has left running in `directory`, if there is one.
+    pub(super) fn orphan(directory: PathBuf) -> Result<Option<Self>, Error> {
+        let log = NodeLog::from_now(&directory);
+        Ok(is_locked(&directory)?.then_some(Self { child: None, directory, log, stop: None }))
     }
 
-    /// The end of its log, where a server says why it would not start.
-    pub fn last_log_line(&self) -> String {
-        let mut tail = Vec::new();
-        let read = File::open(&self.log).and_then(|mut log| {
-            log.seek(SeekFrom::Start(log.metadata()?.len().saturating_sub(LOG_TAIL_BYTES)))?;
-            log.read_to_end(&mut tail)
-        });
-        let tail = String::from_utf8_lossy(&tail);
-        let mut lines = tail.lines().map(str::trim).filter(|line| !line.is_empty()).rev();
-        // Without the time that a log line starts with, the same failure reads the same each time.
-        let last = lines.next().map(|line| line.split_once(" # ").map_or(line, |(_, text)| text));
-        // A configuration error quotes the line at fault just before.
-        let quoted = lines.next().and_then(|line| line.strip_prefix(">>> "));
-        let words =
-            Vec::from_iter(quoted.into_iter().chain(last).filter(|_| read.is_ok())).join(": ");
-        format!("{words} (see {})", self.log.display())
+    pub(super) fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    /// `None` while it runs. How an orphan has ended cannot be known.
+    pub(super) fn exit(&mut self) -> Option<Exit> {
+        let Some(child) = &mut self.child else {
+            return (!is_locked(&self.directory).unwrap_or(false)).then_some(Exit::Clean);
+        };
+        let status = child.try_wait().expect("a child of this process can be waited for")?;
+        Some(match status.signal() {
+            None if status.success() => Exit::Clean,
+            None => Exit::Failed,
+            // It had yet to set up its handler, and so had taken no write.
+            Some(signal) if signal == Signal::TERM.as_raw() => Exit::Clean,
+            Some(_) => Exit::Killed,
+        })
+    }
+
+    /// Asks it to save and exit. Call this until it has: it is asked again when that is due.
+    pub(super) fn terminate(&mut self) {
+        match &mut self.stop {
+            Some(stop) if stop.sent_at.elapsed() < STOP_RETRY_INTERVAL => return,
+            Some(stop) => {
+                (stop.sent_at, stop.save_error) =
+                    (Instant::now(), find_save_error(&self.directory, &stop.log));
+            }
+            None => {
+                let log = NodeLog::from_now(&self.directory);
+                self.stop = Some(StopRequest { sent_at: Instant::now(), log, save_error: None });
+            }
+        }
+        if let Some(pid) = self.pid() {
+            // This fails only for an orphan that has exited since.
+            _ = kill_process(pid, Signal::TERM);
+        }
+    }
+
+    pub(super) fn is_stopping(&self) -> bool {
+        self.stop.is_some()
+    }
+
+    /// Why it cannot save, if that keeps it from stopping.
+    pub(super) fn save_error(&self) -> Option<&str> {
+        self.stop.as_ref()?.save_error.as_deref()
+    }
+
+    /// An orphan is left alone.
+    pub(super) fn kill(self) {
+        if let Some(mut child) = self.child {
+            // Both fail only if it is gone already.
+            _ = child.kill();
+            _ = child.wait();
+        }
+    }
+
+    /// Why it has failed.
+    pub(super) fn exit_cause(&self) -> String {
+        let unwritable = disk::probe(&self.directory).err();
+        let unwritable = unwritable.map(|error| format!("its directory is not writable: {error}"));
+        let cause = unwritable.or_else(|| self.log.exit_cause());
+        format!("{} (see {})", cause.as_deref().unwrap_or("it exited"), self.log.path().display())
+    }
+
+    /// `None` once it has exited, when the ID may be another's.
+    fn pid(&mut self) -> Option<Pid> {
+        if self.exit().is_some() {
+            return None;
+        }
+        self.child.as_ref().map(Pid::from_child).or_else(|| {
+            let id = fs::read_to_string(self.directory.join(LOCK)).ok()?;
+            id.parse().ok().filter(|&id| id > 1).and_then(Pid::from_raw)
+        })
     }
 }
 
-/// Asks a server that an earlier run left in `directory` to stop. Returns whether there is one.
-pub fn stop_leftover(directory: &Path) -> Result<bool, Error> {
+fn is_locked(directory: &Path) -> Result<bool, Error> {
     let path = directory.join(LOCK);
-    if !path.exists() || try_lock(&path)?.is_some() {
-        return Ok(false);
-    }
-    let id = fs::read_to_string(&path).map_err(at(&path))?;
-    if let Some(pid) = id.parse().ok().filter(|&id| id > 1).and_then(Pid::from_raw) {
-        // It may have exited since.
-        let _ = kill_process(pid, Signal::TERM);
-    }
-    Ok(true)
+    Ok(path.exists() && try_lock(&path)?.is_none())
+}
+
+fn find_save_error(directory: &Path, log: &NodeLog) -> Option<String> {
+    disk::probe(directory).err().map(|error| error.to_string()).or_else(|| {
+        // A snapshot that fills the disk leaves no room to log that, until it has been removed.
+        let unknown = || format!("its disk may be too full; see {}", log.path().display());
+        log.has_refused_shutdown().then(|| log.last_error().unwrap_or_else(unknown))
+    })
 }
 
 pub fn is_slotwise_node(server: &Path) -> bool {

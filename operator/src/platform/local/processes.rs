@@ -6,15 +6,14 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use tokio::time::sleep;
-
-use super::directory::Directory;
-use super::process::{self, Process};
-use super::{Error, Options, status_files};
+use super::directory::{Directory, pidfile};
+use super::process::{self, Exit, Process};
+use super::terminal::Terminal;
+use super::{Error, Options, shutdown, status_files};
 use crate::control::platform::{Change, Instance, Inventory, Platform, State};
 use crate::model::spec::manifest::Manifest;
-use crate::model::spec::{Settings, Spec};
-use crate::model::status::{Role, Server, Status};
+use crate::model::spec::{Settings, Spec, Stamp};
+use crate::model::status::{Server, Status};
 use crate::model::topology::MemberId;
 
 const HOST: Ipv4Addr = Ipv4Addr::LOCALHOST;
@@ -22,8 +21,7 @@ const BUS_PORT_OFFSET: u16 = 10_000;
 const AOF_MANIFEST: &str = "appendonlydir/appendonly.aof.manifest";
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 /// A server that has run this long is past whatever stopped it before.
-const PROBATION: Duration = Duration::from_secs(10);
-const STOP_POLL_INTERVAL: Duration = Duration::from_millis(50);
+const STABLE_AFTER: Duration = Duration::from_secs(10);
 
 pub struct Processes {
     directory: Directory,
@@ -33,12 +31,20 @@ pub struct Processes {
     server: PathBuf,
     first_port: u16,
     settings: Settings,
-    running: BTreeMap<MemberId, Process>,
+    running: BTreeMap<MemberId, Running>,
     start_failures: BTreeMap<MemberId, StartFailure>,
     status: Status,
-    /// How many restarts have been asked for, and how many had been when each member started.
+    /// How many restarts have been asked for.
     pub restarts: i64,
-    started_after: BTreeMap<MemberId, i64>,
+}
+
+/// A member's process, and what it was started with.
+struct Running {
+    process: Process,
+    started_at: Instant,
+    server: PathBuf,
+    stamp: Stamp,
+    restarts: i64,
 }
 
 /// Why a member did not start.
@@ -61,7 +67,7 @@ pub enum PortError {
 
 impl Processes {
     pub fn new(directory: Directory, server: PathBuf, spec: &Spec, options: &Options) -> Self {
-        let (settings, running, start_failures, restarts, started_after) = Default::default();
+        let (settings, running, start_failures, restarts) = Default::default();
         let status = Status { server: Some(Server::new(spec, "")), ..Status::default() };
         let (named, first_port) = (options.server.clone(), options.port);
         Self {
@@ -74,20 +80,22 @@ impl Processes {
             start_failures,
             status,
             restarts,
-            started_after,
         }
     }
 
-    pub async fn stop_leftovers(&self, mut waiting_for: impl FnMut(&str)) -> Result<(), Error> {
+    /// Stops the servers that an earlier run has left running.
+    pub async fn stop_orphans(&self, terminal: &Terminal) -> Result<(), Error> {
+        let mut orphans = Vec::new();
         for (member, _) in self.directory.members() {
-            let path = self.directory.path_of(member);
-            if process::stop_leftover(&path)? {
-                waiting_for(&self.directory.name_of(member));
-            }
-            while process::stop_leftover(&path)? {
-                sleep(STOP_POLL_INTERVAL).await;
+            if let Some(orphan) = Process::orphan(self.directory.path_of(member))? {
+                let name = self.directory.name_of(member);
+                terminal.note(&format!("waiting for {name} of an earlier run to stop"));
+                orphans.push((name, orphan));
             }
         }
+        let advice = self.advice_on_saving("Ctrl-C leaves it running");
+        let orphans = orphans.iter_mut().map(|(name, orphan)| (name.clone(), orphan));
+        shutdown::stop_all(orphans, &advice, terminal).await;
         Ok(())
     }
 
@@ -102,7 +110,7 @@ impl Processes {
     }
 
     /// Refuses an edit that cannot be carried out here.
-    pub fn admit(&self, edit: Manifest) -> Result<Manifest, Error> {
+    pub fn check_edit(&self, edit: Manifest) -> Result<Manifest, Error> {
         self.directory.check_name(&edit.name)?;
         self.check_ports(&edit.spec)?;
         process::find_server(self.named.as_deref(), edit.spec.engine)?;
@@ -110,8 +118,8 @@ impl Processes {
     }
 
     pub fn record(&mut self, status: &Status) -> Result<(), Error> {
-        if status.formed && !self.directory.is_formed() {
-            self.directory.mark_formed()?;
+        if status.formed {
+            self.directory.mark_formed();
         }
         if let Some(server) = status.server.as_ref().filter(|_| status.server != self.status.server)
         {
@@ -121,41 +129,44 @@ impl Processes {
         Ok(())
     }
 
+    /// Writes what [`Self::record`] has left in memory.
+    pub fn flush(&mut self) -> Result<(), Error> {
+        self.directory.flush()
+    }
+
     pub fn any_running(&self) -> bool {
         !self.running.is_empty()
     }
 
-    /// Masters go first, so that their replicas get the last writes and nobody is left to vote.
-    pub async fn stop(&mut self) -> Result<(), Error> {
-        let mut unclean = None;
-        for role in [Some(Role::Master), None] {
-            let is_due = |member: &MemberId| {
-                let name = self.directory.name_of(*member);
-                role.is_none() || self.status.members().any(|m| m.name == name && m.role == role)
-            };
-            let mut due: Vec<_> = self.running.keys().copied().filter(is_due).collect();
-            self.running
-                .iter_mut()
-                .filter(|(id, _)| due.contains(id))
-                .for_each(|(_, p)| p.terminate());
-            while !due.is_empty() {
-                sleep(STOP_POLL_INTERVAL).await;
-                due.retain(|member| {
-                    let exit = self.running.get_mut(member).and_then(Process::exit_status);
-                    if exit.is_some_and(|exit| exit.code().is_some_and(|code| code != 0)) {
-                        unclean = Some(self.directory.name_of(*member));
-                    }
-                    exit.is_none() || self.running.remove(member).is_none()
-                });
-            }
-        }
-        unclean.map_or(Ok(()), |name| Err(Error::UncleanStop(name)))
+    /// Whether the nodes' settings have them keep their data on disk.
+    pub fn are_persistent(&self) -> bool {
+        self.settings.get("save") != Some("") || self.settings.get("appendonly") == Some("yes")
     }
 
+    /// Returns once every node has saved and exited, however long that takes.
+    pub async fn stop(&mut self, terminal: &Terminal) -> Result<(), Error> {
+        let advice = self.advice_on_saving("A second Ctrl-C would lose what it has not saved");
+        let running = self.running.iter_mut();
+        let named = running.map(|(&member, it)| (self.directory.name_of(member), &mut it.process));
+        shutdown::stop_all(named, &advice, terminal).await;
+        self.kill()
+    }
+
+    /// Kills the nodes that still run. The error names all that did not exit cleanly.
     pub fn kill(&mut self) -> Result<(), Error> {
-        let first = self.running.keys().next().map(|&member| self.directory.name_of(member));
-        std::mem::take(&mut self.running).into_values().for_each(Process::kill);
-        first.map_or(Ok(()), |name| Err(Error::UncleanStop(name)))
+        let mut unclean = Vec::new();
+        for (member, Running { mut process, .. }) in std::mem::take(&mut self.running) {
+            if process.exit() != Some(Exit::Clean) {
+                unclean.push(self.directory.name_of(member));
+            }
+            process.kill();
+        }
+        if unclean.is_empty() { Ok(()) } else { Err(Error::UncleanStop(unclean.join(", "))) }
+    }
+
+    fn advice_on_saving(&self, on_interrupt: &str) -> String {
+        let directory = self.directory.path().display();
+        format!("It keeps its data, and saves once it can write in {directory}. {on_interrupt}.")
     }
 
     fn port(&self, offset: u16) -> Result<u16, PortError> {
@@ -166,36 +177,33 @@ impl Processes {
         port.ok_or(PortError::TooHigh(u32::from(self.first_port) + u32::from(offset)))
     }
 
-    fn pidfile(&self, member: MemberId) -> String {
-        self.directory.path_of(member).join("node.pid").display().to_string()
-    }
-
+    /// Forgets the processes that have exited, and keeps asking those that should.
     fn reap(&mut self) {
-        self.running.retain(|&member, process| {
-            let exit = process.exit_status();
+        self.running.retain(|&member, Running { process, started_at, .. }| {
+            let exit = process.exit();
             // Being killed or shut down is no reason to think that it would not start again.
-            if exit.is_some_and(|exit| exit.code().is_some_and(|code| code != 0)) {
-                self.start_failures.insert(
-                    member,
-                    StartFailure { cause: process.last_log_line(), at: Instant::now() },
-                );
-            } else if process.age() > PROBATION {
+            if exit == Some(Exit::Failed) {
+                let failure = StartFailure { cause: process.exit_cause(), at: Instant::now() };
+                self.start_failures.insert(member, failure);
+            } else if started_at.elapsed() > STABLE_AFTER {
                 self.start_failures.remove(&member);
+            }
+            if exit.is_none() && process.is_stopping() {
+                process.terminate();
             }
             exit.is_none()
         });
     }
 
     fn start(&mut self, member: MemberId) {
-        self.started_after.insert(member, self.restarts);
-        let outcome = self.spawn(member).map(|process| self.running.insert(member, process));
+        let outcome = self.spawn(member).map(|running| self.running.insert(member, running));
         if let Err(error) = outcome {
             self.start_failures
                 .insert(member, StartFailure { cause: error.to_string(), at: Instant::now() });
         }
     }
 
-    fn spawn(&self, member: MemberId) -> Result<Process, Error> {
+    fn spawn(&self, member: MemberId) -> Result<Running, Error> {
         let offset =
             self.directory.members().find(|&(id, _)| id == member).map(|(_, offset)| offset);
         let port = self.port(offset.expect("only members that exist are started"))?;
@@ -214,9 +222,15 @@ impl Processes {
             ("port", &port.to_string()),
             ("cluster-announce-ip", &host),
             ("dir", &path.display().to_string()),
-            ("pidfile", &self.pidfile(member)),
+            ("pidfile", &pidfile(&path)),
         ]);
-        Process::start(&self.server, &path, &config, self.settings.stamp())
+        Ok(Running {
+            process: Process::start(&self.server, &path, &config)?,
+            started_at: Instant::now(),
+            server: self.server.clone(),
+            stamp: self.settings.stamp(),
+            restarts: self.restarts,
+        })
     }
 }
 
@@ -232,24 +246,27 @@ impl Platform for Processes {
             ..Inventory::default()
         };
         for (member, offset) in self.directory.members() {
-            let (process, failure) = (self.running.get(&member), self.start_failures.get(&member));
-            let state = match (process, failure) {
-                (Some(process), _) if process.is_stopping => State::Stopping,
+            let (running, failure) = (self.running.get(&member), self.start_failures.get(&member));
+            let state = match (running, failure) {
+                (Some(running), _) if running.process.is_stopping() => State::Stopping,
                 (Some(_), _) => State::Running,
                 (_, Some(failure)) if failure.at.elapsed() < RETRY_DELAY => State::Pending,
                 _ => State::Stopped,
             };
+            let save_error = running.and_then(|running| running.process.save_error());
+            let save_error = save_error
+                .map(|error| format!("it must restart, but cannot save its data: {error}"));
             let instance = Instance {
                 name: self.directory.name_of(member),
                 state,
                 address: self.port(offset).ok().map(|port| SocketAddr::from((HOST, port))),
-                pidfile: self.pidfile(member),
+                pidfile: pidfile(&self.directory.path_of(member)),
                 memory_limit: spec.memory_limit(),
-                outdated: process.is_some_and(|process| {
-                    process.server != self.server || self.started_after[&member] != self.restarts
+                outdated: running.is_some_and(|running| {
+                    running.server != self.server || running.restarts != self.restarts
                 }),
-                stamp: process.map(|process| process.stamp),
-                problem: failure.map(|failure| failure.cause.clone()),
+                stamp: running.map(|running| running.stamp),
+                problem: save_error.or_else(|| failure.map(|failure| failure.cause.clone())),
                 ..Instance::default()
             };
             *inventory.shards.entry(member.shard).or_default() += 1;
@@ -272,7 +289,7 @@ impl Platform for Processes {
                     |member: &MemberId| member.shard == shard && member.ordinal >= members;
                 self.running
                     .extract_if(.., |member, _| is_dropped(member))
-                    .for_each(|(_, p)| p.kill());
+                    .for_each(|(_, running)| running.process.kill());
                 self.start_failures.retain(|member, _| !is_dropped(member));
                 self.directory.resize(shard, members)?;
             }
@@ -284,7 +301,9 @@ impl Platform for Processes {
             }
             // It is started again once it is seen to have stopped.
             Change::Replace(member) => {
-                self.running.get_mut(&member).into_iter().for_each(Process::terminate)
+                if let Some(running) = self.running.get_mut(&member) {
+                    running.process.terminate();
+                }
             }
             // There are no hosts or volumes here.
             Change::Abandon(_) | Change::DiscardVolume(_) | Change::GrowVolume(_) => {}

@@ -4,6 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::Path;
 
+use super::{Error, at, disk};
 use crate::model::record::Record;
 
 const STATUS: &str = "status.json";
@@ -26,7 +27,7 @@ pub fn restarts(directory: &Path) -> i64 {
 }
 
 pub fn ask_for_restart(directory: &Path) -> io::Result<()> {
-    replace(directory, RESTARTS, (restarts(directory) + 1).to_string().as_bytes())
+    disk::replace(&directory.join(RESTARTS), (restarts(directory) + 1).to_string().as_bytes())
 }
 
 /// Keeps the record on disk, under a lock that shows it to be current.
@@ -37,22 +38,19 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    pub fn publish(&mut self, directory: &Path, record: Record) -> io::Result<()> {
+    pub fn publish(&mut self, directory: &Path, record: Record) -> Result<(), Error> {
         if self.last.as_ref() != Some(&record) {
-            replace(directory, STATUS, &serde_json::to_vec(&record)?)?;
+            let path = directory.join(STATUS);
+            let replace = || disk::replace(&path, &serde_json::to_vec(&record)?);
+            replace().map_err(at(&path))?;
             self.last = Some(record);
         }
         if self.lock.is_none() {
+            let path = directory.join("status.lock");
+            let file = File::create(&path).map_err(at(&path))?;
             // A reader may be holding it for a moment.
-            self.lock = Some(File::create(directory.join("status.lock"))?)
-                .filter(|it| it.try_lock().is_ok());
+            self.lock = file.try_lock().is_ok().then_some(file);
         }
         Ok(())
     }
-}
-
-fn replace(directory: &Path, name: &str, contents: &[u8]) -> io::Result<()> {
-    let draft = directory.join(format!("{name}.new"));
-    fs::write(&draft, contents)?;
-    fs::rename(draft, directory.join(name))
 }

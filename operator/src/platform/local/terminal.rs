@@ -3,11 +3,14 @@
 //! On a terminal the work in hand is one line at the bottom that is redrawn. Elsewhere each stage of
 //! it gets a line of its own.
 
+use std::cell::RefCell;
 use std::io::{self, IsTerminal, Write};
 use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Instant;
 
+use super::Error;
+use super::output::Output;
 use crate::control::observe::Observation;
 use crate::model::event;
 use crate::model::spec::manifest::Manifest;
@@ -26,12 +29,14 @@ const GREEN: &str = "1;32";
 const YELLOW: &str = "33";
 
 pub struct Terminal {
+    output: RefCell<Output>,
     file: String,
     is_terminal: bool,
     has_colour: bool,
     status: Status,
     busy_since: Instant,
     progress: String,
+    has_write_error: bool,
     pub proxy: Option<SocketAddr>,
     pub dashboard: Option<SocketAddr>,
 }
@@ -41,12 +46,14 @@ impl Terminal {
         let is_terminal = io::stdout().is_terminal()
             && std::env::var_os("TERM").is_none_or(|term| term != "dumb");
         Self {
+            output: RefCell::default(),
             file: file.display().to_string(),
             is_terminal,
             has_colour: is_terminal && std::env::var_os("NO_COLOR").is_none(),
             status: Status::default(),
             busy_since: Instant::now(),
             progress: String::new(),
+            has_write_error: false,
             proxy: None,
             dashboard: None,
         }
@@ -77,6 +84,25 @@ impl Terminal {
 
     pub fn warn(&self, text: &str) {
         self.print(&self.paint(YELLOW, &format!("! {text}")));
+        if self.output.borrow().is_waiting_for_room() {
+            _ = io::stderr().write_all(format!("! {text}\n").as_bytes());
+        }
+    }
+
+    /// Prints what a full disk has held back, if there is room now.
+    pub fn flush(&self) {
+        self.output.borrow_mut().flush();
+    }
+
+    /// Says when the files of `slotwise up` can no longer be written, and when they can again.
+    pub fn show_write_error(&mut self, error: Option<Error>) {
+        match (std::mem::replace(&mut self.has_write_error, error.is_some()), error) {
+            (false, Some(error)) => self.warn(&format!(
+                "cannot write {error}; the cluster runs on, but other commands may show an old status"
+            )),
+            (true, None) => self.note("the files are up to date again"),
+            _ => {}
+        }
     }
 
     pub fn show(&mut self, status: &Status, observation: &Observation) {
@@ -120,7 +146,7 @@ impl Terminal {
         }
         if self.is_terminal {
             let line: String = line.chars().take(PROGRESS_WIDTH).collect();
-            write_out(&format!("\r\x1b[K  {}", self.paint(DIM, &line)));
+            self.output.borrow_mut().write(&format!("\r\x1b[K  {}", self.paint(DIM, &line)));
         } else if line != self.progress && (is_moving || reason(before) != reason(&self.status)) {
             self.note(&line);
         }
@@ -160,7 +186,8 @@ impl Terminal {
     }
 
     fn print(&self, line: &str) {
-        write_out(&format!("{}{line}\n", if self.is_terminal { "\r\x1b[K" } else { "" }));
+        let erase = if self.is_terminal { "\r\x1b[K" } else { "" };
+        self.output.borrow_mut().write(&format!("{erase}{line}\n"));
     }
 }
 
@@ -216,10 +243,4 @@ fn row(shard: &ShardStatus, observation: &Observation) -> [String; 5] {
         keys.to_string(),
         slots,
     ]
-}
-
-/// A closed pipe or terminal must not keep the nodes from being run and stopped.
-fn write_out(text: &str) {
-    let mut out = io::stdout().lock();
-    let _ = out.write_all(text.as_bytes()).and_then(|()| out.flush());
 }
