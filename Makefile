@@ -8,11 +8,14 @@ SIMULATOR := cargo test --locked --workspace --lib \
 	--config profile.dev.package.slotwise-node.opt-level=2 -- --ignored --nocapture
 KUBERNETES := e2e/cluster/with cargo test --locked --workspace --test kubernetes --
 
-.PHONY: up test test-valkey simulate simulate-scale lint e2e bench bench-operator bench-plan dist images crds tools
+.PHONY: up quick test test-valkey simulate simulate-scale lint e2e bench bench-operator bench-plan dist images crds tools
 
 up: ## Run cluster.yaml as local processes
 	cargo build --release --locked -p slotwise -p slotwise-node
 	exec target/release/slotwise up cluster.yaml
+
+quick: ## Run the tests that start no server
+	cargo test --locked --workspace --lib --test architecture
 
 test: tools ## Run every test that needs neither Kubernetes nor Valkey
 	e2e/clients/install

@@ -6,6 +6,7 @@ pub mod cluster;
 pub mod command;
 mod compat;
 pub mod config;
+mod engine;
 pub mod glob;
 pub mod log;
 pub mod memory;

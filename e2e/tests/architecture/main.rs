@@ -1,5 +1,6 @@
 //! Holds each crate to the order of modules that docs/architecture.md gives.
 
+mod engine;
 mod rules;
 mod source;
 mod table;
@@ -9,7 +10,7 @@ use std::fs;
 use std::path::Path;
 
 /// The heading of each crate's section in docs/architecture.md, and the folder of its `lib.rs`.
-const CRATES: &[(&str, &str)] = &[("The operator", "operator/src")];
+const CRATES: &[(&str, &str)] = &[("The node", "node/src"), ("The operator", "operator/src")];
 
 #[test]
 fn modules_import_in_the_documented_order() {

@@ -14,6 +14,7 @@ mod selector;
 mod user;
 mod users;
 
+pub use crate::compat::acl::*;
 pub use commands::{Catalog, Listing};
 pub use log::{Incident, Log, Origin, Reason};
 pub use selector::{Channel, Denial, KeyPermissions, Request, Selector};

@@ -41,6 +41,14 @@ impl Error {
         err!("unknown subcommand or wrong number of arguments for '{name}'. Try {container} HELP.")
     }
 
+    /// The error for a subcommand with more arguments than its arity can rule out.
+    pub(crate) fn misused(args: &super::Args) -> Error {
+        let (container, subcommand) = (lossy(args[0]).to_uppercase(), lossy(args[1]));
+        err!(
+            "unknown subcommand or wrong number of arguments for '{subcommand:.128}'. Try {container} HELP."
+        )
+    }
+
     pub fn text(&self) -> &str {
         &self.0
     }
@@ -58,4 +66,4 @@ macro_rules! err {
         $crate::command::Error::new(format!("ERR {}", format_args!($($format)*)))
     };
 }
-pub(super) use err;
+pub(crate) use err;

@@ -5,6 +5,8 @@ use std::io::{self, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 use std::thread;
 
+use super::Disk;
+
 const DRAFT_PREFIX: &str = "temp-";
 const DRAFT_SUFFIX: &str = ".part";
 
@@ -18,15 +20,21 @@ pub struct Draft {
     path: PathBuf,
     destination: PathBuf,
     unsynced: usize,
+    disk: Disk,
 }
 
 impl Draft {
+    /// A draft on the system's disk.
     pub fn create(destination: &Path) -> io::Result<Self> {
+        Self::create_on(&Disk::default(), destination)
+    }
+
+    pub(crate) fn create_on(disk: &Disk, destination: &Path) -> io::Result<Self> {
         let path = destination.with_file_name(draft_name()?);
         let file = File::create_new(&path)?;
         // Where files cannot be locked, `remove_abandoned` cannot lock them either.
         let _ = file.try_lock();
-        Ok(Self { file, path, destination: destination.into(), unsynced: 0 })
+        Ok(Self { file, path, destination: destination.into(), unsynced: 0, disk: disk.clone() })
     }
 
     /// What has been written, from its start, and its length. Nothing may be written after this.
@@ -37,10 +45,10 @@ impl Draft {
     }
 
     pub fn commit(self) -> io::Result<()> {
-        self.file.sync_all()?;
+        self.disk.sync_all(&self.file)?;
         fs::rename(&self.path, &self.destination)?;
         self.file.unlock().ok();
-        self.destination.parent().map_or(Ok(()), sync_directory)
+        self.destination.parent().map_or(Ok(()), |dir| self.disk.sync_directory(dir))
     }
 
     /// Deletes the drafts in `dir` that no running process is writing.
@@ -62,7 +70,7 @@ impl Draft {
 impl Write for Draft {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.unsynced >= SYNC_EVERY_BYTES {
-            self.file.sync_data()?;
+            self.disk.sync_data(&self.file)?;
             self.unsynced = 0;
         }
         self.file.write(bytes).inspect(|written| self.unsynced += written)
@@ -82,11 +90,11 @@ impl Drop for Draft {
 
 /// A name for a file that is to get its real one later. Unless it has, the file goes with this, or
 /// after a crash with the abandoned drafts.
-pub struct Spare(PathBuf);
+pub struct Spare(PathBuf, Disk);
 
 impl Spare {
-    pub(super) fn inside(dir: &Path) -> io::Result<Self> {
-        Ok(Self(dir.join(draft_name()?)))
+    pub(super) fn inside(disk: &Disk, dir: &Path) -> io::Result<Self> {
+        Ok(Self(dir.join(draft_name()?), disk.clone()))
     }
 
     pub fn path(&self) -> &Path {
@@ -95,7 +103,7 @@ impl Spare {
 
     /// Makes it a synced copy of the first `len` bytes of `original`.
     pub fn filled_from(self, mut original: &File, len: u64) -> io::Result<Self> {
-        let mut draft = Draft::create(&self.0)?;
+        let mut draft = Draft::create_on(&self.1, &self.0)?;
         original.rewind()?;
         io::copy(&mut io::BufReader::with_capacity(1 << 20, original.take(len)), &mut draft)?;
         draft.commit().map(|()| self)
@@ -110,10 +118,6 @@ impl Drop for Spare {
 
 fn draft_name() -> io::Result<String> {
     Ok(format!("{DRAFT_PREFIX}{:016x}{DRAFT_SUFFIX}", getrandom::u64().map_err(io::Error::other)?))
-}
-
-pub(super) fn sync_directory(dir: &Path) -> io::Result<()> {
-    File::open(dir)?.sync_all()
 }
 
 /// Deletes a file if there is one.

@@ -17,6 +17,7 @@
 pub mod aof;
 mod checksum;
 mod decoder;
+mod disk;
 pub mod dump;
 mod encoder;
 mod fault;
@@ -35,6 +36,7 @@ mod value;
 mod writer;
 
 use decoder::Decoder;
+pub(crate) use disk::Disk;
 use encoder::Encoder;
 pub use fault::Fault;
 pub use file::{Draft, Spare};

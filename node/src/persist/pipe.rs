@@ -27,7 +27,7 @@ pub struct PipeWriter {
 }
 
 pub fn pipe(waker: &Waker) -> (PipeWriter, PipeReader) {
-    let (sender, receiver) = mpsc::sync_channel(MAX_CHUNKS);
+    let (sender, receiver) = mpsc::sync_channel(waker.queue_len(MAX_CHUNKS));
     (PipeWriter { sender, waker: waker.clone() }, PipeReader(receiver))
 }
 

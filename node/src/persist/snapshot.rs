@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
 
 use super::pipe::PipeWriter;
-use super::{Draft, Prelude, Writer};
+use super::{Disk, Draft, Prelude, Writer};
 use crate::store::{Keyspace, SnapshotBatch, reclaim};
 use crate::task::{Task, Waker};
 
@@ -58,9 +58,19 @@ impl Snapshot {
         destination: Destination,
         waker: &Waker,
     ) -> io::Result<Self> {
+        Self::begin_on(&Disk::default(), keyspace, prelude, destination, waker)
+    }
+
+    pub(crate) fn begin_on(
+        disk: &Disk,
+        keyspace: &mut Keyspace,
+        prelude: Prelude,
+        destination: Destination,
+        waker: &Waker,
+    ) -> io::Result<Self> {
         let is_to_file = matches!(destination, Destination::File(_));
-        let (sender, receiver) = mpsc::sync_channel(MAX_QUEUED);
-        let source = Source { batches: receiver, waker: waker.clone() };
+        let (sender, receiver) = mpsc::sync_channel(waker.queue_len(MAX_QUEUED));
+        let source = Source { batches: receiver, waker: waker.clone(), disk: disk.clone() };
         let task = Task::spawn("snapshot", waker, move || source.write_to(destination, prelude))?;
         keyspace.begin_snapshot();
         let keys_total = keyspace.keys();
@@ -135,6 +145,7 @@ impl Snapshot {
 struct Source {
     batches: Receiver<Message>,
     waker: Waker,
+    disk: Disk,
 }
 
 impl Source {
@@ -142,7 +153,8 @@ impl Source {
         match destination {
             Destination::Pipe(pipe) => self.encode(pipe, prelude)?.complete().map(|()| None),
             Destination::File(path) => {
-                let draft = self.encode(Draft::create(&path)?, prelude)?;
+                let draft = Draft::create_on(&self.disk, &path)?;
+                let draft = self.encode(draft, prelude)?;
                 let (file, len) = draft.reopen()?;
                 draft.commit().map(|()| Some(Saved { file, len }))
             }

@@ -25,8 +25,11 @@ pub struct Piece {
 
 impl Framing {
     pub fn random_mark() -> Self {
-        let mark = ReplicationId::random().to_string().into_bytes();
-        Self::Mark(mark.try_into().expect("an ID is as long as a mark"))
+        Self::Mark(ReplicationId::random().to_bytes())
+    }
+
+    pub(crate) fn mark_from(rng: &mut fastrand::Rng) -> Self {
+        Self::Mark(ReplicationId::drawn(rng).to_bytes())
     }
 
     /// Reads the line that announces a snapshot, without its line break.

@@ -19,6 +19,10 @@ impl ReplicationId {
         Self(bytes.map(|byte| b"0123456789abcdef"[usize::from(byte & 0xf)]))
     }
 
+    pub(super) fn drawn(rng: &mut fastrand::Rng) -> Self {
+        Self(std::array::from_fn(|_| rng.digit(16) as u8))
+    }
+
     pub fn to_bytes(self) -> [u8; 40] {
         self.0
     }
@@ -73,7 +77,11 @@ pub struct ReplicationHistory {
 impl ReplicationHistory {
     /// A history that nobody shares, and that does not record writes yet.
     pub fn unrecorded(offset: u64) -> Self {
-        let position = ReplicationPosition { id: ReplicationId::random(), offset };
+        Self::unrecorded_as(ReplicationId::random(), offset)
+    }
+
+    pub(super) fn unrecorded_as(id: ReplicationId, offset: u64) -> Self {
+        let position = ReplicationPosition { id, offset };
         Self { position, parent: None, backlog: None }
     }
 

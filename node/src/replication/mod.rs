@@ -31,6 +31,8 @@ pub(crate) mod upstream;
 
 use std::time::{Duration, Instant};
 
+use fastrand::Rng;
+
 pub use failover::Failover;
 pub use framing::Framing;
 pub use handshake::Resync;
@@ -54,6 +56,7 @@ const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
 /// This server's place in replication. `C` identifies a replica's connection.
 pub struct Replication<C> {
     history: ReplicationHistory,
+    rng: Rng,
     pub replicas: Replicas<C>,
     /// Present exactly when this server is a replica.
     upstream: Option<Upstream>,
@@ -72,8 +75,14 @@ pub struct Replication<C> {
 
 impl<C: Copy + Eq> Replication<C> {
     pub fn new(master: Option<ReplicaOf>) -> Self {
+        Self::with_rng(master, Rng::with_seed(getrandom::u64().expect("the system has randomness")))
+    }
+
+    /// `rng` draws the replication IDs.
+    pub(crate) fn with_rng(master: Option<ReplicaOf>, mut rng: Rng) -> Self {
         Self {
-            history: ReplicationHistory::unrecorded(0),
+            history: ReplicationHistory::unrecorded_as(ReplicationId::drawn(&mut rng), 0),
+            rng,
             replicas: Replicas::default(),
             upstream: master.map(Upstream::new),
             failover: None,
@@ -159,7 +168,8 @@ impl<C: Copy + Eq> Replication<C> {
     /// Becomes a master, with the data that it has.
     pub fn promote(&mut self) {
         if self.upstream.take().is_some() {
-            self.branch(ReplicationId::random());
+            let id = self.new_id();
+            self.branch(id);
             info!("Now a master, with replication ID {}", self.history.position().id);
         }
     }
@@ -197,7 +207,7 @@ impl<C: Copy + Eq> Replication<C> {
     pub(crate) fn change_replication_id(&mut self) {
         if let Some(position) = self.history.recorded_position() {
             self.history = ReplicationHistory::starting_at(ReplicationPosition {
-                id: ReplicationId::random(),
+                id: self.new_id(),
                 ..position
             });
         }
@@ -206,7 +216,7 @@ impl<C: Copy + Eq> Replication<C> {
 
     /// The data is about to be replaced by other means than the stream.
     pub fn handle_data_discarded(&mut self) {
-        self.history = ReplicationHistory::unrecorded(0);
+        self.history = ReplicationHistory::unrecorded_as(self.new_id(), 0);
         self.replicas.disconnect_all();
         if let Some(upstream) = &mut self.upstream {
             *upstream = Upstream::new(upstream.master.clone());
@@ -218,7 +228,8 @@ impl<C: Copy + Eq> Replication<C> {
         self.history = ReplicationHistory::starting_at(position);
         if !self.is_replica() {
             // The stream may have gone on after the save, and what comes now is not that.
-            self.branch(ReplicationId::random());
+            let id = self.new_id();
+            self.branch(id);
         }
     }
 
@@ -281,7 +292,7 @@ impl<C: Copy + Eq> Replication<C> {
                 (config.repl_backlog_ttl, now - *self.alone_since.get_or_insert(now));
             if self.records_writes() && !ttl.is_zero() && alone > ttl {
                 info!("Freeing the replication backlog after {}s with no replicas", ttl.as_secs());
-                self.history = ReplicationHistory::unrecorded(self.offset());
+                self.history = ReplicationHistory::unrecorded_as(self.new_id(), self.offset());
             }
         } else {
             self.alone_since = None;
@@ -291,6 +302,10 @@ impl<C: Copy + Eq> Replication<C> {
                 self.history.append(PING);
             }
         }
+    }
+
+    fn new_id(&mut self) -> ReplicationId {
+        ReplicationId::drawn(&mut self.rng)
     }
 
     fn branch(&mut self, id: ReplicationId) {

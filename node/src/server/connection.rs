@@ -2,30 +2,21 @@
 
 use std::io;
 
-use super::input::Input;
 use super::stream::{Received, Sent, Stream};
 use super::threads::{Loan, Threads};
-use crate::command::{ClientFlags, ClientId, ClientKind, Node};
-use crate::resp::RequestParser;
-
-/// What a client that has yet to log in may have waiting to be executed.
-const MAX_FROM_STRANGER: usize = 1 << 20;
+use crate::engine::clients::{ClientFlags, ClientId, ClientKind};
+use crate::engine::{Inbox, Node, Release};
 
 pub struct Connection {
     pub id: ClientId,
     pub transport: Transport,
-    pub input: Input,
-    pub parser: RequestParser,
-    /// Where in the input the request is that the parser expects next.
-    pub parser_position: u64,
+    pub inbox: Inbox,
     /// The socket may have bytes.
     pub readable: bool,
     /// The peer has hung up, though bytes from it may still be waiting.
     pub hung_up: bool,
     /// All that the peer will ever send has been read.
     pub ended: bool,
-    /// The input may hold a whole request.
-    pub has_requests: bool,
     /// The socket is full, until the poll says otherwise.
     pub send_blocked: bool,
     /// It is on the list for the next turn.
@@ -48,13 +39,11 @@ impl Connection {
         Connection {
             id,
             transport,
-            input: Input::default(),
-            parser: RequestParser::default(),
-            parser_position: 0,
+            inbox: Inbox::default(),
             readable: false,
             hung_up: false,
             ended: false,
-            has_requests: false,
+
             send_blocked: false,
             scheduled: false,
             has_spoken: false,
@@ -81,12 +70,12 @@ impl Connection {
         }
         // What is sent faster than it is executed waits at the sender. A client that cannot run is
         // read all the same, to learn when it has gone.
-        if !self.readable || self.has_requests && (is_master || client.is_runnable()) {
+        if !self.readable || self.inbox.has_requests && (is_master || client.is_runnable()) {
             return;
         }
         let received = match &mut self.transport {
             Transport::Own(stream) => {
-                let received = stream.receive(self.input.room());
+                let received = stream.receive(self.inbox.input.room());
                 // With TLS, a read can leave something to send, or make sending possible.
                 if stream.has_unsent() || self.handshaking && !stream.is_handshaking() {
                     (self.handshaking, self.send_blocked) = (stream.is_handshaking(), false);
@@ -94,7 +83,7 @@ impl Connection {
                 }
                 received
             }
-            Transport::Lent(loan) => loan.receive(self.id, self.input.room(), threads),
+            Transport::Lent(loan) => loan.receive(self.id, self.inbox.input.room(), threads),
         };
         let count = match received {
             Ok(Received::Full(count)) => count,
@@ -112,25 +101,24 @@ impl Connection {
                 return node.clients.kill(self.id);
             }
         };
-        self.has_requests |= count > 0;
+        self.inbox.has_requests |= count > 0;
         self.has_spoken |= count > 0;
         node.stats.reads += 1;
         node.stats.input_bytes += count as u64;
-        let limit = if node.must_authenticate(self.id) {
-            MAX_FROM_STRANGER
-        } else {
-            node.config.client_query_buffer_limit
-        };
+
         let client = &mut node.clients[self.id];
-        (client.unread, client.active_ms) = (self.input.unread().len(), node.clock.monotonic_ms());
-        if client.unread + client.queued_bytes() > limit && !is_master {
+        (client.unread, client.active_ms) =
+            (self.inbox.input.unread().len(), node.clock.monotonic_ms());
+        if node.clients.has_passed_query_limit(self.id, &node.config) {
+            let client = &mut node.clients[self.id];
             tracing::warn!(
                 "Closing {}: its requests pass client-query-buffer-limit",
                 client.peer_address
             );
             client.out.error("ERR closing the connection: requests pass client-query-buffer-limit");
-            // The client is closed whether or not it gets to hear why.
-            let _ = self.send(node, threads);
+            // The client is closed whether or not it gets to hear why. Reading comes before
+            // executing, so what else is in its buffer was released in an earlier turn.
+            let _ = self.write(node, threads);
             node.stats.query_limit_disconnections += 1;
             node.clients.kill(self.id);
         }
@@ -144,7 +132,17 @@ impl Connection {
 
     /// Sends what the client is owed, or has it sent.
     #[inline]
-    pub fn send(&mut self, node: &mut Node, threads: &mut Threads) -> io::Result<Sent> {
+    pub fn send(
+        &mut self,
+        node: &mut Node,
+        threads: &mut Threads,
+        _: &Release,
+    ) -> io::Result<Sent> {
+        self.write(node, threads)
+    }
+
+    #[inline]
+    fn write(&mut self, node: &mut Node, threads: &mut Threads) -> io::Result<Sent> {
         let client = &mut node.clients[self.id];
         match &mut self.transport {
             Transport::Own(stream) => {
@@ -179,15 +177,15 @@ impl Connection {
     pub fn take_back(&mut self, stream: Stream, threads: &mut Threads) {
         if let Transport::Lent(loan) = &mut self.transport {
             // However the stream has ended, the socket says so again.
-            let _ = loan.receive(self.id, self.input.room(), threads);
+            let _ = loan.receive(self.id, self.inbox.input.room(), threads);
         }
         self.handshaking = stream.is_handshaking();
         self.transport = Transport::Own(stream);
-        (self.readable, self.has_requests, self.send_blocked) = (true, true, false);
+        (self.readable, self.inbox.has_requests, self.send_blocked) = (true, true, false);
     }
 
     pub fn trim(&mut self, idle: bool) {
-        self.input.trim(idle);
+        self.inbox.input.trim(idle);
         if let Transport::Lent(loan) = &mut self.transport {
             loan.trim(idle);
         }

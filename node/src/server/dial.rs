@@ -1,62 +1,45 @@
-//! One attempt to link up with the master, on a thread of its own: resolving its name, the
-//! handshake, and spooling its snapshot to disk all wait, and none of them touches the data.
+//! The connection to the master until it is a client's. An attempt to link up runs on a thread of
+//! its own: resolving the name, the handshake and spooling the snapshot all wait.
 
 use std::io::{self, BufRead, ErrorKind, Write};
-use std::path::PathBuf;
+use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use socket2::SockAddr;
+
+use super::network::Network;
 use super::outbound::Outbound;
 use super::stream::Stream;
 use super::tls::Security;
-use crate::config::ReplicaOf;
-use crate::persist::{self, Draft, Fault};
-use crate::replication::{Framing, HandshakeError, HandshakeOptions, PsyncHandshake, Resync};
+use crate::engine::clients::{Client, ClientId, Clients};
+use crate::engine::replication::{
+    DialRequest, ReplicationIo, SyncAttempt, SyncError, SyncProgress, Synced,
+};
 use crate::task::{Task, Waker};
 
 /// How soon a waiting thread notices that it is no longer wanted.
 const CANCEL_CHECK: Duration = Duration::from_millis(100);
 /// The system's own retries slow down, so a master that has come back is found sooner by a new try.
 const MAX_CONNECT_TIME: Duration = Duration::from_secs(5);
-const MAX_LINE: usize = 4096;
 
-pub struct Request {
-    pub master: ReplicaOf,
-    pub security: Security,
-    pub greeting: HandshakeOptions,
-    /// The file that a snapshot is to replace.
-    pub rdb_path: PathBuf,
-    /// The longest that the master may be silent.
-    pub timeout: Duration,
+pub enum MasterDial {
+    Running(Attempt),
+    Established(Established),
+}
+
+/// Dropping it ends the attempt.
+pub struct Attempt {
+    task: Task<Result<(Synced, Established), SyncError>>,
+    shared: Arc<Shared>,
 }
 
 /// A connection on which the stream comes next.
 pub struct Established {
-    pub stream: Stream,
+    stream: Stream,
     /// The part of the stream that has been read already.
-    pub received: Vec<u8>,
-    pub resync: Resync,
-    /// For a full resync, the whole snapshot, with its checksum verified.
-    pub snapshot: Option<Draft>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum DialError {
-    #[error(transparent)]
-    Network(#[from] io::Error),
-    #[error(transparent)]
-    Refused(#[from] HandshakeError),
-    #[error("its snapshot cannot be written to disk: {0}")]
-    Disk(io::Error),
-    #[error("its snapshot is refused: {0}")]
-    Damaged(Fault),
-}
-
-/// Dropping it ends the attempt.
-pub struct Dial {
-    task: Task<Result<Established, DialError>>,
-    shared: Arc<Shared>,
+    received: Vec<u8>,
 }
 
 #[derive(Default)]
@@ -66,134 +49,131 @@ struct Shared {
     download: Mutex<Option<(u64, Option<u64>)>>,
 }
 
-impl Dial {
-    pub fn start(request: Request, waker: &Waker) -> io::Result<Self> {
-        let shared = Arc::new(Shared::default());
-        let theirs = Arc::clone(&shared);
-        Ok(Self {
-            task: Task::spawn("dial-master", waker, move || establish(request, &theirs))?,
-            shared,
-        })
-    }
-
-    pub fn download(&self) -> Option<(u64, Option<u64>)> {
-        self.shared.download.lock().ok().and_then(|download| *download)
-    }
-
-    pub fn poll(&self) -> Option<Result<Established, DialError>> {
-        self.task.poll()
-    }
-}
-
-impl Drop for Dial {
+impl Drop for Attempt {
     fn drop(&mut self) {
         self.shared.cancelled.store(true, Relaxed);
     }
 }
 
-fn establish(request: Request, shared: &Shared) -> Result<Established, DialError> {
-    let master = (request.master.host.as_str(), request.master.port);
-    let patience = request.timeout.min(MAX_CONNECT_TIME);
-    let mut socket = Outbound::connect(master, &request.security, patience)?;
-    (socket.read_timeout, socket.write_timeout) = (CANCEL_CHECK, request.timeout);
-    let mut wire = Wire { socket, received: Vec::new(), timeout: request.timeout, shared };
-    let mut handshake = PsyncHandshake::new(&request.greeting);
-    let resync = loop {
-        wire.check_wanted()?;
-        wire.socket.write_all(handshake.request())?;
-        wire.socket.flush()?;
-        if let Some(resync) = handshake.handle_reply(&wire.line()?)? {
-            break resync;
+impl ReplicationIo for Network {
+    fn dial_master(&mut self, request: DialRequest, waker: &Waker) -> io::Result<()> {
+        let (shared, security) = (Arc::new(Shared::default()), self.tls.contexts.to_master.clone());
+        let theirs = Arc::clone(&shared);
+        let task =
+            Task::spawn("dial-master", waker, move || establish(request, &security, &theirs))?;
+        self.master_dial = Some(MasterDial::Running(Attempt { task, shared }));
+        Ok(())
+    }
+
+    fn poll_dial(&mut self) -> SyncProgress {
+        let Some(MasterDial::Running(attempt)) = &self.master_dial else {
+            return SyncProgress::Connecting;
+        };
+        match (attempt.task.poll(), attempt.shared.download.lock().ok().and_then(|it| *it)) {
+            (Some(outcome), _) => SyncProgress::Ended(outcome.map(|(synced, established)| {
+                self.master_dial = Some(MasterDial::Established(established));
+                synced
+            })),
+            (None, Some((received, total))) => SyncProgress::Downloading { received, total },
+            (None, None) => SyncProgress::Connecting,
         }
-    };
-    let snapshot = match resync {
-        Resync::Partial(_) => None,
-        Resync::Full(_) => {
-            let draft = Draft::create(&request.rdb_path).map_err(DialError::Disk)?;
-            Some(wire.download(draft)?)
+    }
+
+    fn hang_up_on_master(&mut self) {
+        self.master_dial = None;
+    }
+
+    fn keep_master_waiting(&mut self) {
+        if let Some(MasterDial::Established(established)) = &mut self.master_dial {
+            // A broken connection shows once the stream is read.
+            let _ = established.stream.send(b"\n");
         }
-    };
-    let (stream, unread) = wire.socket.into_parts();
-    Ok(Established { stream, received: [wire.received, unread].concat(), resync, snapshot })
+    }
+
+    fn adopt_master(&mut self, clients: &mut Clients, now_ms: i64) -> io::Result<ClientId> {
+        let Some(MasterDial::Established(Established { stream, received })) =
+            self.master_dial.take()
+        else {
+            return Err(ErrorKind::NotConnected.into());
+        };
+        let (mut client, socket) = (Client::default(), stream.socket());
+        let show = |at: io::Result<SockAddr>| Some(at.ok()?.as_socket()?.to_string());
+        client.fd = socket.as_raw_fd();
+        client.peer_address = show(socket.peer_addr()).unwrap_or_default();
+        client.local_address = show(socket.local_addr()).unwrap_or_default();
+        self.adopt(stream, client, received, clients, now_ms)
+    }
+
+    fn dials_with_tls(&self) -> bool {
+        self.tls.contexts.to_master.is_tls()
+    }
+
+    fn has_spoken(&mut self, id: ClientId) -> bool {
+        self.connection(id).is_some_and(|connection| std::mem::take(&mut connection.has_spoken))
+    }
+
+    fn can_send(&mut self, id: ClientId) -> bool {
+        self.connection(id).is_some_and(|connection| !connection.send_blocked)
+    }
+
+    fn delay_small_sends(&mut self, id: ClientId, delay: bool) {
+        if let Some(connection) = self.connection(id) {
+            connection.delay_small_sends(delay);
+        }
+    }
 }
 
-struct Wire<'a> {
-    socket: Outbound,
-    received: Vec<u8>,
+fn establish(
+    request: DialRequest,
+    security: &Security,
+    shared: &Shared,
+) -> Result<(Synced, Established), SyncError> {
+    let (master, timeout) = ((request.master.host.as_str(), request.master.port), request.timeout);
+    let mut socket = Outbound::connect(master, security, timeout.min(MAX_CONNECT_TIME))?;
+    (socket.read_timeout, socket.write_timeout) = (CANCEL_CHECK, timeout);
+    let mut attempt = SyncAttempt::new(request);
+    let synced = loop {
+        shared.check_wanted()?;
+        socket.write_all(&attempt.take_unsent())?;
+        socket.flush()?;
+        match receive(&mut socket, timeout, shared, |bytes| attempt.handle_bytes(bytes))? {
+            SyncProgress::Connecting => {}
+            SyncProgress::Downloading { received, total } => {
+                shared.download.lock().into_iter().for_each(|mut it| *it = Some((received, total)));
+            }
+            SyncProgress::Ended(outcome) => break outcome?,
+        }
+    };
+    let (stream, unread) = socket.into_parts();
+    Ok((synced, Established { stream, received: [attempt.into_unread(), unread].concat() }))
+}
+
+/// Waits for bytes, and gives them to `take`.
+fn receive<T>(
+    socket: &mut Outbound,
     timeout: Duration,
-    shared: &'a Shared,
+    shared: &Shared,
+    take: impl FnOnce(&[u8]) -> T,
+) -> io::Result<T> {
+    let since = Instant::now();
+    while since.elapsed() <= timeout {
+        shared.check_wanted()?;
+        match socket.fill_buf() {
+            Ok([]) => return Err(io::Error::other("it has closed the connection")),
+            Ok(bytes) => {
+                let (count, taken) = (bytes.len(), take(bytes));
+                socket.consume(count);
+                return Ok(taken);
+            }
+            Err(error) if error.kind() == ErrorKind::TimedOut => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Err(io::Error::other("it has been silent for longer than repl-timeout"))
 }
 
-impl Wire<'_> {
-    /// The next line that is not empty. A master that is busy sends empty ones.
-    fn line(&mut self) -> io::Result<Vec<u8>> {
-        loop {
-            match memchr::memchr(b'\n', &self.received) {
-                None if self.received.len() > MAX_LINE => {
-                    return Err(io::Error::other("it does not answer as a master does"));
-                }
-                None => self.receive()?,
-                Some(end) => {
-                    let line: Vec<_> = self.received.drain(..=end).collect();
-                    if let line @ [_, ..] = line.trim_ascii_end() {
-                        return Ok(line.to_vec());
-                    }
-                }
-            }
-        }
-    }
-
-    fn download(&mut self, mut draft: Draft) -> Result<Draft, DialError> {
-        self.report(0, None);
-        let mut framing = Framing::parse(&self.line()?)?;
-        let total = if let Framing::Length(len) = framing { Some(len) } else { None };
-        let mut written = 0;
-        loop {
-            let piece = framing.take(&self.received);
-            draft.write_all(&self.received[..piece.snapshot_len]).map_err(DialError::Disk)?;
-            written += piece.snapshot_len as u64;
-            self.report(written, total);
-            self.received.drain(..piece.stream_start.unwrap_or(piece.snapshot_len));
-            if piece.stream_start.is_some() {
-                break;
-            }
-            self.receive()?;
-        }
-        let (file, len) = draft.reopen().map_err(DialError::Disk)?;
-        persist::verify(file, len).map_err(DialError::Damaged)?;
-        Ok(draft)
-    }
-
-    fn receive(&mut self) -> io::Result<()> {
-        let since = Instant::now();
-        while since.elapsed() <= self.timeout {
-            self.check_wanted()?;
-            match self.socket.fill_buf() {
-                Ok([]) => return Err(io::Error::other("it has closed the connection")),
-                Ok(bytes) => {
-                    let count = bytes.len();
-                    self.received.extend_from_slice(bytes);
-                    self.socket.consume(count);
-                    return Ok(());
-                }
-                Err(error) if error.kind() == ErrorKind::TimedOut => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Err(io::Error::other("it has been silent for longer than repl-timeout"))
-    }
-
+impl Shared {
     fn check_wanted(&self) -> io::Result<()> {
-        if self.shared.cancelled.load(Relaxed) {
-            Err(ErrorKind::Interrupted.into())
-        } else {
-            Ok(())
-        }
-    }
-
-    fn report(&self, received: u64, total: Option<u64>) {
-        if let Ok(mut download) = self.shared.download.lock() {
-            *download = Some((received, total));
-        }
+        if self.cancelled.load(Relaxed) { Err(ErrorKind::Interrupted.into()) } else { Ok(()) }
     }
 }

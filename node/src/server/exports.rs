@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use super::outbound::Outbound;
 use super::tls::Security;
-use crate::command::{Dial, Gauge, Load, Node, Report};
-use crate::migration::rebuild::{self, Sink};
-use crate::migration::{ImportReply, RateLimiter};
+use crate::engine::migration::{ExportDial, ExportEvent, ExportMeter, ExportPayload};
+use crate::migration::RateLimiter;
+use crate::migration::rebuild::Sink;
 use crate::task::Waker;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -20,42 +20,39 @@ const CANCEL_CHECK: Duration = Duration::from_millis(100);
 const WRITE_LEN: usize = 64 * 1024;
 const MAX_LINE: u64 = 4096;
 
-/// Opens the lines that exports have asked for.
-pub fn open_lines(node: &mut Node, security: &Security) {
-    while let Some(dial) = node.migrations.poll_dial() {
-        let reporter = Reporter { reports: dial.reports.clone(), waker: node.waker.clone() };
-        let (theirs, security) = (reporter.clone(), security.clone());
-        let run = move || {
-            if let Err(error) = run(&dial, &security, &theirs) {
-                theirs.report(Report::Lost(format!("cannot reach {}: {error}", dial.address)));
-            }
-        };
-        if let Err(error) = thread::Builder::new().name("export".into()).spawn(run) {
-            reporter.report(Report::Lost(format!("cannot start a thread: {error}")));
+pub fn open(dial: ExportDial, security: &Security, waker: &Waker) {
+    let reporter = Reporter { reports: dial.reports.clone(), waker: waker.clone() };
+    let (theirs, security) = (reporter.clone(), security.clone());
+    let run = move || {
+        if let Err(error) = run(&dial, &security, &theirs) {
+            theirs.report(ExportEvent::Lost(format!("cannot reach {}: {error}", dial.address)));
         }
+    };
+    if let Err(error) = thread::Builder::new().name("export".into()).spawn(run) {
+        reporter.report(ExportEvent::Lost(format!("cannot start a thread: {error}")));
     }
 }
 
 #[derive(Clone)]
 struct Reporter {
-    reports: Sender<Report>,
+    reports: Sender<ExportEvent>,
     waker: Waker,
 }
 
 impl Reporter {
-    fn report(&self, report: Report) {
+    fn report(&self, report: ExportEvent) {
         if self.reports.send(report).is_ok() {
             self.waker.wake();
         }
     }
 }
 
-fn run(dial: &Dial, security: &Security, reporter: &Reporter) -> io::Result<()> {
+fn run(dial: &ExportDial, security: &Security, reporter: &Reporter) -> io::Result<()> {
     let mut input = Outbound::connect(dial.address, security, CONNECT_TIMEOUT)?;
     (input.read_timeout, input.write_timeout) = (Duration::MAX, CANCEL_CHECK);
     let mut output = input.writer()?;
     thread::scope(|scope| {
-        let listen = || reporter.report(Report::Lost(listen(&mut input, reporter)));
+        let listen = || reporter.report(ExportEvent::Lost(listen(&mut input, reporter)));
         thread::Builder::new().name("export-answers".into()).spawn_scoped(scope, listen)?;
         // The reader reports a broken connection, after any reason that the target gave.
         let _ = write(&mut output, dial, &reporter.waker);
@@ -73,32 +70,22 @@ fn listen(input: &mut Outbound, reporter: &Reporter) -> String {
             Ok(_) => {}
             Err(error) => return format!("the link to the target has broken: {error}"),
         }
-        let line = String::from_utf8_lossy(&line);
-        match line.strip_suffix("\r\n").and_then(|line| line.split_at_checked(1)) {
-            Some(("+", "OK")) => {}
-            Some(("+", status)) if let Some(answer) = ImportReply::parse(status) => {
-                reporter.report(Report::Heard(answer));
-            }
-            Some(("-", error)) if error.to_lowercase().contains("unknown subcommand") => {
-                return "the target is not a Slotwise node: move the slots key by key".into();
-            }
-            Some(("-", error)) => return format!("the target refuses: {error}"),
-            _ => return "the target does not answer as a Slotwise node does".into(),
+        match ExportDial::interpret(&line) {
+            Some(ExportEvent::Lost(cause)) => return cause,
+            Some(event) => reporter.report(event),
+            None => {}
         }
     }
 }
 
-fn write(socket: &mut Outbound, dial: &Dial, waker: &Waker) -> io::Result<()> {
+fn write(socket: &mut Outbound, dial: &ExportDial, waker: &Waker) -> io::Result<()> {
     let (gauge, pace, opened) = (&*dial.gauge, RateLimiter::default(), Instant::now());
-    let mut wire = Wire { socket, gauge, pace, opened, buffer: Vec::new(), copied: 0 };
-    for parcel in &dial.parcels {
-        let is_snapshot = matches!(parcel.load, Load::Entries(_));
-        match &parcel.load {
-            Load::Entries(entries) => rebuild::entries(entries, &mut wire)?,
-            Load::Commands(bytes) => wire.command(bytes)?,
-        }
-        wire.flush()?;
-        drop(parcel);
+    let mut writer = PacedWriter { socket, gauge, pace, opened, buffer: Vec::new(), copied: 0 };
+    for queued in &dial.parcels {
+        let is_snapshot = matches!(queued.load, ExportPayload::Entries(_));
+        queued.load.encode(&mut writer)?;
+        writer.flush()?;
+        drop(queued);
         if is_snapshot {
             waker.wake();
         }
@@ -106,9 +93,9 @@ fn write(socket: &mut Outbound, dial: &Dial, waker: &Waker) -> io::Result<()> {
     Ok(())
 }
 
-struct Wire<'a> {
+struct PacedWriter<'a> {
     socket: &'a mut Outbound,
-    gauge: &'a Gauge,
+    gauge: &'a ExportMeter,
     pace: RateLimiter,
     opened: Instant,
     buffer: Vec<u8>,
@@ -116,7 +103,7 @@ struct Wire<'a> {
     copied: u64,
 }
 
-impl Wire<'_> {
+impl PacedWriter<'_> {
     fn flush(&mut self) -> io::Result<()> {
         let mut rest = &self.buffer[..];
         loop {
@@ -141,7 +128,7 @@ impl Wire<'_> {
     }
 }
 
-impl Sink for Wire<'_> {
+impl Sink for PacedWriter<'_> {
     fn command(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.buffer.extend_from_slice(bytes);
         if self.buffer.len() >= WRITE_LEN { self.flush() } else { Ok(()) }

@@ -15,8 +15,8 @@ use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
 use super::ServerError;
 use super::source::Source;
-use crate::command::{Client, ClientFlags};
 use crate::config::Config;
+use crate::engine::clients::{Client, ClientFlags};
 
 pub struct Listener {
     socket: Socket,

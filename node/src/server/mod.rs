@@ -1,21 +1,19 @@
-//! The event loop, and everything that touches a socket or a signal.
+//! The event loop, and everything that touches a socket or a signal. It decides nothing: it waits
+//! for events, and lets the engine take a turn over its connections.
 //!
-//! One thread owns the data and works in turns. A turn reads every ready connection, prefetches the
-//! keys of all their requests, executes them, does a slice of any background work, and then writes
-//! the replies. Nothing in it waits, and nothing in it is long. With `io-threads`, the reading and
-//! writing is done by [`threads`].
+//! Sockets never block, and with `io-threads` the reading and writing is done by [`threads`]. A turn
+//! does wait for the disk where a reply depends on it: for the append to the append-only file, for
+//! its sync under `appendfsync always`, and for nodes.conf. MIGRATE and the save before a shutdown
+//! hold it too.
 
-mod batch;
 mod bus;
-mod busy;
 mod connection;
-mod courier;
 mod dial;
 mod exports;
-mod input;
-mod links;
+mod hooks;
 mod listener;
 mod metrics;
+mod migrate_client;
 mod network;
 mod outbound;
 mod source;
@@ -24,23 +22,23 @@ mod threads;
 mod tls;
 
 use std::io;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use mio::Interest;
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook_mio::v1_0::Signals;
 
-use self::bus::{Bus, NodesFileFailure};
-use self::links::MasterLink;
+use self::bus::{BusSockets, NodesFileFailure};
 use self::listener::Listener;
 use self::metrics::Metrics;
 use self::network::Network;
 use self::source::{Ready, Source};
 use self::threads::Threads;
 use self::tls::{Tls, TlsError};
-use crate::clock::{Clock, TICK_MS};
-use crate::command::{LoadError, Node};
-use crate::config::{Config, SLOTWISE_VERSION, ShutdownFlags};
+use crate::clock::Clock;
+use crate::config::{Config, SLOTWISE_VERSION};
+use crate::engine::persistence::LoadError;
+use crate::engine::{Environment, Node, Signal};
 use crate::memory;
 use crate::task::Waker;
 
@@ -67,14 +65,8 @@ pub enum ServerError {
 pub struct Server {
     node: Node,
     network: Network,
-    master_link: MasterLink,
     metrics: Metrics,
     signals: Signals,
-    next_tick_ms: i64,
-    /// Expired keys are being found fast enough to go on before the next tick.
-    expiring: bool,
-    /// Some background work wants another slice at once.
-    has_work: bool,
 }
 
 impl Server {
@@ -87,25 +79,17 @@ impl Server {
         // With SIGXFSZ caught, a write past the limit on file size fails as on a full disk.
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ])?;
         network.registry().register(&mut signals, Source::Signals.into(), Interest::READABLE)?;
-        let mut node = Node::new(config, Clock::start());
         let waker = mio::Waker::new(network.registry(), Source::Waker.into())?;
         // Should waking fail, the next tick looks all the same.
-        node.waker = Waker::new(move || drop(waker.wake()));
+        let waker = Waker::new(move || drop(waker.wake()));
+        let mut node = Node::within(config, Environment::system(Clock::start(), waker));
         network.threads = Threads::start(node.config.io_threads - 1, &node.waker)?;
         node.rename_commands().and_then(|()| node.load_users()).map_err(ServerError::Access)?;
         if node.config.cluster_enabled {
-            network.bus = Some(Bus::open(&mut node, network.registry(), &network.tls.contexts)?);
+            network.bus =
+                Some(BusSockets::open(&mut node, network.registry(), &network.tls.contexts)?);
         }
-        Ok(Server {
-            metrics: Metrics::start(&node)?,
-            node,
-            network,
-            master_link: MasterLink::default(),
-            signals,
-            next_tick_ms: 0,
-            expiring: false,
-            has_work: false,
-        })
+        Ok(Server { metrics: Metrics::start(&node)?, node, network, signals })
     }
 
     /// Serves until SIGTERM, SIGINT or SHUTDOWN.
@@ -126,42 +110,15 @@ impl Server {
     }
 
     fn turn(&mut self) -> Result<(), ServerError> {
-        self.network.poll(self.patience())?;
+        let wait = if self.network.has_work() { Duration::ZERO } else { self.node.idle_time() };
+        self.network.poll(wait)?;
         self.node.clock.sync();
         for event in self.network.take_other_events() {
             self.handle(event);
         }
-        if let Some(bus) = &mut self.network.bus {
-            bus.receive(&mut self.node)?;
-        }
-        self.network.serve(&mut self.node, None);
-        if self.node.has_shut_down() {
-            return Ok(());
-        }
-        self.finish_loading()?;
-        self.work_in_background();
-        self.has_work |= self.node.migrate_slice();
-        exports::open_lines(&mut self.node, &self.network.tls.contexts.to_peers);
-        if let Some(bus) = &mut self.network.bus {
-            bus.finish_turn(&mut self.node)?;
-        }
-        self.replicate_and_save();
-        self.has_work |= self.node.finish_tracking();
+        self.node.turn(&mut self.network)?;
         self.metrics.answer(&mut self.node);
-        self.network.flush(&mut self.node, None);
         Ok(())
-    }
-
-    /// How long the next turn may wait for something to happen.
-    fn patience(&self) -> Duration {
-        if self.has_work || self.network.has_work() || self.node.clients.any_touched() {
-            return Duration::ZERO;
-        }
-        if self.network.bus.as_ref().is_some_and(Bus::has_work) {
-            return Duration::ZERO;
-        }
-        let wake_ms = self.node.next_timeout_ms().unwrap_or(i64::MAX).min(self.next_tick_ms);
-        Duration::from_millis((wake_ms - self.node.clock.monotonic_ms()).max(0) as u64)
     }
 
     fn handle(&mut self, ready: Ready) {
@@ -170,74 +127,17 @@ impl Server {
                 self.network.bus.iter_mut().for_each(|bus| bus.handle(ready));
             }
             Source::Signals => {
-                for signal in self.signals.pending().filter(|&signal| signal != SIGXFSZ) {
-                    let (name, flags) = match signal {
-                        SIGINT => ("SIGINT", self.node.config.shutdown_on_sigint),
-                        _ => ("SIGTERM", self.node.config.shutdown_on_sigterm),
-                    };
-                    tracing::warn!("Received {name}, shutting down");
-                    // A second Ctrl-C ends the wait for replicas.
-                    let insists = signal == SIGINT && self.node.shutdown_in_ms().is_some();
-                    let haste = if insists { ShutdownFlags::NOW } else { ShutdownFlags::empty() };
+                for signal in self.signals.pending() {
                     match signal {
-                        SIGINT => self.node.request_shutdown(flags | haste, None),
-                        _ => self.node.hand_over_and_shut_down(flags),
+                        SIGINT => self.node.handle_signal(Signal::Interrupt),
+                        SIGTERM => self.node.handle_signal(Signal::Terminate),
+                        _ => {}
                     }
                 }
             }
             Source::Listener(_) | Source::Client(_) | Source::Waker => {
                 unreachable!("the network keeps its events")
             }
-        }
-    }
-
-    fn work_in_background(&mut self) {
-        let node = &mut self.node;
-        node.time_out_due();
-        if node.clock.monotonic_ms() >= self.next_tick_ms {
-            self.next_tick_ms = node.clock.monotonic_ms() + TICK_MS;
-            self.tick();
-        }
-        let node = &mut self.node;
-        self.expiring = self.expiring && node.timed("expire-cycle", Node::expire_slice);
-        let evicted = node.stats.evicted_keys;
-        node.make_room();
-        node.serve_blocked(&mut self.network);
-        self.has_work = self.expiring || node.stats.evicted_keys > evicted || node.load_has_work();
-    }
-
-    /// A node whose own file is damaged stops, so that it neither serves nor saves without it.
-    fn finish_loading(&mut self) -> Result<(), LoadError> {
-        match self.node.poll_load() {
-            Some(outcome) if self.master_link.is_loading() => {
-                self.master_link.handle_loaded(outcome, &mut self.node, &mut self.network);
-            }
-            Some(outcome) => self.node.finish_start(outcome?),
-            None => {}
-        }
-        Ok(())
-    }
-
-    /// Comes after everything that writes, so that the log and replicas get the whole turn at once.
-    fn replicate_and_save(&mut self) {
-        let (node, now) = (&mut self.node, Instant::now());
-        node.publish_writes();
-        node.write_log();
-        self.has_work |= links::feed_replicas(node, &mut self.network, now);
-        self.master_link.advance(node, &mut self.network, now);
-        self.has_work |= node.save_slice();
-        node.advance_shutdown();
-    }
-
-    fn tick(&mut self) {
-        self.expiring = true;
-        self.node.review_pauses();
-        self.node.sample_vitals();
-        self.node.review_usage();
-        self.node.evict_clients();
-        self.network.tick(&mut self.node);
-        if let Some(bus) = &mut self.network.bus {
-            bus.tick(&mut self.node);
         }
     }
 }

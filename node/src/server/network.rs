@@ -8,23 +8,20 @@ use std::time::Duration;
 
 use mio::{Events, Poll, Registry};
 
-use super::batch::Batch;
-use super::bus::Bus;
+use super::bus::BusSockets;
 use super::connection::{Connection, Transport};
-use super::courier::Courier;
+use super::dial::MasterDial;
 use super::listener::{self, Listener};
+use super::migrate_client::MigrateClient;
 use super::source::{Ready, Source};
 use super::stream::Sent;
-use super::threads::{Mail, Order, Report, Threads};
+use super::threads::{Mail, Report, ThreadCommand, Threads};
 use super::tls::Tls;
-use crate::command::{ClientFlags, ClientId, ClientKind, Node};
 use crate::config::Config;
+use crate::engine::clients::{ClientFlags, ClientId};
+use crate::engine::{Batch, Node, Release};
 
 const MAX_EVENTS: usize = 1024;
-
-/// Room for replies that a connection keeps, until it has been idle for [`IDLE_MS`].
-const KEPT_REPLY_BYTES: usize = 64 * 1024;
-const IDLE_MS: i64 = 2000;
 
 /// How long someone who has shown no certificate can hold one of `maxclients`.
 const MAX_HANDSHAKE_MS: i64 = 30_000;
@@ -48,9 +45,10 @@ pub struct Network {
     pub threads: Threads,
     /// Room for what the threads report.
     reports: Mail<Report>,
-    pub courier: Courier,
+    pub migrate_client: MigrateClient,
     /// Present exactly in cluster mode.
-    pub bus: Option<Bus>,
+    pub bus: Option<BusSockets>,
+    pub master_dial: Option<MasterDial>,
     /// The batch that is being executed has been reopened.
     reopened: bool,
     /// The connection at which housekeeping goes on.
@@ -74,8 +72,9 @@ impl Network {
             tls,
             threads: Threads::default(),
             reports: Mail::default(),
-            courier: Courier::default(),
+            migrate_client: MigrateClient::default(),
             bus: None,
+            master_dial: None,
             reopened: false,
             next_to_tidy: 0,
         })
@@ -99,14 +98,15 @@ impl Network {
     /// Whether there is something to do that no event will announce.
     pub fn has_work(&self) -> bool {
         self.accepting
+            || self.bus.as_ref().is_some_and(BusSockets::has_work)
             || !(self.scheduled.is_empty()
                 && self.sending.is_empty()
                 && self.other_events.is_empty())
     }
 
     /// Waits for events, and notes what they call for.
-    pub fn poll(&mut self, patience: Duration) -> io::Result<()> {
-        match self.poll.poll(&mut self.events, Some(patience)) {
+    pub fn poll(&mut self, timeout: Duration) -> io::Result<()> {
+        match self.poll.poll(&mut self.events, Some(timeout)) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(()),
             result => result?,
         }
@@ -140,7 +140,7 @@ impl Network {
     }
 
     /// Accepts, reads and executes. A client whose command is `running` is left for later.
-    pub fn serve(&mut self, node: &mut Node, running: Option<ClientId>) {
+    pub fn read_and_execute(&mut self, node: &mut Node, running: Option<ClientId>) {
         if self.accepting {
             self.accept(node);
         }
@@ -157,10 +157,10 @@ impl Network {
             }
             connection.receive(node, &mut self.threads);
             let runnable = node.clients[id].is_runnable();
-            if runnable && connection.has_requests {
-                batch.gather(connection, node);
+            if runnable && connection.inbox.has_requests {
+                batch.gather(id, &mut connection.inbox, node);
             }
-            connection.scheduled = connection.readable || runnable && connection.has_requests;
+            connection.scheduled = connection.readable || runnable && connection.inbox.has_requests;
             if connection.ended {
                 node.clients.touch(id);
             }
@@ -180,24 +180,24 @@ impl Network {
             return;
         }
         for connection in self.connections.iter_mut().flatten() {
-            if !connection.input.unread().is_empty() {
-                connection.has_requests = true;
+            if !connection.inbox.input.unread().is_empty() {
+                connection.inbox.has_requests = true;
                 schedule(&mut self.scheduled, connection);
             }
         }
     }
 
     /// Sends replies, closes what has ended, and schedules clients that can go on.
-    pub fn flush(&mut self, node: &mut Node, running: Option<ClientId>) {
+    pub fn flush(&mut self, node: &mut Node, release: &Release) {
         for id in self.sending.drain(..) {
             if node.clients.get(id).is_some() {
                 node.clients.touch(id);
             }
         }
         while let Some(id) = node.clients.pop_touched() {
-            if running == Some(id) {
+            if release.running() == Some(id) {
                 self.sending.push(id);
-            } else if self.connection(id).is_some() && !self.attend(id, node) {
+            } else if self.connection(id).is_some() && !self.attend(id, node, release) {
                 self.close(id);
                 node.disconnect(id);
             }
@@ -208,47 +208,37 @@ impl Network {
     fn close(&mut self, id: ClientId) {
         match self.connections[id.index()].take().map(|connection| connection.transport) {
             Some(Transport::Own(stream)) => stream.deregister(self.registry()),
-            Some(Transport::Lent(_)) => self.threads.order(id, Order::Close),
+            Some(Transport::Lent(_)) => self.threads.command(id, ThreadCommand::Close),
             None => {}
         }
     }
 
     /// Closes clients that have been idle too long, and gives back buffers. Each is seen about once
     /// a second.
-    pub fn tick(&mut self, node: &mut Node) {
+    pub fn tidy(&mut self, node: &mut Node) {
         // An accept that failed for want of descriptors is not announced again.
         self.accepting = true;
-        self.courier.close_idle(node.clock.monotonic_ms());
-        node.migrate_connections = self.courier.kept();
+        self.migrate_client.close_idle(node.clock.monotonic_ms());
+        node.migrate_connections = self.migrate_client.kept();
         if let Some(renewed) = self.tls.watch(node) {
             self.secure_with(renewed);
         }
-        let (count, timeout_ms) = (self.connections.len(), node.config.timeout.as_millis() as i64);
+        let count = self.connections.len();
         for _ in 0..(count / 10).max(16).min(count) {
             self.next_to_tidy = (self.next_to_tidy + 1) % count;
             let Some(connection) = &mut self.connections[self.next_to_tidy] else { continue };
-            let client = &mut node.clients[connection.id];
-            let idle_ms = node.clock.monotonic_ms() - client.active_ms;
-            connection.trim(idle_ms > IDLE_MS);
-            if client.out.is_empty() {
-                client.out.shrink_to(if idle_ms > IDLE_MS { 0 } else { KEPT_REPLY_BYTES });
-            }
-            let waits = client.kind != ClientKind::Normal
-                || client.flags.contains(ClientFlags::MONITOR)
-                || client.is_blocked()
-                || client.is_subscribed();
-            let stalls = connection.handshaking
-                && node.clock.monotonic_ms() - client.connected_ms > MAX_HANDSHAKE_MS;
-            if stalls || timeout_ms > 0 && idle_ms > timeout_ms && !waits {
-                tracing::debug!("Closing {}, which has been idle too long", client.peer_address);
+            connection.trim(node.clients.tidy(connection.id, &node.config, &node.clock));
+            let client = &node.clients[connection.id];
+            let age_ms = node.clock.monotonic_ms() - client.connected_ms;
+            if connection.handshaking && age_ms > MAX_HANDSHAKE_MS {
+                tracing::debug!("Closing {}, whose handshake takes too long", client.peer_address);
                 node.clients.kill(connection.id);
             }
-            node.enforce_output_limit(connection.id);
         }
     }
 
     /// Sends what the client is owed. Returns whether it stays connected.
-    fn attend(&mut self, id: ClientId, node: &mut Node) -> bool {
+    fn attend(&mut self, id: ClientId, node: &mut Node, release: &Release) -> bool {
         let Some(connection) = &mut self.connections[id.index()] else { return false };
         if let Transport::Lent(_) = connection.transport {
             lending::review(connection, node, &mut self.threads, self.poll.registry());
@@ -258,7 +248,7 @@ impl Network {
             return false;
         }
         if !connection.send_blocked && (!client.out.is_empty() || connection.has_unsent()) {
-            match connection.send(node, &mut self.threads) {
+            match connection.send(node, &mut self.threads, release) {
                 Ok(Sent::All) => {}
                 Ok(Sent::UntilFull) => connection.send_blocked = true,
                 Ok(Sent::ForThisTurn) => self.sending.push(id),
@@ -269,7 +259,7 @@ impl Network {
             }
         }
         let client = &node.clients[id];
-        if client.is_runnable() && connection.has_requests {
+        if client.is_runnable() && connection.inbox.has_requests {
             schedule(&mut self.scheduled, connection);
             return true;
         }

@@ -9,9 +9,9 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 use socket2::Socket;
 
-use super::input::Input;
 use super::stream::{Received, Sent, Stream};
 use super::tls::Security;
+use crate::engine::Input;
 
 const READ_BYTES: usize = 64 * 1024;
 

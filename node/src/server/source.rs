@@ -4,7 +4,7 @@ use mio::Token;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
-    /// By the index of its [`crate::command::ClientId`].
+    /// By the index of its [`crate::engine::clients::ClientId`].
     Client(usize),
     Listener(usize),
     Signals,

@@ -9,9 +9,7 @@ use rustix::io::Errno;
 use socket2::Socket;
 
 use super::tls::{Security, Session};
-
-/// The least room that a buffer is given for a read.
-pub const READ_SIZE: usize = 16 * 1024;
+use crate::engine::READ_SIZE;
 
 /// What one peer is sent in one turn, so that a fast reader of a huge reply leaves time for others.
 pub const MAX_SEND: usize = 1 << 20;

@@ -22,11 +22,13 @@ mod list;
 mod prefetch;
 pub mod reclaim;
 mod set;
+mod settings;
 mod sorted_set;
 pub mod stream;
 mod table;
 mod value;
 
+pub use crate::compat::store::*;
 pub use access::{AccessStamp, Usage};
 pub use containers::{Element, FlatLimits};
 pub use db::{Db, Position, Swept, marker};

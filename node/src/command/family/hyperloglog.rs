@@ -1,29 +1,33 @@
 //! Counting distinct elements approximately.
 
-use crate::command::ClientKind;
 use crate::command::prelude::*;
 use crate::store::hyperloglog::{self, Corrupt, HyperLogLog, Union};
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("pfadd", -2, pfadd, "Show elements to a HyperLogLog.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("pfadd", -2, pfadd, "Show elements to a HyperLogLog.")
         .flags(flags!(WRITE | DENYOOM | FAST))
         .acl(acl!(HYPERLOGLOG))
         .keys(&[KeySpec::at(1, key!(RW | INSERT))]),
-    Command::new("pfcount", -2, pfcount, "Estimate how many elements HyperLogLogs have seen.")
+    DataCommand::new("pfcount", -2, pfcount, "Estimate how many elements HyperLogLogs have seen.")
         .flags(flags!(READONLY | MAY_REPLICATE))
         .acl(acl!(HYPERLOGLOG))
         .keys(&[KeySpec::from(1, key!(RW | ACCESS))]),
-    Command::new("pfmerge", -2, pfmerge, "Add to a HyperLogLog all that others have seen.")
+    DataCommand::new("pfmerge", -2, pfmerge, "Add to a HyperLogLog all that others have seen.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(HYPERLOGLOG))
         .keys(&[KeySpec::at(1, key!(RW | ACCESS | INSERT)), KeySpec::from(2, key!(RO | ACCESS))]),
-    Command::new("pfdebug", 3, pfdebug, "Look at the registers of a HyperLogLog.")
+    DataCommand::new("pfdebug", 3, pfdebug, "Look at the registers of a HyperLogLog.")
         .flags(flags!(WRITE | DENYOOM | ADMIN))
         .acl(acl!(HYPERLOGLOG))
         .keys(&[KeySpec::at(2, key!(RW | ACCESS))]),
-    Command::new("pfselftest", 1, pfselftest, "Check the estimates for known sets of elements.")
-        .flags(flags!(ADMIN))
-        .acl(acl!(HYPERLOGLOG)),
+    DataCommand::new(
+        "pfselftest",
+        1,
+        pfselftest,
+        "Check the estimates for known sets of elements.",
+    )
+    .flags(flags!(ADMIN))
+    .acl(acl!(HYPERLOGLOG)),
 ];
 
 const NOT_A_COUNTER: Error = Error::fixed("WRONGTYPE Key is not a valid HyperLogLog string value.");
@@ -34,12 +38,12 @@ impl From<Corrupt> for Error {
     }
 }
 
-fn read<'a>(cx: &'a mut Context, key: &[u8]) -> Result<Option<HyperLogLog<&'a [u8]>>> {
+fn read<'a>(cx: &'a mut dyn Context, key: &[u8]) -> Result<Option<HyperLogLog<&'a [u8]>>> {
     cx.read_string(key)?.map(|string| HyperLogLog::new(string).ok_or(NOT_A_COUNTER)).transpose()
 }
 
 /// The counter at a key that [`read`] has accepted, or a new one if it found none.
-fn write<'a>(cx: &'a mut Context, key: &[u8]) -> Result<HyperLogLog<&'a mut Vec<u8>>> {
+fn write<'a>(cx: &'a mut dyn Context, key: &[u8]) -> Result<HyperLogLog<&'a mut Vec<u8>>> {
     let string = cx.write_string(key)?;
     if string.is_empty() {
         *string = hyperloglog::empty();
@@ -47,7 +51,7 @@ fn write<'a>(cx: &'a mut Context, key: &[u8]) -> Result<HyperLogLog<&'a mut Vec<
     HyperLogLog::new(string).ok_or(NOT_A_COUNTER)
 }
 
-fn union_of(cx: &mut Context, keys: &Args) -> Result<Union> {
+fn union_of(cx: &mut dyn Context, keys: &Args) -> Result<Union> {
     let mut union = Union::default();
     for key in keys {
         if let Some(counter) = read(cx, key)? {
@@ -57,8 +61,8 @@ fn union_of(cx: &mut Context, keys: &Args) -> Result<Union> {
     Ok(union)
 }
 
-fn pfadd(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
-    let (key, max_sparse_len) = (args[1], cx.node.config.hll_sparse_max_bytes);
+fn pfadd(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
+    let (key, max_sparse_len) = (args[1], cx.config().hll_sparse_max_bytes);
     let is_new = read(cx, key)?.is_none();
     let mut counter = write(cx, key)?;
     let changed = counter.add(&args[2..], max_sparse_len)? || is_new;
@@ -70,7 +74,7 @@ fn pfadd(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn pfcount(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn pfcount(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.int(match args[1..] {
         [key] => count_and_cache(cx, key)?,
         _ => union_of(cx, &args[1..])?.count(),
@@ -78,29 +82,29 @@ fn pfcount(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn count_and_cache(cx: &mut Context, key: &[u8]) -> Result<u64> {
+fn count_and_cache(cx: &mut dyn Context, key: &[u8]) -> Result<u64> {
     let Some(counter) = read(cx, key)? else { return Ok(0) };
     if let Some(count) = counter.cached_count() {
         return Ok(count);
     }
     let count = counter.count()?;
     // The cache is part of the string, so on a replica only the master's PFCOUNT may fill it.
-    if !cx.node.is_replica() || cx.client().kind == ClientKind::Master {
+    if !cx.is_replica() || cx.is_from_master() {
         write(cx, key)?.cache_count(count);
         cx.changed_quietly(key);
     }
     Ok(count)
 }
 
-fn pfmerge(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
-    let (union, max_sparse_len) = (union_of(cx, &args[1..])?, cx.node.config.hll_sparse_max_bytes);
+fn pfmerge(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
+    let (union, max_sparse_len) = (union_of(cx, &args[1..])?, cx.config().hll_sparse_max_bytes);
     write(cx, args[1])?.absorb(&union, max_sparse_len)?;
     cx.changed(args[1], Event::STRING, "pfadd");
     out.ok();
     Ok(())
 }
 
-fn pfdebug(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn pfdebug(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let key = args[2];
     let counter = read(cx, key)?.ok_or_else(|| err!("The specified key does not exist"))?;
     match &*keyword(args[1]) {
@@ -122,7 +126,7 @@ fn pfdebug(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
 }
 
 /// Says whether the counter was sparse.
-fn make_dense(cx: &mut Context, key: &[u8]) -> Result<bool> {
+fn make_dense(cx: &mut dyn Context, key: &[u8]) -> Result<bool> {
     let mut counter = write(cx, key)?;
     let was_sparse = !counter.is_dense();
     if was_sparse {
@@ -134,11 +138,11 @@ fn make_dense(cx: &mut Context, key: &[u8]) -> Result<bool> {
 
 /// Feeds the same elements to a counter that starts sparse and one that is dense. It stops at a
 /// number that keeps the turn short.
-fn pfselftest(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
+fn pfselftest(cx: &mut dyn Context, _: &Args, out: &mut Reply) -> Result {
     const CHECKPOINTS: [u64; 5] = [1, 10, 100, 1000, 20_000];
     /// Six standard errors.
     const TOLERANCE: f64 = 0.05;
-    let limits = [cx.node.config.hll_sparse_max_bytes, 0];
+    let limits = [cx.config().hll_sparse_max_bytes, 0];
     let (mut strings, mut added) = (limits.map(|_| hyperloglog::empty()), 0);
     for expected in CHECKPOINTS {
         let mut counts = [0; 2];

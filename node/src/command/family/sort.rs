@@ -16,13 +16,13 @@ const fn unknown_keys(flags: KeyFlags) -> KeySpec {
     KeySpec { flags, begin: Begin::Unknown, find: Find::Unknown }
 }
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("sort", -2, sort, "Sort the elements of a list, set or sorted set.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("sort", -2, sort, "Sort the elements of a list, set or sorted set.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(SET | SORTEDSET | LIST | DANGEROUS))
         .keys(&[SOURCE, unknown_keys(key!(RO | ACCESS)), unknown_keys(key!(OW | UPDATE))])
         .key_finder(source_and_destination),
-    Command::new("sort_ro", -2, sort, "SORT without STORE, which a replica can serve.")
+    DataCommand::new("sort_ro", -2, sort, "SORT without STORE, which a replica can serve.")
         .flags(flags!(READONLY))
         .acl(acl!(SET | SORTEDSET | LIST | DANGEROUS))
         .keys(&[SOURCE, unknown_keys(key!(RO | ACCESS))]),
@@ -69,7 +69,7 @@ impl<'a> Pattern<'a> {
         }
     }
 
-    fn look_up(self, cx: &mut Context, element: &[u8]) -> Option<Vec<u8>> {
+    fn look_up(self, cx: &mut dyn Context, element: &[u8]) -> Option<Vec<u8>> {
         match self {
             Pattern::Itself => Some(element.to_vec()),
             Pattern::Nothing => None,
@@ -106,7 +106,7 @@ enum Weight {
 }
 
 impl<'a> Request<'a> {
-    fn parse(cx: &Context, args: &'a Args<'a>) -> Result<Self> {
+    fn parse(cx: &dyn Context, args: &'a Args<'a>) -> Result<Self> {
         let (mut request, mut options) = (Request::default(), Options::new(&args[2..]));
         while let Some(option) = options.keyword() {
             match &*option {
@@ -116,7 +116,7 @@ impl<'a> Request<'a> {
                 "limit" if options.rest().len() >= 2 => {
                     request.limit = Some((options.int()?, options.int()?));
                 }
-                "store" if cx.command.is_write() => request.destination = Some(options.value()?),
+                "store" if cx.is_write() => request.destination = Some(options.value()?),
                 "by" => match Pattern::parse(options.value()?) {
                     Pattern::Itself | Pattern::Nothing => request.unsorted = true,
                     pattern => {
@@ -141,7 +141,7 @@ impl<'a> Request<'a> {
     }
 
     /// The elements that are asked for, in order.
-    fn select<'v>(&self, cx: &mut Context, source: ValueRef<'v>) -> Result<Vec<Element<'v>>> {
+    fn select<'v>(&self, cx: &mut dyn Context, source: ValueRef<'v>) -> Result<Vec<Element<'v>>> {
         let is_reversed = self.unsorted && self.descending;
         let elements: Box<dyn Iterator<Item = Element>> = match source {
             ValueRef::List(list) if is_reversed => Box::new(list.iter_from_end(End::Right)),
@@ -154,7 +154,7 @@ impl<'a> Request<'a> {
         let window = self.window(source.elements());
         // The order of a set differs from node to node, so it must not reach what is stored.
         let must_sort = matches!(source, ValueRef::Set(_))
-            && (self.destination.is_some() || cx.origin == Origin::Script);
+            && (self.destination.is_some() || cx.origin() == Origin::Script);
         if self.unsorted && !must_sort {
             return Ok(elements.skip(window.start).take(window.len()).collect());
         }
@@ -175,7 +175,7 @@ impl<'a> Request<'a> {
         Ok(weighed[window].iter().map(|&(_, element)| element).collect())
     }
 
-    fn weigh(&self, cx: &mut Context, element: &[u8]) -> Result<Weight> {
+    fn weigh(&self, cx: &mut dyn Context, element: &[u8]) -> Result<Weight> {
         match self.by {
             _ if self.unsorted => Ok(Weight::Missing),
             None if self.as_text => Ok(Weight::Missing),
@@ -190,7 +190,7 @@ impl<'a> Request<'a> {
     /// Passes what GET finds for each element, or else the element, to `emit`.
     fn project(
         &self,
-        cx: &mut Context,
+        cx: &mut dyn Context,
         elements: &[Element],
         mut emit: impl FnMut(Option<&[u8]>),
     ) -> Result {
@@ -220,8 +220,8 @@ fn number(text: &[u8]) -> Result<Weight> {
 }
 
 /// A pattern names keys that neither routing nor permissions have seen.
-fn allow_other_keys(cx: &Context, args: &Args, option: &str) -> Result {
-    if cx.node.config.cluster_enabled {
+fn allow_other_keys(cx: &dyn Context, args: &Args, option: &str) -> Result {
+    if cx.config().cluster_enabled {
         return Err(err!("{option} option of SORT denied in Cluster mode."));
     }
     if !cx.may_read_any_key(args) {
@@ -230,7 +230,7 @@ fn allow_other_keys(cx: &Context, args: &Args, option: &str) -> Result {
     Ok(())
 }
 
-fn sort(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn sort(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let request = Request::parse(cx, args)?;
     // A clone is cheap, and leaves the context free to look up other keys.
     let source: Value = match cx.read_entry(args[1]).map(|entry| entry.value()) {
@@ -245,7 +245,7 @@ fn sort(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
         out.array(elements.len() * request.get.len().max(1));
         return request.project(cx, &elements, |found| out.bulk_or_null(found));
     };
-    let (mut list, limits) = (List::default(), cx.node.flat_limits());
+    let (mut list, limits) = (List::default(), cx.flat_limits());
     let push = |found: Option<&[u8]>| list.push(End::Right, found.unwrap_or_default(), &limits);
     request.project(cx, &elements, push)?;
     out.int(cx.store_result(destination, list, Event::LIST, "sortstore"));

@@ -1,27 +1,34 @@
 //! One row of the command table, and the constant functions that write one.
 
 use super::{Begin, Categories, Find, Flags, KeyFinder, KeySpec, Keys};
-use crate::command::{Args, Context, Error, Result};
+use crate::command::context::DataHandler;
+use crate::command::{Args, Error, Result};
 use crate::resp::Reply;
 
-/// Runs a command whose argument count has been checked. On `Err`, whatever it has written is
-/// replaced by the error.
-pub type Handler = fn(&mut Context, &Args, &mut Reply) -> Result;
+pub(super) type Adapter<H, T> = fn(H) -> (T, Option<DataHandler>);
 
+/// The handlers that every kind of row has.
+pub trait Builtins: Copy + 'static {
+    /// For a container that is given no subcommand.
+    const CONTAINER: Self;
+    const HELP: Self;
+}
+
+/// `H` is the kind of handler, which decides how much of the node the command sees.
 #[derive(Clone, Copy, Debug)]
-pub struct Command {
+pub struct Row<H: 'static> {
     /// In lower case.
     pub name: &'static str,
     /// How many arguments there are, the name included; if negative, at least that many.
     pub arity: isize,
-    pub handler: Handler,
+    pub handler: H,
     pub summary: &'static str,
     pub flags: Flags,
     pub categories: Categories,
     pub key_specs: &'static [KeySpec],
     /// Hints for cluster clients, such as `request_policy:all_shards`.
     pub tips: &'static [&'static str],
-    pub subcommands: &'static [Command],
+    pub subcommands: &'static [Self],
     pub key_finder: Option<KeyFinder>,
 
     // The rest is filled in when the table is built.
@@ -34,20 +41,17 @@ pub struct Command {
     pub first_key: Option<usize>,
     /// There is never any key but that one.
     pub has_one_key: bool,
+    /// What `handler` goes on to call, for a command on keys.
+    pub(crate) data_handler: Option<DataHandler>,
 }
 
-impl Command {
+impl<H: Builtins> Row<H> {
     /// The HELP subcommand, which lists its siblings.
-    pub const HELP: Command = Command::new("help", 2, help, "List these subcommands.")
+    pub const HELP: Self = Self::new("help", 2, H::HELP, "List these subcommands.")
         .flags(Flags::LOADING.union(Flags::STALE));
 
-    pub const fn new(
-        name: &'static str,
-        arity: isize,
-        handler: Handler,
-        summary: &'static str,
-    ) -> Command {
-        Command {
+    pub const fn new(name: &'static str, arity: isize, handler: H, summary: &'static str) -> Self {
+        Self {
             name,
             arity,
             handler,
@@ -63,6 +67,7 @@ impl Command {
             group: "",
             first_key: None,
             has_one_key: false,
+            data_handler: None,
         }
     }
 
@@ -70,35 +75,34 @@ impl Command {
     pub const fn container(
         name: &'static str,
         summary: &'static str,
-        subcommands: &'static [Command],
-    ) -> Command {
-        let handler: Handler = |cx, _, _| Err(Error::arity(cx.command.name));
-        Command::new(name, -2, handler, summary).subcommands(subcommands)
+        subcommands: &'static [Self],
+    ) -> Self {
+        Self::new(name, -2, H::CONTAINER, summary).subcommands(subcommands)
     }
 
-    pub const fn flags(self, flags: Flags) -> Command {
-        Command { flags, ..self }
+    pub const fn flags(self, flags: Flags) -> Self {
+        Self { flags, ..self }
     }
 
-    pub const fn acl(self, categories: Categories) -> Command {
-        Command { categories, ..self }
+    pub const fn acl(self, categories: Categories) -> Self {
+        Self { categories, ..self }
     }
 
-    pub const fn keys(self, key_specs: &'static [KeySpec]) -> Command {
-        Command { key_specs, ..self }
+    pub const fn keys(self, key_specs: &'static [KeySpec]) -> Self {
+        Self { key_specs, ..self }
     }
 
     /// Overrides the key specs, which are then only for show.
-    pub const fn key_finder(self, finder: KeyFinder) -> Command {
-        Command { key_finder: Some(finder), ..self }
+    pub const fn key_finder(self, finder: KeyFinder) -> Self {
+        Self { key_finder: Some(finder), ..self }
     }
 
-    pub const fn tips(self, tips: &'static [&'static str]) -> Command {
-        Command { tips, ..self }
+    pub const fn tips(self, tips: &'static [&'static str]) -> Self {
+        Self { tips, ..self }
     }
 
-    pub const fn subcommands(self, subcommands: &'static [Command]) -> Command {
-        Command { subcommands, ..self }
+    pub const fn subcommands(self, subcommands: &'static [Self]) -> Self {
+        Self { subcommands, ..self }
     }
 
     #[inline]
@@ -107,7 +111,7 @@ impl Command {
         ours.len() == name.len() && ours.iter().zip(name).all(|(a, b)| *a == b.to_ascii_lowercase())
     }
 
-    pub fn subcommand(&self, name: &[u8]) -> Option<&'static Command> {
+    pub fn subcommand(&self, name: &[u8]) -> Option<&'static Self> {
         self.subcommands.iter().find(|subcommand| subcommand.is_named(name))
     }
 
@@ -132,42 +136,53 @@ impl Command {
         specs.flat_map(|spec| spec.indexes(args).map(|index| (index, spec.flags))).collect()
     }
 
-    /// The row as it stands in the table, with all that can be derived.
-    pub(super) fn register(
+    /// The reply to this container's HELP.
+    pub(crate) fn write_help(&self, out: &mut Reply) {
+        out.array(1 + 2 * self.subcommands.len());
+        out.status(format!("{} <subcommand> [<arg> ...], one of:", self.name.to_uppercase()));
+        for subcommand in self.subcommands {
+            out.status(subcommand.name.to_uppercase());
+            out.status(format!("    {}", subcommand.summary));
+        }
+    }
+
+    /// The row as it stands in a table, with all that can be derived. `adapt` turns the handler
+    /// of the row, and of each subcommand, into the table's `handler` and `data_handler`.
+    pub(super) fn register<T>(
         &self,
         group: &'static str,
         parent: Option<&str>,
         next_id: &mut usize,
-    ) -> Command {
-        let mut row = Command { id: *next_id, group, ..*self };
+        adapt: Adapter<H, T>,
+    ) -> Row<T> {
+        let (id, (handler, data_handler)) = (*next_id, adapt(self.handler));
         *next_id += 1;
-        if let Some(parent) = parent {
-            row.full_name = format!("{parent}|{}", self.name).leak();
-        }
         let subcommands = self.subcommands.iter();
-        let subcommands = subcommands.map(|sub| sub.register(group, Some(self.name), next_id));
-        row.subcommands = subcommands.collect::<Vec<_>>().leak();
-        row.categories |= self.flags.implied_categories(self.categories);
-
+        let subcommands =
+            subcommands.map(|sub| sub.register(group, Some(self.name), next_id, adapt));
         let fixed = |spec: &KeySpec| match (spec.begin, spec.find) {
             (Begin::Index(index), Find::Range { last, .. }) => Some((index, last)),
             _ => None,
         };
-        row.flags.set(Flags::MOVABLEKEYS, self.key_specs.iter().any(|spec| fixed(spec).is_none()));
-        let first = self.key_specs.first().and_then(fixed);
-        row.first_key = first.map(|(index, _)| index);
-        row.has_one_key = self.key_specs.len() == 1 && matches!(first, Some((_, 0)));
-        row
+        let (first, mut flags) = (self.key_specs.first().and_then(fixed), self.flags);
+        flags.set(Flags::MOVABLEKEYS, self.key_specs.iter().any(|spec| fixed(spec).is_none()));
+        Row {
+            name: self.name,
+            arity: self.arity,
+            handler,
+            summary: self.summary,
+            flags,
+            categories: self.categories | self.flags.implied_categories(self.categories),
+            key_specs: self.key_specs,
+            tips: self.tips,
+            subcommands: subcommands.collect::<Vec<_>>().leak(),
+            key_finder: self.key_finder,
+            id,
+            full_name: parent.map_or(self.name, |parent| format!("{parent}|{}", self.name).leak()),
+            group,
+            first_key: first.map(|(index, _)| index),
+            has_one_key: self.key_specs.len() == 1 && matches!(first, Some((_, 0))),
+            data_handler,
+        }
     }
-}
-
-fn help(_: &mut Context, args: &Args, out: &mut Reply) -> Result {
-    let container = super::find(args[0]).expect("HELP was reached through its container");
-    out.array(1 + 2 * container.subcommands.len());
-    out.status(format!("{} <subcommand> [<arg> ...], one of:", container.name.to_uppercase()));
-    for subcommand in container.subcommands {
-        out.status(subcommand.name.to_uppercase());
-        out.status(format!("    {}", subcommand.summary));
-    }
-    Ok(())
 }

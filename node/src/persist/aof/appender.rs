@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
+use crate::persist::Disk;
 use crate::persist::file::close_elsewhere;
 use crate::task::{Task, Waker};
 
@@ -13,11 +14,17 @@ pub struct Appender {
     len: u64,
     /// Files that came before this one, and may have bytes that are not synced.
     earlier: Vec<Arc<File>>,
+    disk: Disk,
 }
 
 impl Appender {
-    pub(super) fn at_end_of(file: File) -> io::Result<Self> {
-        Ok(Self { len: file.metadata()?.len(), file: Arc::new(file), earlier: Vec::new() })
+    pub(super) fn at_end_of(disk: &Disk, file: File) -> io::Result<Self> {
+        Ok(Self {
+            len: file.metadata()?.len(),
+            file: Arc::new(file),
+            earlier: Vec::new(),
+            disk: disk.clone(),
+        })
     }
 
     /// Writes all of `bytes` or none, so that a failed call can be repeated.
@@ -44,13 +51,14 @@ impl Appender {
     }
 
     pub fn sync(&mut self) -> io::Result<()> {
-        self.earlier.drain(..).try_for_each(|file| file.sync_data())?;
-        self.file.sync_data()
+        self.earlier.drain(..).try_for_each(|file| self.disk.sync_data(&file))?;
+        self.disk.sync_data(&self.file)
     }
 
     pub fn sync_in_background(&mut self, waker: &Waker) -> io::Result<Task<io::Result<()>>> {
         let files: Vec<_> = self.earlier.iter().chain([&self.file]).cloned().collect();
-        Task::spawn("sync-log", waker, move || files.iter().try_for_each(|file| file.sync_data()))
+        let disk = self.disk.clone();
+        Task::spawn("sync-log", waker, move || files.iter().try_for_each(|it| disk.sync_data(it)))
             .inspect(|_| self.earlier.clear())
     }
 }

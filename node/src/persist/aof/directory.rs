@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::Appender;
 use super::manifest::{Manifest, Part};
+use crate::persist::Disk;
 use crate::persist::file::{self, Draft, Spare};
 
 /// Room for tens of thousands of parts, where there are seldom more than three.
@@ -33,6 +34,7 @@ pub enum Increment {
 }
 
 pub struct Directory {
+    disk: Disk,
     path: PathBuf,
     /// What the name of each file starts with.
     prefix: String,
@@ -44,8 +46,18 @@ pub struct Directory {
 impl Directory {
     /// Finds out what log there is in `parent`. It changes nothing.
     pub fn open(parent: &Path, name: &str, prefix: &str) -> io::Result<Self> {
+        Self::open_on(&Disk::default(), parent, name, prefix)
+    }
+
+    pub(crate) fn open_on(
+        disk: &Disk,
+        parent: &Path,
+        name: &str,
+        prefix: &str,
+    ) -> io::Result<Self> {
         let (path, manifest) = (parent.join(name), Manifest::default());
-        let mut this = Self { path, prefix: prefix.into(), manifest, legacy: None };
+        let mut this =
+            Self { disk: disk.clone(), path, prefix: prefix.into(), manifest, legacy: None };
         let legacy = Some(parent.join(prefix)).filter(|path| path.is_file());
         match this.read_manifest()? {
             Some(manifest) => this.manifest = manifest,
@@ -92,19 +104,19 @@ impl Directory {
             return Ok(());
         }
         fs::create_dir(&self.path).map_err(|cause| about(&self.path, cause))?;
-        self.path.parent().map_or(Ok(()), file::sync_directory)
+        self.path.parent().map_or(Ok(()), |dir| self.disk.sync_directory(dir))
     }
 
     /// A place for a part that is not listed yet.
     pub fn spare(&self) -> io::Result<Spare> {
         self.create()?;
-        Spare::inside(&self.path)
+        Spare::inside(&self.disk, &self.path)
     }
 
     /// An incremental file that is not listed yet.
     pub fn spare_increment(&self) -> io::Result<(Spare, Appender)> {
         let spare = self.spare()?;
-        let appender = Appender::at_end_of(File::create_new(spare.path())?)?;
+        let appender = Appender::at_end_of(&self.disk, File::create_new(spare.path())?)?;
         Ok((spare, appender))
     }
 
@@ -115,7 +127,7 @@ impl Directory {
             self.create()?;
             self.publish(self.manifest.clone(), &[])?;
             fs::rename(&legacy, self.path.join(&self.prefix)).map_err(|e| about(&legacy, e))?;
-            file::sync_directory(&self.path)?;
+            self.disk.sync_directory(&self.path)?;
             self.legacy = None;
         }
         Draft::remove_abandoned(&self.path);
@@ -123,7 +135,10 @@ impl Directory {
         file::remove(&self.own(NOTE));
         let Some(last) = self.manifest.increments.last() else { return self.add_increment() };
         let path = self.path.join(&last.name);
-        Appender::at_end_of(File::options().write(true).open(&path).map_err(|e| about(&path, e))?)
+        Appender::at_end_of(
+            &self.disk,
+            File::options().write(true).open(&path).map_err(|e| about(&path, e))?,
+        )
     }
 
     /// Lists a new, empty incremental file after the others.
@@ -159,7 +174,7 @@ impl Directory {
     /// Notes how the RDB file stands to the log. The note describes the log, and so lapses when any
     /// server writes to it.
     pub fn note(&self, standing: Standing) -> io::Result<()> {
-        let mut draft = Draft::create(&self.own(NOTE))?;
+        let mut draft = Draft::create_on(&self.disk, &self.own(NOTE))?;
         draft.write_all(self.note_of(standing)?.as_bytes())?;
         draft.commit()
     }
@@ -196,17 +211,17 @@ impl Directory {
         let next = self.next_manifest();
         let mut draft = File::create(&next).map_err(|cause| about(&next, cause))?;
         draft.write_all(manifest.to_string().as_bytes())?;
-        draft.sync_all()?;
+        self.disk.sync_all(&draft)?;
         for (spare, part) in arrivals {
             if self.lists(&part.name) {
                 return Err(about(&self.path.join(&part.name), "it is listed under another seq"));
             }
             fs::rename(spare.path(), self.path.join(&part.name))?;
         }
-        file::sync_directory(&self.path)?;
+        self.disk.sync_directory(&self.path)?;
         fs::rename(&next, self.own("manifest"))?;
         self.manifest = manifest;
-        file::sync_directory(&self.path)
+        self.disk.sync_directory(&self.path)
     }
 
     /// Deletes the parts that come before those that are listed.

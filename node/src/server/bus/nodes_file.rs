@@ -1,12 +1,12 @@
 //! nodes.conf on disk: held by one process, always whole, and seldom waited for.
 //!
 //! A version is written beside the file, synced, and renamed over it. On a busy disk that takes
-//! seconds, which an election cannot spare. So a version first goes to `nodes.conf.next` (`ledger`),
+//! seconds, which an election cannot spare. So a version first goes to `nodes.conf.next` (`versions`),
 //! where it survives the death of the process, and a loss of power too after one cheap sync.
 //! Another thread then puts the latest in nodes.conf. Each version ends with a line that numbers
 //! it, so one that is older than the file, or that belongs to another file, is passed over.
 //!
-//! The ledger needs no new room, so a running node outlives a full disk, and with it the data that
+//! The version file needs no new room, so a running node outlives a full disk, and with it the data that
 //! it has been unable to save. The file is brought up to date once there is room again.
 //!
 //! The lock is on the file itself, where Redis looks for it. A new version is locked before it is
@@ -20,7 +20,7 @@ use std::thread::{self, JoinHandle};
 
 use tracing::{info, warn};
 
-use super::ledger::{self, Ledger};
+use super::versions::{self, VersionFile};
 use crate::cluster::{Durability, NodesFileError};
 
 /// Redis passes over variables that it does not know.
@@ -45,7 +45,7 @@ pub struct NodesFile {
     /// While `replacing` runs, it holds the lock.
     locked: Option<File>,
     /// Absent until nodes.conf has a version of this run, without which no other would be read.
-    ledger: Option<Ledger>,
+    version_file: Option<VersionFile>,
     /// Tells this process's versions from those of any other.
     run: u64,
     revision: u64,
@@ -61,7 +61,7 @@ struct Attempt {
     /// The file that now has the name.
     locked: Option<File>,
     /// The version, if the file has been left as it was, and why.
-    setback: Option<(String, io::Error)>,
+    failure: Option<(String, io::Error)>,
 }
 
 impl NodesFile {
@@ -95,7 +95,7 @@ impl NodesFile {
         let file = NodesFile {
             path,
             locked: Some(locked),
-            ledger: None,
+            version_file: None,
             run: fastrand::u64(..),
             revision: 0,
             unpublished: None,
@@ -113,10 +113,10 @@ impl NodesFile {
         self.revision += 1;
         let stamped = format!("{text}{STAMP}{}-{}\n", self.run, self.revision);
         let text = self.unpublished.insert(stamped);
-        let saved = match (&mut self.ledger, durability) {
-            (Some(ledger), Durability::Crash) => ledger.write(text),
-            (Some(ledger), Durability::PowerLoss) => {
-                ledger.write(text).and_then(|()| ledger.sync())
+        let saved = match (&mut self.version_file, durability) {
+            (Some(version_file), Durability::Crash) => version_file.write(text),
+            (Some(version_file), Durability::PowerLoss) => {
+                version_file.write(text).and_then(|()| version_file.sync())
             }
             (Some(_), Durability::Copying) => self.publish_or_record(),
             (None, _) => self.begin_run(),
@@ -132,17 +132,19 @@ impl NodesFile {
 
     fn begin_run(&mut self) -> io::Result<()> {
         // It is created first, so that one sync of the directory covers both names.
-        let ledger = Ledger::open(&next_path(&self.path))?;
+        let version_file = VersionFile::open(&next_path(&self.path))?;
         self.publish()?.map_or(Ok(()), Err)?;
-        self.ledger = Some(ledger);
+        self.version_file = Some(version_file);
         Ok(())
     }
 
     fn publish_or_record(&mut self) -> io::Result<()> {
-        let setback = self.publish()?;
-        self.log_change(setback);
-        match (&mut self.ledger, &self.unpublished) {
-            (Some(ledger), Some(text)) => ledger.write(text).and_then(|()| ledger.sync()),
+        let failure = self.publish()?;
+        self.log_change(failure);
+        match (&mut self.version_file, &self.unpublished) {
+            (Some(version_file), Some(text)) => {
+                version_file.write(text).and_then(|()| version_file.sync())
+            }
             _ => Ok(()),
         }
     }
@@ -171,22 +173,22 @@ impl NodesFile {
 
     fn join(&mut self) -> io::Result<()> {
         if let Some(thread) = self.replacing.take() {
-            let setback = self.conclude(thread.join().expect("a panic ends the process")?);
-            self.log_change(setback);
+            let failure = self.conclude(thread.join().expect("a panic ends the process")?);
+            self.log_change(failure);
         }
         Ok(())
     }
 
     fn conclude(&mut self, attempt: Attempt) -> Option<io::Error> {
         self.locked = attempt.locked;
-        let (text, cause) = attempt.setback?;
+        let (text, cause) = attempt.failure?;
         self.unpublished.get_or_insert(text);
         Some(cause)
     }
 
-    fn log_change(&mut self, setback: Option<io::Error>) {
+    fn log_change(&mut self, failure: Option<io::Error>) {
         let path = self.path.display();
-        match (std::mem::replace(&mut self.is_behind, setback.is_some()), setback) {
+        match (std::mem::replace(&mut self.is_behind, failure.is_some()), failure) {
             (false, Some(cause)) => {
                 warn!("Cannot replace {path}, so changes stay in {path}.next for now: {cause}");
             }
@@ -199,8 +201,8 @@ impl NodesFile {
 impl Drop for NodesFile {
     /// Leaves everything in nodes.conf itself, where Redis too will find it.
     fn drop(&mut self) {
-        // Without the lock, an attempt has failed midway, and only the ledger can be relied on.
-        if self.ledger.is_none() || self.locked.is_none() && self.replacing.is_none() {
+        // Without the lock, an attempt has failed midway, and only the version file can be relied on.
+        if self.version_file.is_none() || self.locked.is_none() && self.replacing.is_none() {
             return;
         }
         match self.publish() {
@@ -228,9 +230,9 @@ fn replace(path: &Path, old: Option<File>, text: String) -> io::Result<Attempt> 
     match renamed {
         Ok(draft) => {
             path.parent().map_or(Ok(()), |dir| File::open(dir)?.sync_all())?;
-            Ok(Attempt { locked: Some(draft), setback: None })
+            Ok(Attempt { locked: Some(draft), failure: None })
         }
-        Err(cause) => Ok(Attempt { locked: old, setback: Some((text, cause)) }),
+        Err(cause) => Ok(Attempt { locked: old, failure: Some((text, cause)) }),
     }
 }
 
@@ -238,8 +240,8 @@ fn replace(path: &Path, old: Option<File>, text: String) -> io::Result<Attempt> 
 fn latest<'a>(current: &'a [u8], next: &'a [u8]) -> &'a [u8] {
     let Some((run, revision)) = stamp(current) else { return current };
     // Earlier releases keep one version in `next`, with nothing around it.
-    let plain = Some(next).filter(|_| ledger::versions(next).next().is_none());
-    let later = ledger::versions(next).chain(plain).filter_map(|version| {
+    let plain = Some(next).filter(|_| versions::versions(next).next().is_none());
+    let later = versions::versions(next).chain(plain).filter_map(|version| {
         let (_, number) = stamp(version).filter(|it| it.0 == run && it.1 > revision)?;
         Some((number, version))
     });
@@ -289,7 +291,7 @@ mod tests {
     }
 
     #[test]
-    fn a_ledger_that_cannot_be_read_is_not_taken_for_an_empty_one() {
+    fn a_version_file_that_cannot_be_read_is_not_taken_for_an_empty_one() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("nodes.conf");
         fs::create_dir(next_path(&path)).unwrap();
@@ -298,7 +300,7 @@ mod tests {
     }
 
     #[test]
-    fn a_mangled_ledger_yields_only_versions_that_were_written() {
+    fn a_mangled_version_file_yields_only_versions_that_were_written() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("nodes.conf");
         let (mut file, _) = NodesFile::open(path.clone()).unwrap();

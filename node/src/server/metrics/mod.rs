@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use super::ServerError;
 use super::listener::Listener;
-use crate::command::Node;
+use crate::engine::Node;
 use crate::task::Waker;
 
 /// For each address. More scrapers than this wait their turn.

@@ -5,11 +5,12 @@ use std::io;
 use socket2::Socket;
 
 use super::{Network, schedule};
-use crate::command::{Client, ClientFlags, ClientId, Node};
+use crate::engine::Node;
+use crate::engine::clients::{Client, ClientFlags, ClientId, Clients, TOO_MANY_CLIENTS};
 use crate::server::connection::{Connection, Transport};
 use crate::server::source::Source;
 use crate::server::stream::Stream;
-use crate::server::threads::{Loan, Order};
+use crate::server::threads::{Loan, ThreadCommand};
 use crate::server::tls::Security;
 
 const MAX_ACCEPTS_PER_TURN: usize = 256;
@@ -39,28 +40,23 @@ impl Network {
     fn admit(&mut self, socket: Socket, client: Client, node: &mut Node) -> io::Result<()> {
         let is_tls = client.flags.contains(ClientFlags::TLS);
         let security = if is_tls { &self.tls.contexts.from_clients } else { &Security::Plain };
-        let mut stream = Stream::new(socket, security)?;
-        if node.clients.len() >= node.config.maxclients {
-            node.stats.rejected_connections += 1;
-            // The connection is closed whether or not it gets to hear why.
-            let _ = stream.send(b"-ERR max number of clients reached\r\n");
-            return Ok(());
-        }
-        if let Some(refusal) = node.protected_mode_refusal(&client) {
-            node.stats.rejected_connections += 1;
+        let stream = Stream::new(socket, security)?;
+        if let Err(refusal) = node.admit_connection(&client) {
             return self.turn_away(stream, client, refusal, node);
         }
-        node.stats.connections += 1;
         if self.threads.count() == 0 {
-            return self.adopt(stream, client, Vec::new(), node).map(drop);
+            return self
+                .adopt(stream, client, Vec::new(), &mut node.clients, node.clock.monotonic_ms())
+                .map(drop);
         }
         let id = node.connect(client);
-        self.threads.order(id, Order::Adopt(stream));
+        self.threads.command(id, ThreadCommand::Adopt(stream));
         self.insert(Connection::new(id, Transport::Lent(Loan::default()), is_tls));
         Ok(())
     }
 
-    /// A TLS client can hear why only after its handshake, so it is kept until then.
+    /// A TLS client can hear why only after its handshake, so it is kept until then, if there is
+    /// room for it.
     fn turn_away(
         &mut self,
         mut stream: Stream,
@@ -69,12 +65,14 @@ impl Network {
         node: &mut Node,
     ) -> io::Result<()> {
         client.out.error(why);
-        if !stream.is_tls() {
+        if !stream.is_tls() || why == TOO_MANY_CLIENTS {
+            // The connection is closed whether or not it gets to hear why.
             let _ = stream.send(client.out.pending());
             return Ok(());
         }
         client.flags.insert(ClientFlags::CLOSING);
-        self.adopt(stream, client, Vec::new(), node).map(drop)
+        self.adopt(stream, client, Vec::new(), &mut node.clients, node.clock.monotonic_ms())
+            .map(drop)
     }
 
     /// Makes a client, on this thread, of a stream from which `received` has been read already.
@@ -83,17 +81,18 @@ impl Network {
         stream: Stream,
         client: Client,
         received: Vec<u8>,
-        node: &mut Node,
+        clients: &mut Clients,
+        now_ms: i64,
     ) -> io::Result<ClientId> {
-        let id = node.connect(client);
+        let id = clients.connect(client, now_ms);
         if let Err(error) = stream.register(self.registry(), Source::Client(id.index()).into()) {
-            node.disconnect(id);
+            clients.disconnect(id);
             return Err(error);
         }
         let handshaking = stream.is_handshaking();
         let mut connection = Connection::new(id, Transport::Own(stream), handshaking);
         if !received.is_empty() {
-            (connection.input, connection.has_requests) = (received.into(), true);
+            (connection.inbox.input, connection.inbox.has_requests) = (received.into(), true);
             schedule(&mut self.scheduled, &mut connection);
         }
         self.insert(connection);

@@ -5,7 +5,8 @@ use std::mem;
 use mio::Registry;
 
 use super::{Network, schedule};
-use crate::command::{ClientId, Node};
+use crate::engine::Node;
+use crate::engine::clients::ClientId;
 use crate::server::connection::{Connection, Transport};
 use crate::server::source::Source;
 use crate::server::threads::{Report, Threads, enclosed};

@@ -2,9 +2,10 @@
 
 use std::{io, mem};
 
-use super::{Order, READ_AHEAD, Threads};
-use crate::command::ClientId;
-use crate::server::stream::{MAX_SEND, READ_SIZE, Received, Sent, Stream};
+use super::{READ_AHEAD, ThreadCommand, Threads};
+use crate::engine::READ_SIZE;
+use crate::engine::clients::ClientId;
+use crate::server::stream::{MAX_SEND, Received, Sent, Stream};
 
 #[derive(Default)]
 pub struct Loan {
@@ -51,7 +52,7 @@ impl Loan {
         }
         self.taken += count;
         if self.taken >= READ_AHEAD / 2 {
-            threads.order(id, Order::Allow(mem::take(&mut self.taken)));
+            threads.command(id, ThreadCommand::Allow(mem::take(&mut self.taken)));
         }
         match self.end {
             None => Ok(Received::Drained(count)),
@@ -77,7 +78,7 @@ impl Loan {
         if let Some(bytes @ [_, ..]) = window.get(self.handed..) {
             let draft = threads.draft_for(id);
             draft.bytes.extend_from_slice(bytes);
-            draft.push(id, Order::Send(bytes.len()));
+            draft.push(id, ThreadCommand::Send(bytes.len()));
             self.handed = window.len();
         }
         Ok(if self.handed < pending.len() { Sent::UntilFull } else { Sent::All })
@@ -91,7 +92,7 @@ impl Loan {
 
     pub fn recall(&mut self, id: ClientId, threads: &mut Threads) {
         if !mem::replace(&mut self.recalled, true) {
-            threads.order(id, Order::Return);
+            threads.command(id, ThreadCommand::Return);
         }
     }
 

@@ -3,7 +3,7 @@
 use std::mem;
 use std::sync::{Mutex, MutexGuard};
 
-use crate::command::ClientId;
+use crate::engine::clients::ClientId;
 use crate::task::Waker;
 
 /// Room for bytes that a batch keeps between uses.

@@ -25,14 +25,14 @@ pub use self::loan::Loan;
 use self::mailbox::Mailbox;
 pub use self::mailbox::{Mail, enclosed};
 use super::stream::Stream;
-use crate::command::ClientId;
+use crate::engine::clients::ClientId;
 use crate::task::Waker;
 
 /// Small, as what is read ahead counts toward `maxmemory` and `client-query-buffer-limit`.
 const READ_AHEAD: usize = 64 * 1024;
 
 /// From the data thread.
-pub enum Order {
+pub enum ThreadCommand {
     Adopt(Stream),
     /// With this many bytes.
     Send(usize),
@@ -57,7 +57,7 @@ pub enum Report {
 }
 
 struct Shared {
-    orders: Mailbox<Order>,
+    orders: Mailbox<ThreadCommand>,
     reports: Mailbox<Report>,
     stopping: AtomicBool,
 }
@@ -65,7 +65,7 @@ struct Shared {
 struct Thread {
     shared: Arc<Shared>,
     /// This turn's orders.
-    draft: Mail<Order>,
+    draft: Mail<ThreadCommand>,
     handle: JoinHandle<()>,
 }
 
@@ -89,7 +89,7 @@ impl Threads {
     }
 
     /// Takes effect with [`Threads::post`].
-    pub fn order(&mut self, id: ClientId, order: Order) {
+    pub fn command(&mut self, id: ClientId, order: ThreadCommand) {
         self.draft_for(id).push(id, order);
     }
 
@@ -107,7 +107,7 @@ impl Threads {
 
     /// Indexes are dense, so this spreads clients evenly, and orders for a client that has gone
     /// arrive before those for the next with its index.
-    fn draft_for(&mut self, id: ClientId) -> &mut Mail<Order> {
+    fn draft_for(&mut self, id: ClientId) -> &mut Mail<ThreadCommand> {
         let thread = id.index() % self.0.len();
         &mut self.0[thread].draft
     }

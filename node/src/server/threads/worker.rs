@@ -10,8 +10,8 @@ use std::{io, mem};
 use mio::{Events, Poll};
 
 use super::mailbox::{Mail, Mailbox, enclosed};
-use super::{Order, READ_AHEAD, Report, Shared};
-use crate::command::ClientId;
+use super::{READ_AHEAD, Report, Shared, ThreadCommand};
+use crate::engine::clients::ClientId;
 use crate::server::source::{Ready, Source};
 use crate::server::stream::{Received, Sent, Stream};
 use crate::task::Waker;
@@ -125,26 +125,26 @@ impl Worker {
         });
     }
 
-    fn obey(&mut self, id: ClientId, order: Order, rest: &mut &[u8]) {
+    fn obey(&mut self, id: ClientId, order: ThreadCommand, rest: &mut &[u8]) {
         let place = id.index() / self.stride;
         if self.ports.len() <= place {
             self.ports.resize_with(place + 1, || None);
         }
         let port = self.ports[place].as_mut();
         match order {
-            Order::Adopt(stream) => self.adopt(id, place, stream),
-            Order::Send(len) => {
+            ThreadCommand::Adopt(stream) => self.adopt(id, place, stream),
+            ThreadCommand::Send(len) => {
                 let bytes = enclosed(rest, len);
                 port.into_iter().for_each(|port| port.send(bytes, &mut self.reports));
             }
-            Order::Allow(count) => port.into_iter().for_each(|port| port.ahead -= count),
-            Order::Return => {
+            ThreadCommand::Allow(count) => port.into_iter().for_each(|port| port.ahead -= count),
+            ThreadCommand::Return => {
                 if let Some(mut port) = self.release(place) {
                     port.report_sent(0, &mut self.reports);
                     self.reports.push(id, Report::Returned(port.stream));
                 }
             }
-            Order::Close => drop(self.release(place)),
+            ThreadCommand::Close => drop(self.release(place)),
         }
         if let Some(port) = &mut self.ports[place] {
             port.enlist(place, &mut self.due);

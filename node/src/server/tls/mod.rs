@@ -19,8 +19,8 @@ pub use self::contexts::{Contexts, Security};
 use self::material::Material;
 use self::options::Options;
 pub use self::session::Session;
-use crate::command::Node;
 use crate::config::Config;
+use crate::engine::Node;
 use crate::task::Task;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]

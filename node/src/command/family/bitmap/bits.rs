@@ -7,36 +7,41 @@ use crate::command::prelude::*;
 use crate::store::Entry;
 use crate::store::bitmap::{self, Operator};
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("getbit", 3, getbit, "Get one bit of a string.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("getbit", 3, getbit, "Get one bit of a string.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(BITMAP))
         .keys(&[KeySpec::at(1, key!(RO | ACCESS))]),
-    Command::new("setbit", 4, setbit, "Set or clear one bit of a string, and get what it was.")
+    DataCommand::new("setbit", 4, setbit, "Set or clear one bit of a string, and get what it was.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(BITMAP))
         .keys(&[KeySpec::at(1, key!(RW | ACCESS | UPDATE))]),
-    Command::new("bitcount", -2, bitcount, "Count the ones in a string, or in part of it.")
+    DataCommand::new("bitcount", -2, bitcount, "Count the ones in a string, or in part of it.")
         .flags(flags!(READONLY))
         .acl(acl!(BITMAP))
         .keys(&[KeySpec::at(1, key!(RO | ACCESS))]),
-    Command::new("bitpos", -3, bitpos, "Find the first one or zero in a string, or in part of it.")
-        .flags(flags!(READONLY))
-        .acl(acl!(BITMAP))
-        .keys(&[KeySpec::at(1, key!(RO | ACCESS))]),
-    Command::new("bitop", -4, bitop, "Store the AND, OR, XOR or NOT of strings.")
+    DataCommand::new(
+        "bitpos",
+        -3,
+        bitpos,
+        "Find the first one or zero in a string, or in part of it.",
+    )
+    .flags(flags!(READONLY))
+    .acl(acl!(BITMAP))
+    .keys(&[KeySpec::at(1, key!(RO | ACCESS))]),
+    DataCommand::new("bitop", -4, bitop, "Store the AND, OR, XOR or NOT of strings.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(BITMAP))
         .keys(&[KeySpec::at(2, key!(OW | UPDATE)), KeySpec::from(3, key!(RO | ACCESS))]),
 ];
 
-fn getbit(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn getbit(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let offset = bit_offset(cx, args[2], 1)?;
     out.flag(bitmap::get(cx.read_string(args[1])?.unwrap_or_default(), offset));
     Ok(())
 }
 
-fn setbit(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn setbit(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let offset = bit_offset(cx, args[2], 1)?;
     let on = match args[3] {
         b"0" => false,
@@ -53,7 +58,7 @@ fn setbit(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn bitcount(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn bitcount(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let Some(string) = cx.read_string(args[1])? else {
         out.int(0);
         return Ok(());
@@ -71,7 +76,7 @@ fn bitcount(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn bitpos(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn bitpos(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let on = match int(args[2])? {
         bit @ (0 | 1) => bit == 1,
         _ => return Err(err!("The bit argument must be 1 or 0.")),
@@ -111,7 +116,7 @@ fn bit_range(string: &[u8], start: i64, end: i64, unit: i64) -> Range<u64> {
     if start > end { 0..0 } else { (start * unit) as u64..((end + 1) * unit) as u64 }
 }
 
-fn bitop(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn bitop(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let operator = match &*keyword(args[1]) {
         "and" => Some(Operator::And),
         "or" => Some(Operator::Or),

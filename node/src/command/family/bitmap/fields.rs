@@ -6,13 +6,13 @@ use crate::command::table::Keys;
 use crate::number::parse_i64;
 use crate::store::bitfield::{Field, IntType, Overflow};
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("bitfield", -2, bitfield, "Get, set and add to integers packed in a string.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("bitfield", -2, bitfield, "Get, set and add to integers packed in a string.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(BITMAP))
         .keys(&[KeySpec::at(1, key!(RW | UPDATE | ACCESS | VARIABLE_FLAGS))])
         .key_finder(find_key),
-    Command::new("bitfield_ro", -2, bitfield, "Get integers packed in a string.")
+    DataCommand::new("bitfield_ro", -2, bitfield, "Get integers packed in a string.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(BITMAP))
         .keys(&[KeySpec::at(1, key!(RO | ACCESS))]),
@@ -39,7 +39,7 @@ enum Action {
     Add(i64, Overflow),
 }
 
-fn bitfield(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn bitfield(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (key, steps) = (args[1], parse_steps(cx, &args[2..])?);
     let writes = steps.iter().filter(|(_, action)| !matches!(action, Action::Get));
     out.array(steps.len());
@@ -48,7 +48,7 @@ fn bitfield(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
         steps.iter().for_each(|(field, _)| out.int(field.get(string)));
         return Ok(());
     };
-    if !cx.command.is_write() {
+    if !cx.is_write() {
         return Err(err!("BITFIELD_RO only supports the GET subcommand"));
     }
     let string = cx.write_string(key)?;
@@ -76,7 +76,7 @@ fn bitfield(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn parse_steps(cx: &Context, args: &Args) -> Result<Vec<(Field, Action)>> {
+fn parse_steps(cx: &dyn Context, args: &Args) -> Result<Vec<(Field, Action)>> {
     let (mut steps, mut overflow, mut options) = (Vec::new(), Overflow::Wrap, Options::new(args));
     while let Some(word) = options.keyword() {
         match &*word {
@@ -101,7 +101,7 @@ fn parse_steps(cx: &Context, args: &Args) -> Result<Vec<(Field, Action)>> {
 }
 
 /// A type such as `i5`, and an offset in bits or, after `#`, in fields of that type.
-fn field(cx: &Context, kind: &[u8], offset: &[u8]) -> Result<Field> {
+fn field(cx: &dyn Context, kind: &[u8], offset: &[u8]) -> Result<Field> {
     let int = int_type(kind).ok_or(Error::fixed(
         "ERR Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but \
          i64 is.",

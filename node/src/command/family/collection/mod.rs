@@ -55,15 +55,15 @@ pub fn index_range(start: i64, stop: i64, len: usize) -> Range<usize> {
 }
 
 /// For a command whose reply can be far larger than both the request and the data.
-pub fn check_reply_size(cx: &Context, bytes: usize) -> Result {
-    let limit = cx.node.config.proto_max_bulk_len;
+pub fn check_reply_size(cx: &dyn Context, bytes: usize) -> Result {
+    let limit = cx.config().proto_max_bulk_len;
     if bytes > limit {
         return Err(err!("the reply would be over {limit} bytes (proto-max-bulk-len)"));
     }
     Ok(())
 }
 
-impl Context<'_> {
+impl dyn Context + '_ {
     /// Reports that elements were removed, and deletes the key if none are `left`.
     pub(super) fn shrank(&mut self, key: &[u8], left: usize, class: Event, event: &str) {
         self.changed(key, class, event);

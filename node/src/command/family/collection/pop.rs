@@ -1,8 +1,8 @@
 //! Popping from the first of several keys that has elements, or waiting until one has.
 
 use super::at_least;
-use crate::command::blocking::{Timeout, Wake};
 use crate::command::prelude::*;
+use crate::command::timeout::{Timeout, Wake};
 use crate::store::{Collection, End};
 
 /// Keys and then a timeout.
@@ -40,12 +40,12 @@ impl<'a> MultiPop<'a> {
     /// count, which replicas are sent with `plain_command`.
     pub fn run<T: Collection>(
         &self,
-        cx: &mut Context,
+        cx: &mut dyn Context,
         args: &Args,
         timeout: Option<Timeout>,
         out: &mut Reply,
         plain_command: &[u8],
-        take: impl FnOnce(&mut Context, &[u8], &mut Reply) -> Result<usize>,
+        take: impl FnOnce(&mut dyn Context, &[u8], &mut Reply) -> Result<usize>,
     ) -> Result {
         if let Some(key) = first_or_wait::<T>(cx, self.keys, timeout, args, out)? {
             out.array(2);
@@ -60,7 +60,7 @@ impl<'a> MultiPop<'a> {
 /// The first of `keys` that exists. If none does, the client is left waiting to run `command`
 /// again or, without a timeout or where it cannot wait, is answered with a null.
 pub fn first_or_wait<'a, T: Collection>(
-    cx: &mut Context,
+    cx: &mut dyn Context,
     keys: &Args<'a>,
     timeout: Option<Timeout>,
     command: &Args,

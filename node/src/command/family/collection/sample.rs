@@ -11,8 +11,8 @@ use crate::command::prelude::*;
 /// A negative count allows repeats, so nothing else bounds the work that it asks for.
 const MAX_DRAWS_WITH_REPEATS: usize = 1_000_000;
 
-pub fn sample<T: Members>(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
-    let mut rng = cx.node.rng.fork();
+pub fn sample<T: Members>(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
+    let mut rng = cx.fork_rng();
     if args.len() == 2 {
         let drawn = cx.read::<T>(args[1])?.and_then(|collection| collection.draw(&mut rng));
         out.bulk_or_null(drawn.map(|(name, _)| name));

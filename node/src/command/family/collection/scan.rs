@@ -6,7 +6,7 @@ use crate::command::prelude::*;
 use crate::number::format_f64;
 use crate::resp::Aggregate;
 
-pub fn scan<T: Members>(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+pub fn scan<T: Members>(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let cursor = parse_cursor(args[2])?;
     out.array(2);
     let Some(collection) = cx.read::<T>(args[1])? else {

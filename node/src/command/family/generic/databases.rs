@@ -4,21 +4,16 @@ use crate::command::prelude::*;
 
 const ALL_SHARDS_SUCCEED: &[&str] = &["request_policy:all_shards", "response_policy:all_succeeded"];
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("dbsize", 1, dbsize, "Count the keys in the database.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("dbsize", 1, dbsize, "Count the keys in the database.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(KEYSPACE))
         .tips(&["request_policy:all_shards", "response_policy:agg_sum"]),
-    Command::new(
-        "flushdb",
-        -1,
-        |cx, args, out| flush(cx, args, Some(cx.db), out),
-        "Empty the database.",
-    )
-    .flags(flags!(WRITE))
-    .acl(acl!(KEYSPACE | DANGEROUS))
-    .tips(ALL_SHARDS_SUCCEED),
-    Command::new(
+    DataCommand::new("flushdb", -1, flushdb, "Empty the database.")
+        .flags(flags!(WRITE))
+        .acl(acl!(KEYSPACE | DANGEROUS))
+        .tips(ALL_SHARDS_SUCCEED),
+    DataCommand::new(
         "flushall",
         -1,
         |cx, args, out| flush(cx, args, None, out),
@@ -27,7 +22,7 @@ pub const COMMANDS: &[Command] = &[
     .flags(flags!(WRITE))
     .acl(acl!(KEYSPACE | DANGEROUS))
     .tips(ALL_SHARDS_SUCCEED),
-    Command::new("swapdb", 3, swapdb, "Exchange the contents of two databases.")
+    DataCommand::new("swapdb", 3, swapdb, "Exchange the contents of two databases.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(KEYSPACE | DANGEROUS)),
 ];
@@ -45,45 +40,40 @@ pub fn db_index(arg: &[u8]) -> Result<i64> {
     Ok(index)
 }
 
-pub fn check_db(cx: &Context, index: i64) -> Result<usize> {
-    let db = usize::try_from(index).ok().filter(|&db| db < cx.node.keyspace.dbs().len());
+pub fn check_db(cx: &dyn Context, index: i64) -> Result<usize> {
+    let db = usize::try_from(index).ok().filter(|&db| db < cx.databases());
     db.ok_or_else(|| err!("DB index is out of range"))
 }
 
-fn dbsize(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
+fn dbsize(cx: &mut dyn Context, _: &Args, out: &mut Reply) -> Result {
     out.int(cx.stored().shown_lens().0);
     Ok(())
 }
 
+fn flushdb(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
+    let db = cx.db();
+    flush(cx, args, Some(db), out)
+}
+
 /// SYNC and ASYNC do the same: the keys go at once, and their memory shortly after.
-fn flush(cx: &mut Context, args: &Args, db: Option<usize>, out: &mut Reply) -> Result {
+fn flush(cx: &mut dyn Context, args: &Args, db: Option<usize>, out: &mut Reply) -> Result {
     match args {
         [_] => {}
         [_, mode] if matches!(&*keyword(mode), "sync" | "async") => {}
         _ => return Err(Error::SYNTAX),
     }
-    cx.node.flush(db);
-    // Or a restart before the next save point would bring everything back.
-    cx.node.persistence.save_is_scheduled |= db.is_none() && !cx.node.config.save.is_empty();
-    cx.replicate();
+    cx.flush(db);
     out.ok();
     Ok(())
 }
 
-fn swapdb(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
-    if cx.node.config.cluster_enabled {
+fn swapdb(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
+    if cx.config().cluster_enabled {
         return Err(err!("SWAPDB is not allowed in cluster mode"));
     }
     let first = db_index(args[1]).map_err(|_| err!("invalid first DB index"))?;
     let second = db_index(args[2]).map_err(|_| err!("invalid second DB index"))?;
-    let dbs = [check_db(cx, first)?, check_db(cx, second)?];
-    if first != second {
-        dbs.into_iter().for_each(|db| cx.node.db_changing(db));
-        cx.node.keyspace.swap(dbs[0], dbs[1]);
-        dbs.into_iter().for_each(|db| cx.node.db_changing(db));
-    }
-    cx.node.stats.changes += 1;
-    cx.replicate();
+    cx.swap_dbs(check_db(cx, first)?, check_db(cx, second)?);
     out.ok();
     Ok(())
 }

@@ -5,26 +5,30 @@ use smallvec::SmallVec;
 use crate::command::prelude::*;
 use crate::persist::{dump, restored_access};
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("dump", 2, dump, "Serialize a key's value, for RESTORE.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("dump", 2, dump, "Serialize a key's value, for RESTORE.")
         .flags(flags!(READONLY))
         .acl(acl!(KEYSPACE))
         .keys(&[KeySpec::at(1, key!(RO | ACCESS))])
         .tips(&["nondeterministic_output"]),
-    Command::new("restore", -4, restore, "Create a key from what DUMP returned.")
+    DataCommand::new("restore", -4, restore, "Create a key from what DUMP returned.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(KEYSPACE | DANGEROUS))
         .keys(&[KeySpec::at(1, key!(OW | UPDATE))]),
 ];
 
-pub const SERVER_COMMANDS: &[Command] =
-    &[Command::new("restore-asking", -4, restore, "RESTORE into a slot that is being imported.")
-        .flags(flags!(WRITE | DENYOOM | ASKING))
-        .acl(acl!(KEYSPACE | DANGEROUS))
-        .keys(&[KeySpec::at(1, key!(OW | UPDATE))])];
+pub const SERVER_COMMANDS: &[DataCommand] = &[DataCommand::new(
+    "restore-asking",
+    -4,
+    restore,
+    "RESTORE into a slot that is being imported.",
+)
+.flags(flags!(WRITE | DENYOOM | ASKING))
+.acl(acl!(KEYSPACE | DANGEROUS))
+.keys(&[KeySpec::at(1, key!(OW | UPDATE))])];
 
-fn dump(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
-    let compress = cx.node.config.rdbcompression;
+fn dump(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
+    let compress = cx.config().rdbcompression;
     out.bulk_or_null(cx.read_entry(args[1]).map(|entry| dump::payload(entry.value(), compress)));
     Ok(())
 }
@@ -61,7 +65,7 @@ impl RestoreOptions {
     }
 }
 
-fn restore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn restore(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (key, options, now_ms) = (args[1], RestoreOptions::parse(&args[4..])?, cx.now_ms());
     if !options.replace && cx.inspect(key).is_some() {
         return Err(Error::fixed("BUSYKEY Target key name already exists."));
@@ -74,12 +78,13 @@ fn restore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     };
     let body =
         dump::unseal(args[3]).ok_or_else(|| err!("DUMP payload version or checksum are wrong"))?;
-    cx.node.stats.packed_payloads += u64::from(dump::is_packed(body));
-    let entry =
-        dump::read_entry(body, key, expires_at_ms, cx.node.flat_limits()).map_err(|fault| {
-            tracing::debug!("Refusing a RESTORE payload: {fault}");
-            err!("Bad data format")
-        })?;
+    if dump::is_packed(body) {
+        cx.count_packed_payload();
+    }
+    let entry = dump::read_entry(body, key, expires_at_ms, cx.flat_limits()).map_err(|fault| {
+        tracing::debug!("Refusing a RESTORE payload: {fault}");
+        err!("Bad data format")
+    })?;
     out.ok();
 
     if expires_at_ms.is_some_and(|at_ms| at_ms <= now_ms) && !cx.keeps_expired_keys() {
@@ -89,7 +94,7 @@ fn restore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
         }
         return Ok(());
     }
-    let access = restored_access(cx.node.usage(), options.idle_seconds, options.frequency, now_ms);
+    let access = restored_access(cx.usage(), options.idle_seconds, options.frequency, now_ms);
     let position = cx.put(key, entry);
     cx.stored_mut().touch(position, |_| access);
     if let Some(at_ms) = expires_at_ms.filter(|_| !options.absolute) {

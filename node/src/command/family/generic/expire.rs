@@ -1,9 +1,9 @@
 //! Setting, reading and clearing expiries.
 
+use crate::command::context::DataHandler;
 use crate::command::prelude::*;
-use crate::command::table::Handler;
 
-pub const COMMANDS: &[Command] = &[
+pub const COMMANDS: &[DataCommand] = &[
     setter(
         "expire",
         |cx, args, out| expire(cx, args, Deadline::SECONDS, out),
@@ -46,18 +46,18 @@ pub const COMMANDS: &[Command] = &[
         |cx, args, out| ttl(cx, args, Deadline::UNIX_MILLISECONDS, out),
         "Get a key's expiry as a Unix time in milliseconds.",
     ),
-    Command { arity: 2, ..setter("persist", persist, "Clear a key's expiry.") },
+    DataCommand { arity: 2, ..setter("persist", persist, "Clear a key's expiry.") },
 ];
 
-const fn setter(name: &'static str, handler: Handler, summary: &'static str) -> Command {
-    Command::new(name, -3, handler, summary)
+const fn setter(name: &'static str, handler: DataHandler, summary: &'static str) -> DataCommand {
+    DataCommand::new(name, -3, handler, summary)
         .flags(flags!(WRITE | FAST))
         .acl(acl!(KEYSPACE))
         .keys(const { &[KeySpec::at(1, key!(RW | UPDATE))] })
 }
 
-const fn getter(name: &'static str, handler: Handler, summary: &'static str) -> Command {
-    Command::new(name, 2, handler, summary)
+const fn getter(name: &'static str, handler: DataHandler, summary: &'static str) -> DataCommand {
+    DataCommand::new(name, 2, handler, summary)
         .flags(flags!(READONLY | FAST))
         .acl(acl!(KEYSPACE))
         .keys(const { &[KeySpec::at(1, key!(RO | ACCESS))] })
@@ -87,30 +87,30 @@ impl Deadline {
     }
 
     /// The Unix time in milliseconds that a positive argument means.
-    pub fn read_positive(self, cx: &Context, arg: &[u8]) -> Result<i64> {
+    pub fn read_positive(self, cx: &dyn Context, arg: &[u8]) -> Result<i64> {
         match int(arg)? {
             amount @ 1.. => self.to_unix_ms(cx, amount),
             _ => Err(invalid_time(cx)),
         }
     }
 
-    fn to_unix_ms(self, cx: &Context, amount: i64) -> Result<i64> {
+    fn to_unix_ms(self, cx: &dyn Context, amount: i64) -> Result<i64> {
         let at_ms =
             amount.checked_mul(self.unit_ms).and_then(|ms| ms.checked_add(self.origin_ms(cx)));
         at_ms.ok_or_else(|| invalid_time(cx))
     }
 
-    fn origin_ms(self, cx: &Context) -> i64 {
+    fn origin_ms(self, cx: &dyn Context) -> i64 {
         if self.from_now { cx.now_ms() } else { 0 }
     }
 }
 
-fn invalid_time(cx: &Context) -> Error {
-    err!("invalid expire time in '{}' command", cx.command.name)
+fn invalid_time(cx: &dyn Context) -> Error {
+    err!("invalid expire time in '{}' command", cx.command_name())
 }
 
 /// Gives an existing key an expiry, or deletes it if that has passed.
-pub fn apply_deadline(cx: &mut Context, key: &[u8], at_ms: i64) {
+pub fn apply_deadline(cx: &mut dyn Context, key: &[u8], at_ms: i64) {
     if at_ms <= cx.now_ms() && !cx.keeps_expired_keys() {
         cx.remove(key);
         cx.changed(key, Event::GENERIC, "del");
@@ -123,7 +123,7 @@ pub fn apply_deadline(cx: &mut Context, key: &[u8], at_ms: i64) {
 }
 
 /// Returns whether the key had an expiry.
-pub fn clear_deadline(cx: &mut Context, key: &[u8]) -> bool {
+pub fn clear_deadline(cx: &mut dyn Context, key: &[u8]) -> bool {
     let had_one = cx.read_entry(key).is_some_and(|entry| entry.expires_at_ms().is_some());
     if had_one {
         cx.set_expiry(key, None);
@@ -133,7 +133,7 @@ pub fn clear_deadline(cx: &mut Context, key: &[u8]) -> bool {
     had_one
 }
 
-fn expire(cx: &mut Context, args: &Args, deadline: Deadline, out: &mut Reply) -> Result {
+fn expire(cx: &mut dyn Context, args: &Args, deadline: Deadline, out: &mut Reply) -> Result {
     let condition = Condition::parse(&args[3..])?;
     let at_ms = deadline.to_unix_ms(cx, int(args[2])?)?;
     let entry = cx.read_entry(args[1]);
@@ -145,7 +145,7 @@ fn expire(cx: &mut Context, args: &Args, deadline: Deadline, out: &mut Reply) ->
     Ok(())
 }
 
-fn ttl(cx: &mut Context, args: &Args, deadline: Deadline, out: &mut Reply) -> Result {
+fn ttl(cx: &mut dyn Context, args: &Args, deadline: Deadline, out: &mut Reply) -> Result {
     match cx.inspect(args[1]).map(|entry| entry.expires_at_ms()) {
         None => out.int(-2),
         Some(None) => out.int(-1),
@@ -157,7 +157,7 @@ fn ttl(cx: &mut Context, args: &Args, deadline: Deadline, out: &mut Reply) -> Re
     Ok(())
 }
 
-fn persist(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn persist(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.flag(clear_deadline(cx, args[1]));
     Ok(())
 }

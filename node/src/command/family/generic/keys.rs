@@ -6,13 +6,13 @@ use crate::store::Entry;
 
 const SUM_OF_SHARDS: &[&str] = &["request_policy:multi_shard", "response_policy:agg_sum"];
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("del", -2, del, "Delete keys.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("del", -2, del, "Delete keys.")
         .flags(flags!(WRITE))
         .acl(acl!(KEYSPACE))
         .keys(&[KeySpec::from(1, key!(RM | DELETE))])
         .tips(SUM_OF_SHARDS),
-    Command::new(
+    DataCommand::new(
         "unlink",
         -2,
         del,
@@ -22,33 +22,33 @@ pub const COMMANDS: &[Command] = &[
     .acl(acl!(KEYSPACE))
     .keys(&[KeySpec::from(1, key!(RM | DELETE))])
     .tips(SUM_OF_SHARDS),
-    Command::new("exists", -2, exists, "Count which of some keys exist.")
+    DataCommand::new("exists", -2, exists, "Count which of some keys exist.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(KEYSPACE))
         .keys(&[KeySpec::from(1, key!(RO))])
         .tips(SUM_OF_SHARDS),
-    Command::new("touch", -2, touch, "Mark keys as just used.")
+    DataCommand::new("touch", -2, touch, "Mark keys as just used.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(KEYSPACE))
         .keys(&[KeySpec::from(1, key!(RO))])
         .tips(SUM_OF_SHARDS),
-    Command::new("type", 2, type_of, "Get the type of a key's value.")
+    DataCommand::new("type", 2, type_of, "Get the type of a key's value.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(KEYSPACE))
         .keys(&[KeySpec::at(1, key!(RO))]),
-    Command::new("rename", 3, rename, "Rename a key, replacing any with the new name.")
+    DataCommand::new("rename", 3, rename, "Rename a key, replacing any with the new name.")
         .flags(flags!(WRITE))
         .acl(acl!(KEYSPACE))
         .keys(&[KeySpec::at(1, key!(RW | ACCESS | DELETE)), KeySpec::at(2, key!(OW | UPDATE))]),
-    Command::new("renamenx", 3, renamenx, "Rename a key if the new name is free.")
+    DataCommand::new("renamenx", 3, renamenx, "Rename a key if the new name is free.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(KEYSPACE))
         .keys(&[KeySpec::at(1, key!(RW | ACCESS | DELETE)), KeySpec::at(2, key!(OW | INSERT))]),
-    Command::new("copy", -3, copy, "Copy a value and its expiry to another key.")
+    DataCommand::new("copy", -3, copy, "Copy a value and its expiry to another key.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(KEYSPACE))
         .keys(&[KeySpec::at(1, key!(RO | ACCESS)), KeySpec::at(2, key!(OW | UPDATE))]),
-    Command::new("move", 3, move_key, "Move a key to another database.")
+    DataCommand::new("move", 3, move_key, "Move a key to another database.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(KEYSPACE))
         .keys(&[KeySpec::at(1, key!(RW | ACCESS | UPDATE))]),
@@ -56,7 +56,7 @@ pub const COMMANDS: &[Command] = &[
 
 const SAME_OBJECT: Error = Error::fixed("ERR source and destination objects are the same");
 
-fn del(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn del(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let mut deleted = 0;
     for key in &args[1..] {
         if cx.remove(key) {
@@ -68,35 +68,36 @@ fn del(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn exists(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn exists(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.int(args[1..].iter().filter(|key| cx.inspect(key).is_some()).count());
     Ok(())
 }
 
-fn touch(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn touch(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.int(args[1..].iter().filter(|key| cx.read_entry(key).is_some()).count());
     Ok(())
 }
 
-fn type_of(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn type_of(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.status(cx.inspect(args[1]).map_or("none", |entry| entry.value().kind().name()));
     Ok(())
 }
 
-fn rename(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn rename(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     rename_key(cx, args[1], args[2], true)?;
     out.ok();
     Ok(())
 }
 
-fn renamenx(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn renamenx(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.flag(rename_key(cx, args[1], args[2], false)?);
     Ok(())
 }
 
-fn rename_key(cx: &mut Context, from: &[u8], to: &[u8], replace: bool) -> Result<bool> {
+fn rename_key(cx: &mut dyn Context, from: &[u8], to: &[u8], replace: bool) -> Result<bool> {
     let entry = cx.read_entry(from).ok_or(Error::NO_SUCH_KEY)?.copy_as(to);
-    let renamed = from != to && place(cx, cx.db, to, entry, replace);
+    let db = cx.db();
+    let renamed = from != to && place(cx, db, to, entry, replace);
     if renamed {
         cx.remove(from);
         cx.changed(from, Event::GENERIC, "rename_from");
@@ -105,8 +106,8 @@ fn rename_key(cx: &mut Context, from: &[u8], to: &[u8], replace: bool) -> Result
     Ok(renamed)
 }
 
-fn copy(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
-    let (from, to, mut db, mut replace) = (args[1], args[2], cx.db, false);
+fn copy(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
+    let (from, to, mut db, mut replace) = (args[1], args[2], cx.db(), false);
     let mut options = Options::new(&args[3..]);
     while let Some(option) = options.keyword() {
         match &*option {
@@ -115,7 +116,7 @@ fn copy(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
             _ => return Err(Error::SYNTAX),
         }
     }
-    if db == cx.db && from == to {
+    if db == cx.db() && from == to {
         return Err(SAME_OBJECT);
     }
     let entry = cx.read_entry(from).map(|entry| entry.copy_as(to));
@@ -127,19 +128,19 @@ fn copy(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn copy_target(cx: &Context, index: i64) -> Result<usize> {
-    if cx.node.config.cluster_enabled && index != 0 {
+fn copy_target(cx: &dyn Context, index: i64) -> Result<usize> {
+    if cx.config().cluster_enabled && index != 0 {
         return Err(err!("Copying to another database is not allowed in cluster mode"));
     }
     check_db(cx, index)
 }
 
-fn move_key(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
-    if cx.node.config.cluster_enabled {
+fn move_key(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
+    if cx.config().cluster_enabled {
         return Err(err!("MOVE is not allowed in cluster mode"));
     }
     let (key, db) = (args[1], check_db(cx, db_index(args[2])?)?);
-    if db == cx.db {
+    if db == cx.db() {
         return Err(SAME_OBJECT);
     }
     let entry = cx.read_entry(key).cloned();
@@ -154,7 +155,7 @@ fn move_key(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
 }
 
 /// Stores the entry, with its record of use, unless its key is taken and may not be replaced.
-fn place(cx: &mut Context, db: usize, key: &[u8], entry: Entry, replace: bool) -> bool {
+fn place(cx: &mut dyn Context, db: usize, key: &[u8], entry: Entry, replace: bool) -> bool {
     in_db(cx, db, |cx| {
         let free = cx.inspect(key).is_none() || replace && cx.remove(key);
         if free {
@@ -166,9 +167,9 @@ fn place(cx: &mut Context, db: usize, key: &[u8], entry: Entry, replace: bool) -
     })
 }
 
-fn in_db<T>(cx: &mut Context, db: usize, work: impl FnOnce(&mut Context) -> T) -> T {
-    let selected = std::mem::replace(&mut cx.db, db);
+fn in_db<T>(cx: &mut dyn Context, db: usize, work: impl FnOnce(&mut dyn Context) -> T) -> T {
+    let selected = cx.use_db(db);
     let result = work(cx);
-    cx.db = selected;
+    cx.use_db(selected);
     result
 }

@@ -1,10 +1,10 @@
 //! OBJECT: how a key is stored and used.
 
+use crate::command::context::DataHandler;
 use crate::command::prelude::*;
-use crate::command::table::Handler;
 use crate::store::{Entry, Usage};
 
-pub const COMMANDS: &[Command] = &[Command::container(
+pub const COMMANDS: &[DataCommand] = &[DataCommand::container(
     "object",
     "Look at how a key is stored and used.",
     &[
@@ -16,12 +16,12 @@ pub const COMMANDS: &[Command] = &[Command::container(
             "Get the seconds since a key's last use, under other policies.",
         ),
         probe("refcount", refcount, "Get 1 for a key that exists: keys share no values."),
-        Command::HELP.acl(acl!(KEYSPACE)),
+        DataCommand::HELP.acl(acl!(KEYSPACE)),
     ],
 )];
 
-const fn probe(name: &'static str, handler: Handler, summary: &'static str) -> Command {
-    Command::new(name, 3, handler, summary)
+const fn probe(name: &'static str, handler: DataHandler, summary: &'static str) -> DataCommand {
+    DataCommand::new(name, 3, handler, summary)
         .flags(flags!(READONLY))
         .acl(acl!(KEYSPACE))
         .keys(const { &[KeySpec::at(2, key!(RO))] })
@@ -31,12 +31,12 @@ const fn probe(name: &'static str, handler: Handler, summary: &'static str) -> C
 const AFTER_A_SWITCH: &str = "Please note that when switching between policies at runtime LRU and \
                               LFU data will take some time to adjust.";
 
-fn encoding(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn encoding(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.bulk_or_null(cx.inspect(args[2]).map(Entry::encoding));
     Ok(())
 }
 
-fn refcount(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn refcount(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     if cx.inspect(args[2]).is_some() {
         out.int(1)
     } else {
@@ -45,8 +45,8 @@ fn refcount(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn freq(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
-    match (cx.inspect(args[2]).map(Entry::access), cx.node.usage()) {
+fn freq(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
+    match (cx.inspect(args[2]).map(Entry::access), cx.usage()) {
         (None, _) => out.null(),
         (Some(access), Usage::Frequency { decay_minutes, .. }) => {
             out.int(access.frequency(decay_minutes, cx.now_ms()));
@@ -59,8 +59,8 @@ fn freq(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn idletime(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
-    match (cx.inspect(args[2]).map(Entry::access), cx.node.usage()) {
+fn idletime(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
+    match (cx.inspect(args[2]).map(Entry::access), cx.usage()) {
         (None, _) => out.null(),
         (Some(access), Usage::Recency) => out.int(access.idle_seconds(cx.now_ms())),
         (Some(_), Usage::Frequency { .. }) => {

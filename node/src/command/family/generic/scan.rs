@@ -4,16 +4,16 @@ use crate::command::prelude::*;
 use crate::glob;
 use crate::resp::Aggregate;
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("scan", -2, scan, "List keys, a few at a time.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("scan", -2, scan, "List keys, a few at a time.")
         .flags(flags!(READONLY))
         .acl(acl!(KEYSPACE))
         .tips(&["nondeterministic_output", "request_policy:special", "response_policy:special"]),
-    Command::new("keys", 2, keys, "List all the keys that match a pattern.")
+    DataCommand::new("keys", 2, keys, "List all the keys that match a pattern.")
         .flags(flags!(READONLY))
         .acl(acl!(KEYSPACE | DANGEROUS))
         .tips(&["request_policy:all_shards", "nondeterministic_output_order"]),
-    Command::new("randomkey", 1, randomkey, "Get any key.")
+    DataCommand::new("randomkey", 1, randomkey, "Get any key.")
         .flags(flags!(READONLY))
         .acl(acl!(KEYSPACE))
         .tips(&["request_policy:all_shards", "response_policy:special", "nondeterministic_output"]),
@@ -74,7 +74,7 @@ impl<'a> ScanOptions<'a> {
     }
 }
 
-fn scan(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn scan(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let cursor = parse_cursor(args[1])?;
     let options = ScanOptions::parse(&args[2..], true)?;
     let db = cx.stored();
@@ -98,7 +98,7 @@ fn scan(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn keys(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn keys(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (start, mut count) = (out.mark(), 0);
     for entry in cx.stored().entries() {
         if !cx.has_expired(entry) && glob::try_match(args[1], entry.key())? {
@@ -110,10 +110,10 @@ fn keys(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn randomkey(cx: &mut Context, _: &Args, out: &mut Reply) -> Result {
+fn randomkey(cx: &mut dyn Context, _: &Args, out: &mut Reply) -> Result {
     /// After drawing this many expired keys it answers with one, sooner than hold the turn.
     const MAX_DRAWS: usize = 1000;
-    let (mut rng, mut key) = (cx.node.rng.fork(), None);
+    let (mut rng, mut key) = (cx.fork_rng(), None);
     for _ in 0..MAX_DRAWS {
         let entry = cx.stored().random(&mut rng);
         key = entry.map(|entry| entry.key().to_vec());

@@ -6,26 +6,26 @@ use crate::store::SortedSet;
 
 const READ_KEY: &[KeySpec] = &[KeySpec::at(1, key!(RO | ACCESS))];
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("geoadd", -5, geoadd, "Put named places in a sorted set.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("geoadd", -5, geoadd, "Put named places in a sorted set.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(GEO))
         .keys(&[KeySpec::at(1, key!(RW | UPDATE))]),
-    Command::new("geopos", -2, geopos, "Get the longitude and latitude of places.")
+    DataCommand::new("geopos", -2, geopos, "Get the longitude and latitude of places.")
         .flags(flags!(READONLY))
         .acl(acl!(GEO))
         .keys(READ_KEY),
-    Command::new("geohash", -2, geohash, "Get the standard geohash of places.")
+    DataCommand::new("geohash", -2, geohash, "Get the standard geohash of places.")
         .flags(flags!(READONLY))
         .acl(acl!(GEO))
         .keys(READ_KEY),
-    Command::new("geodist", -4, geodist, "Measure the way from one place to another.")
+    DataCommand::new("geodist", -4, geodist, "Measure the way from one place to another.")
         .flags(flags!(READONLY))
         .acl(acl!(GEO))
         .keys(READ_KEY),
 ];
 
-fn geoadd(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn geoadd(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (key, mut rest) = (args[1], &args[2..]);
     let (mut may_add, mut may_move, mut count_moved) = (true, true, false);
     while let Some((option, after)) = rest.split_first() {
@@ -44,7 +44,7 @@ fn geoadd(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     let scored = places.iter().map(|&[x, y, member]| Ok((member, point(x, y)?.score())));
     let scored: Vec<_> = scored.collect::<Result<_>>()?;
 
-    let limits = cx.node.flat_limits();
+    let limits = cx.flat_limits();
     let set = if may_add { Some(cx.write_or_create(key)?) } else { cx.write::<SortedSet>(key)? };
     let (mut added, mut moved) = (0, 0);
     if let Some(set) = set {
@@ -64,7 +64,7 @@ fn geoadd(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn geopos(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn geopos(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let set = cx.read::<SortedSet>(args[1])?;
     out.array(args.len() - 2);
     for member in &args[2..] {
@@ -76,7 +76,7 @@ fn geopos(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn geohash(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn geohash(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let set = cx.read::<SortedSet>(args[1])?;
     out.array(args.len() - 2);
     for member in &args[2..] {
@@ -85,7 +85,7 @@ fn geohash(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn geodist(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn geodist(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let unit_m = match args[4..] {
         [] => 1.0,
         [unit] => unit_m(unit)?,

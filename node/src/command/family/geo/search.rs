@@ -10,8 +10,8 @@ use crate::store::{Entry, SortedSet};
 
 const SOURCE: KeySpec = KeySpec::at(1, key!(RO | ACCESS));
 
-pub const COMMANDS: &[Command] = &[
-    Command::new(
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new(
         "geosearch",
         -7,
         |cx, args, out| search(cx, args, Form::Search, out),
@@ -20,7 +20,7 @@ pub const COMMANDS: &[Command] = &[
     .flags(flags!(READONLY))
     .acl(acl!(GEO))
     .keys(&[SOURCE]),
-    Command::new(
+    DataCommand::new(
         "geosearchstore",
         -8,
         |cx, args, out| search(cx, args, Form::SearchStore, out),
@@ -29,21 +29,21 @@ pub const COMMANDS: &[Command] = &[
     .flags(flags!(WRITE | DENYOOM))
     .acl(acl!(GEO))
     .keys(&[KeySpec::at(1, key!(OW | UPDATE)), KeySpec::at(2, key!(RO | ACCESS))]),
-    Command::new("georadius", -6, radius, "Find or store the places near a point.")
+    DataCommand::new("georadius", -6, radius, "Find or store the places near a point.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(GEO))
         .keys(&radius_keys(Form::Radius))
         .key_finder(|args| find_keys(args, Form::Radius)),
-    Command::new("georadius_ro", -6, radius, "Find the places near a point.")
+    DataCommand::new("georadius_ro", -6, radius, "Find the places near a point.")
         .flags(flags!(READONLY))
         .acl(acl!(GEO))
         .keys(&[SOURCE]),
-    Command::new("georadiusbymember", -5, by_member, "Find or store the places near another.")
+    DataCommand::new("georadiusbymember", -5, by_member, "Find or store the places near another.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(GEO))
         .keys(&radius_keys(Form::RadiusByMember))
         .key_finder(|args| find_keys(args, Form::RadiusByMember)),
-    Command::new("georadiusbymember_ro", -5, by_member, "Find the places near another.")
+    DataCommand::new("georadiusbymember_ro", -5, by_member, "Find the places near another.")
         .flags(flags!(READONLY))
         .acl(acl!(GEO))
         .keys(&[SOURCE]),
@@ -69,16 +69,16 @@ fn find_keys(args: &Args, form: Form) -> Keys {
     [(1, SOURCE.flags)].into_iter().chain(target.map(|index| (index, key!(OW | UPDATE)))).collect()
 }
 
-fn radius(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn radius(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     search(cx, args, Form::Radius, out)
 }
 
-fn by_member(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn by_member(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     search(cx, args, Form::RadiusByMember, out)
 }
 
-fn search(cx: &mut Context, args: &Args, form: Form, out: &mut Reply) -> Result {
-    let (may_store, limits) = (cx.command.is_write(), cx.node.flat_limits());
+fn search(cx: &mut dyn Context, args: &Args, form: Form, out: &mut Reply) -> Result {
+    let (may_store, limits) = (cx.is_write(), cx.flat_limits());
     let set = cx.read::<SortedSet>(args[form.source_index()])?;
     let query = Query::parse(form, may_store, args, set)?;
     let matches = set.map(|set| find(set, &query)).unwrap_or_default();
@@ -132,7 +132,7 @@ fn write_match(out: &mut Reply, found: &Match, query: &Query) {
     }
 }
 
-fn store(cx: &mut Context, key: &[u8], result: SortedSet, event: &str) {
+fn store(cx: &mut dyn Context, key: &[u8], result: SortedSet, event: &str) {
     if result.is_empty() {
         if cx.remove(key) {
             cx.replicate_as(&[b"DEL", key]);
@@ -151,7 +151,7 @@ fn store(cx: &mut Context, key: &[u8], result: SortedSet, event: &str) {
 
 /// Replicas get the result, not the search: their sines may differ in the last bit, and they may
 /// choose differently among places that are equally far.
-fn replicate_result(cx: &mut Context, key: &[u8], result: &SortedSet) {
+fn replicate_result(cx: &mut dyn Context, key: &[u8], result: &SortedSet) {
     const MEMBERS_PER_COMMAND: usize = 512;
     cx.replicate_as(&[b"DEL", key]);
     for start in (0..result.len()).step_by(MEMBERS_PER_COMMAND) {

@@ -2,57 +2,57 @@
 //!
 //! A pop that may block or choose among keys is replicated as the plain pop that it came to.
 
-use crate::command::blocking::{Timeout, Wake};
 use crate::command::family::collection::pop::{
     AWAITS_COUNTED, MultiPop, TAKES_FROM_COUNTED, TAKES_FROM_LISTED, first_or_wait,
 };
 use crate::command::family::collection::{INSERTS, MOVES, TAKES, count};
 use crate::command::prelude::*;
+use crate::command::timeout::{Timeout, Wake};
 use crate::store::End::{self, Left, Right};
 use crate::store::{Kind, List};
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("lpush", -3, lpush, "Add to a list's head.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("lpush", -3, lpush, "Add to a list's head.")
         .flags(flags!(WRITE | DENYOOM | FAST))
         .acl(acl!(LIST))
         .keys(INSERTS),
-    Command::new("rpush", -3, rpush, "Add to a list's tail.")
+    DataCommand::new("rpush", -3, rpush, "Add to a list's tail.")
         .flags(flags!(WRITE | DENYOOM | FAST))
         .acl(acl!(LIST))
         .keys(INSERTS),
-    Command::new("lpushx", -3, lpushx, "LPUSH, if the list exists.")
+    DataCommand::new("lpushx", -3, lpushx, "LPUSH, if the list exists.")
         .flags(flags!(WRITE | DENYOOM | FAST))
         .acl(acl!(LIST))
         .keys(INSERTS),
-    Command::new("rpushx", -3, rpushx, "RPUSH, if the list exists.")
+    DataCommand::new("rpushx", -3, rpushx, "RPUSH, if the list exists.")
         .flags(flags!(WRITE | DENYOOM | FAST))
         .acl(acl!(LIST))
         .keys(INSERTS),
-    Command::new("lpop", -2, lpop, "Take from a list's head.")
+    DataCommand::new("lpop", -2, lpop, "Take from a list's head.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(LIST))
         .keys(TAKES),
-    Command::new("rpop", -2, rpop, "Take from a list's tail.")
+    DataCommand::new("rpop", -2, rpop, "Take from a list's tail.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(LIST))
         .keys(TAKES),
-    Command::new("blpop", -3, blpop, "LPOP, or wait until it can.")
+    DataCommand::new("blpop", -3, blpop, "LPOP, or wait until it can.")
         .flags(flags!(WRITE | BLOCKING))
         .acl(acl!(LIST))
         .keys(TAKES_FROM_LISTED),
-    Command::new("brpop", -3, brpop, "RPOP, or wait until it can.")
+    DataCommand::new("brpop", -3, brpop, "RPOP, or wait until it can.")
         .flags(flags!(WRITE | BLOCKING))
         .acl(acl!(LIST))
         .keys(TAKES_FROM_LISTED),
-    Command::new("lmpop", -4, lmpop, "Take from the first of several lists that exists.")
+    DataCommand::new("lmpop", -4, lmpop, "Take from the first of several lists that exists.")
         .flags(flags!(WRITE))
         .acl(acl!(LIST))
         .keys(TAKES_FROM_COUNTED),
-    Command::new("blmpop", -5, blmpop, "LMPOP, or wait until it can.")
+    DataCommand::new("blmpop", -5, blmpop, "LMPOP, or wait until it can.")
         .flags(flags!(WRITE | BLOCKING))
         .acl(acl!(LIST))
         .keys(AWAITS_COUNTED),
-    Command::new(
+    DataCommand::new(
         "lmove",
         5,
         lmove,
@@ -61,15 +61,20 @@ pub const COMMANDS: &[Command] = &[
     .flags(flags!(WRITE | DENYOOM))
     .acl(acl!(LIST))
     .keys(MOVES),
-    Command::new("blmove", 6, blmove, "LMOVE, or wait until it can.")
+    DataCommand::new("blmove", 6, blmove, "LMOVE, or wait until it can.")
         .flags(flags!(WRITE | DENYOOM | BLOCKING))
         .acl(acl!(LIST))
         .keys(MOVES),
-    Command::new("rpoplpush", 3, rpoplpush, "Move the tail of one list to the head of another.")
-        .flags(flags!(WRITE | DENYOOM))
-        .acl(acl!(LIST))
-        .keys(MOVES),
-    Command::new("brpoplpush", 4, brpoplpush, "RPOPLPUSH, or wait until it can.")
+    DataCommand::new(
+        "rpoplpush",
+        3,
+        rpoplpush,
+        "Move the tail of one list to the head of another.",
+    )
+    .flags(flags!(WRITE | DENYOOM))
+    .acl(acl!(LIST))
+    .keys(MOVES),
+    DataCommand::new("brpoplpush", 4, brpoplpush, "RPOPLPUSH, or wait until it can.")
         .flags(flags!(WRITE | DENYOOM | BLOCKING))
         .acl(acl!(LIST))
         .keys(MOVES),
@@ -95,52 +100,52 @@ fn pop_command(end: End) -> &'static [u8] {
     if end == Left { b"LPOP" } else { b"RPOP" }
 }
 
-fn lpush(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn lpush(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     push(cx, args, Left, out)
 }
 
-fn rpush(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn rpush(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     push(cx, args, Right, out)
 }
 
-fn lpushx(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn lpushx(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     pushx(cx, args, Left, out)
 }
 
-fn rpushx(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn rpushx(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     pushx(cx, args, Right, out)
 }
 
-fn lpop(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn lpop(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     pop(cx, args, Left, out)
 }
 
-fn rpop(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn rpop(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     pop(cx, args, Right, out)
 }
 
-fn blpop(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn blpop(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     bpop(cx, args, Left, out)
 }
 
-fn brpop(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn brpop(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     bpop(cx, args, Right, out)
 }
 
-fn push(cx: &mut Context, args: &Args, end: End, out: &mut Reply) -> Result {
+fn push(cx: &mut dyn Context, args: &Args, end: End, out: &mut Reply) -> Result {
     out.int(push_all(cx, args[1], end, &args[2..])?);
     Ok(())
 }
 
-fn pushx(cx: &mut Context, args: &Args, end: End, out: &mut Reply) -> Result {
+fn pushx(cx: &mut dyn Context, args: &Args, end: End, out: &mut Reply) -> Result {
     let exists = cx.read::<List>(args[1])?.is_some();
     out.int(if exists { push_all(cx, args[1], end, &args[2..])? } else { 0 });
     Ok(())
 }
 
 /// Returns the new length.
-fn push_all(cx: &mut Context, key: &[u8], end: End, elements: &Args) -> Result<usize> {
-    let limits = cx.node.flat_limits();
+fn push_all(cx: &mut dyn Context, key: &[u8], end: End, elements: &Args) -> Result<usize> {
+    let limits = cx.flat_limits();
     let list = cx.write_or_create::<List>(key)?;
     elements.iter().for_each(|element| list.push(end, element, &limits));
     let len = list.len();
@@ -148,15 +153,15 @@ fn push_all(cx: &mut Context, key: &[u8], end: End, elements: &Args) -> Result<u
     Ok(len)
 }
 
-fn pop(cx: &mut Context, args: &Args, end: End, out: &mut Reply) -> Result {
+fn pop(cx: &mut dyn Context, args: &Args, end: End, out: &mut Reply) -> Result {
     match args[1..] {
         [key] => pop_one(cx, key, end, out),
         [key, wanted] => pop_many(cx, key, end, count(wanted)?, out).map(drop),
-        _ => Err(Error::arity(cx.command.name)),
+        _ => Err(Error::arity(cx.command_name())),
     }
 }
 
-fn pop_one(cx: &mut Context, key: &[u8], end: End, out: &mut Reply) -> Result {
+fn pop_one(cx: &mut dyn Context, key: &[u8], end: End, out: &mut Reply) -> Result {
     let Some(list) = cx.write::<List>(key)? else {
         out.null();
         return Ok(());
@@ -169,7 +174,7 @@ fn pop_one(cx: &mut Context, key: &[u8], end: End, out: &mut Reply) -> Result {
 
 /// Returns how many there were to pop.
 fn pop_many(
-    cx: &mut Context,
+    cx: &mut dyn Context,
     key: &[u8],
     end: End,
     wanted: usize,
@@ -190,7 +195,7 @@ fn pop_many(
     Ok(popped)
 }
 
-fn bpop(cx: &mut Context, args: &Args, end: End, out: &mut Reply) -> Result {
+fn bpop(cx: &mut dyn Context, args: &Args, end: End, out: &mut Reply) -> Result {
     let (keys, timeout) = (&args[1..args.len() - 1], Timeout::from_seconds(args[args.len() - 1])?);
     if let Some(key) = first_or_wait::<List>(cx, keys, Some(timeout), args, out)? {
         out.array(2);
@@ -201,17 +206,17 @@ fn bpop(cx: &mut Context, args: &Args, end: End, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn lmpop(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn lmpop(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     multi_pop(cx, args, MultiPop::parse(&args[1..], parse_end)?, None, out)
 }
 
-fn blmpop(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn blmpop(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let pop = MultiPop::parse(&args[2..], parse_end)?;
     multi_pop(cx, args, pop, Some(Timeout::from_seconds(args[1])?), out)
 }
 
 fn multi_pop(
-    cx: &mut Context,
+    cx: &mut dyn Context,
     args: &Args,
     pop: MultiPop,
     timeout: Option<Timeout>,
@@ -222,28 +227,28 @@ fn multi_pop(
     })
 }
 
-fn lmove(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn lmove(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let ends = [parse_end(args[3])?, parse_end(args[4])?];
     out.bulk_or_null(move_one(cx, args[1], args[2], ends)?);
     Ok(())
 }
 
-fn rpoplpush(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn rpoplpush(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.bulk_or_null(move_one(cx, args[1], args[2], [Right, Left])?);
     Ok(())
 }
 
-fn blmove(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn blmove(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let ends = [parse_end(args[3])?, parse_end(args[4])?];
     move_or_wait(cx, args, ends, &[b"LMOVE", args[1], args[2], args[3], args[4]], out)
 }
 
-fn brpoplpush(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn brpoplpush(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     move_or_wait(cx, args, [Right, Left], &[b"RPOPLPUSH", args[1], args[2]], out)
 }
 
 fn move_or_wait(
-    cx: &mut Context,
+    cx: &mut dyn Context,
     args: &Args,
     ends: [End; 2],
     replicated: &Args,
@@ -264,7 +269,7 @@ fn move_or_wait(
 }
 
 fn move_one(
-    cx: &mut Context,
+    cx: &mut dyn Context,
     source: &[u8],
     destination: &[u8],
     [from, to]: [End; 2],

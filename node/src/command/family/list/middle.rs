@@ -6,36 +6,36 @@ use crate::command::family::collection::{
 use crate::command::prelude::*;
 use crate::store::{End, List};
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("llen", 2, llen, "Count the elements of a list.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("llen", 2, llen, "Count the elements of a list.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(LIST))
         .keys(MEASURES),
-    Command::new("lindex", 3, lindex, "Get the element at an index of a list.")
+    DataCommand::new("lindex", 3, lindex, "Get the element at an index of a list.")
         .flags(flags!(READONLY))
         .acl(acl!(LIST))
         .keys(READS),
-    Command::new("lrange", 4, lrange, "Get the elements between two indexes of a list.")
+    DataCommand::new("lrange", 4, lrange, "Get the elements between two indexes of a list.")
         .flags(flags!(READONLY))
         .acl(acl!(LIST))
         .keys(READS),
-    Command::new("lpos", -3, lpos, "Find where an element is in a list.")
+    DataCommand::new("lpos", -3, lpos, "Find where an element is in a list.")
         .flags(flags!(READONLY))
         .acl(acl!(LIST))
         .keys(READS),
-    Command::new("lset", 4, lset, "Replace the element at an index of a list.")
+    DataCommand::new("lset", 4, lset, "Replace the element at an index of a list.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(LIST))
         .keys(UPDATES),
-    Command::new("linsert", 5, linsert, "Add an element to a list, next to a given one.")
+    DataCommand::new("linsert", 5, linsert, "Add an element to a list, next to a given one.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(LIST))
         .keys(INSERTS),
-    Command::new("lrem", 4, lrem, "Remove occurrences of an element from a list.")
+    DataCommand::new("lrem", 4, lrem, "Remove occurrences of an element from a list.")
         .flags(flags!(WRITE))
         .acl(acl!(LIST))
         .keys(DELETES),
-    Command::new("ltrim", 4, ltrim, "Keep only the elements between two indexes of a list.")
+    DataCommand::new("ltrim", 4, ltrim, "Keep only the elements between two indexes of a list.")
         .flags(flags!(WRITE))
         .acl(acl!(LIST))
         .keys(DELETES),
@@ -57,12 +57,12 @@ fn all_if_zero(limit: usize) -> usize {
     if limit == 0 { usize::MAX } else { limit }
 }
 
-fn llen(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn llen(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.int(cx.read::<List>(args[1])?.map_or(0, List::len));
     Ok(())
 }
 
-fn lindex(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn lindex(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.bulk_or_null(match cx.read::<List>(args[1])? {
         Some(list) => parse_index(args[2], list)?.and_then(|index| list.get(index)),
         None => None,
@@ -70,7 +70,7 @@ fn lindex(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn lrange(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn lrange(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (start, stop) = (int(args[2])?, int(args[3])?);
     let list = cx.read::<List>(args[1])?;
     let range = index_range(start, stop, list.map_or(0, List::len));
@@ -81,7 +81,7 @@ fn lrange(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn lpos(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn lpos(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (mut rank, mut count, mut within) = (1, None, 0);
     let mut options = Options::new(&args[3..]);
     while let Some(option) = options.keyword() {
@@ -118,8 +118,8 @@ fn parse_rank(arg: &[u8]) -> Result<i64> {
     }
 }
 
-fn lset(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
-    let limits = cx.node.flat_limits();
+fn lset(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
+    let limits = cx.flat_limits();
     let list = cx.write::<List>(args[1])?.ok_or(Error::NO_SUCH_KEY)?;
     let index = parse_index(args[2], list)?.ok_or_else(|| err!("index out of range"))?;
     list.set(index, args[3], &limits);
@@ -128,14 +128,14 @@ fn lset(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn linsert(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn linsert(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (key, pivot, element) = (args[1], args[3], args[4]);
     let offset = match &*keyword(args[2]) {
         "before" => 0,
         "after" => 1,
         _ => return Err(Error::SYNTAX),
     };
-    let limits = cx.node.flat_limits();
+    let limits = cx.flat_limits();
     let Some(list) = cx.write::<List>(key)? else {
         out.int(0);
         return Ok(());
@@ -150,7 +150,7 @@ fn linsert(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn lrem(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn lrem(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let count = int(args[2])?;
     let (end, limit) = (starting_end(count), all_if_zero(count.unsigned_abs() as usize));
     let list = cx.write::<List>(args[1])?;
@@ -163,7 +163,7 @@ fn lrem(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn ltrim(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn ltrim(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (key, start, stop) = (args[1], int(args[2])?, int(args[3])?);
     if let Some(list) = cx.write::<List>(key)? {
         let kept = index_range(start, stop, list.len());

@@ -12,35 +12,40 @@ const SOURCES: &[KeySpec] = &[KeySpec::from(1, key!(RO | ACCESS))];
 const DESTINATION_AND_SOURCES: &[KeySpec] =
     &[KeySpec::at(1, key!(OW | UPDATE)), KeySpec::from(2, key!(RO | ACCESS))];
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("sunion", -2, sunion, "Get the union of sets.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("sunion", -2, sunion, "Get the union of sets.")
         .flags(flags!(READONLY))
         .acl(acl!(SET))
         .keys(SOURCES)
         .tips(UNORDERED),
-    Command::new("sinter", -2, sinter, "Get the members that all of these sets have.")
+    DataCommand::new("sinter", -2, sinter, "Get the members that all of these sets have.")
         .flags(flags!(READONLY))
         .acl(acl!(SET))
         .keys(SOURCES)
         .tips(UNORDERED),
-    Command::new("sdiff", -2, sdiff, "Subtract sets.")
+    DataCommand::new("sdiff", -2, sdiff, "Subtract sets.")
         .flags(flags!(READONLY))
         .acl(acl!(SET))
         .keys(SOURCES)
         .tips(UNORDERED),
-    Command::new("sintercard", -3, sintercard, "Count the members that all of these sets have.")
-        .flags(flags!(READONLY))
-        .acl(acl!(SET))
-        .keys(&[KeySpec::counted(1, key!(RO | ACCESS))]),
-    Command::new("sunionstore", -3, sunionstore, "Store a SUNION.")
+    DataCommand::new(
+        "sintercard",
+        -3,
+        sintercard,
+        "Count the members that all of these sets have.",
+    )
+    .flags(flags!(READONLY))
+    .acl(acl!(SET))
+    .keys(&[KeySpec::counted(1, key!(RO | ACCESS))]),
+    DataCommand::new("sunionstore", -3, sunionstore, "Store a SUNION.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(SET))
         .keys(DESTINATION_AND_SOURCES),
-    Command::new("sinterstore", -3, sinterstore, "Store a SINTER.")
+    DataCommand::new("sinterstore", -3, sinterstore, "Store a SINTER.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(SET))
         .keys(&[KeySpec::at(1, key!(RW | UPDATE)), KeySpec::from(2, key!(RO | ACCESS))]),
-    Command::new("sdiffstore", -3, sdiffstore, "Store a SDIFF.")
+    DataCommand::new("sdiffstore", -3, sdiffstore, "Store a SDIFF.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(SET))
         .keys(DESTINATION_AND_SOURCES),
@@ -48,7 +53,7 @@ pub const COMMANDS: &[Command] = &[
 
 type Operation = fn(Vec<&Set>, &FlatLimits) -> Set;
 
-fn sources<'a>(cx: &'a mut Context, keys: &Args) -> Result<Vec<&'a Set>> {
+fn sources<'a>(cx: &'a mut dyn Context, keys: &Args) -> Result<Vec<&'a Set>> {
     static EMPTY: LazyLock<Set> = LazyLock::new(Set::default);
     for key in keys {
         cx.read::<Set>(key)?;
@@ -56,47 +61,47 @@ fn sources<'a>(cx: &'a mut Context, keys: &Args) -> Result<Vec<&'a Set>> {
     keys.iter().map(|key| Ok(cx.peek(key)?.unwrap_or(&*EMPTY))).collect()
 }
 
-fn sunion(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn sunion(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     show(cx, args, union, out)
 }
 
-fn sdiff(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn sdiff(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     show(cx, args, difference, out)
 }
 
-fn sunionstore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn sunionstore(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     store(cx, args, union, out)
 }
 
-fn sinterstore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn sinterstore(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     store(cx, args, intersection, out)
 }
 
-fn sdiffstore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn sdiffstore(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     store(cx, args, difference, out)
 }
 
-fn show(cx: &mut Context, args: &Args, operation: Operation, out: &mut Reply) -> Result {
-    let limits = cx.node.flat_limits();
+fn show(cx: &mut dyn Context, args: &Args, operation: Operation, out: &mut Reply) -> Result {
+    let limits = cx.flat_limits();
     write_set(Some(&operation(sources(cx, &args[1..])?, &limits)), out);
     Ok(())
 }
 
-fn store(cx: &mut Context, args: &Args, operation: Operation, out: &mut Reply) -> Result {
-    let limits = cx.node.flat_limits();
+fn store(cx: &mut dyn Context, args: &Args, operation: Operation, out: &mut Reply) -> Result {
+    let limits = cx.flat_limits();
     let result = operation(sources(cx, &args[2..])?, &limits);
-    out.int(cx.store_result(args[1], result, Event::SET, cx.command.name));
+    out.int(cx.store_result(args[1], result, Event::SET, cx.command_name()));
     Ok(())
 }
 
-fn sinter(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn sinter(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let start = out.mark();
     let len = common(sources(cx, &args[1..])?).map(|member| out.bulk(member)).count();
     out.enclose(start, Aggregate::Set, len);
     Ok(())
 }
 
-fn sintercard(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn sintercard(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let numkeys = at_least(1, args[1], "numkeys should be greater than 0")?;
     let (keys, options) = args[2..]
         .split_at_checked(numkeys)

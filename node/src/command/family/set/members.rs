@@ -11,47 +11,47 @@ use crate::store::Set;
 /// How many popped members go into one replicated SREM.
 const REMOVALS_PER_COMMAND: usize = 1024;
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("sadd", -3, sadd, "Add members to a set.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("sadd", -3, sadd, "Add members to a set.")
         .flags(flags!(WRITE | DENYOOM | FAST))
         .acl(acl!(SET))
         .keys(INSERTS),
-    Command::new("srem", -3, srem, "Remove members from a set.")
+    DataCommand::new("srem", -3, srem, "Remove members from a set.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(SET))
         .keys(DELETES),
-    Command::new("smove", 4, smove, "Move a member from one set to another.")
+    DataCommand::new("smove", 4, smove, "Move a member from one set to another.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(SET))
         .keys(MOVES),
-    Command::new("spop", -2, spop, "Take members from a set at random.")
+    DataCommand::new("spop", -2, spop, "Take members from a set at random.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(SET))
         .keys(TAKES)
         .tips(RANDOM),
-    Command::new("scard", 2, scard, "Count the members of a set.")
+    DataCommand::new("scard", 2, scard, "Count the members of a set.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(SET))
         .keys(MEASURES),
-    Command::new("sismember", 3, sismember, "Tell whether a set has a member.")
+    DataCommand::new("sismember", 3, sismember, "Tell whether a set has a member.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(SET))
         .keys(MEASURES),
-    Command::new("smismember", -3, smismember, "Tell which of these members a set has.")
+    DataCommand::new("smismember", -3, smismember, "Tell which of these members a set has.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(SET))
         .keys(READS),
-    Command::new("smembers", 2, smembers, "Get a whole set.")
+    DataCommand::new("smembers", 2, smembers, "Get a whole set.")
         .flags(flags!(READONLY))
         .acl(acl!(SET))
         .keys(READS)
         .tips(UNORDERED),
-    Command::new("srandmember", -2, sample::<Set>, "Draw members of a set at random.")
+    DataCommand::new("srandmember", -2, sample::<Set>, "Draw members of a set at random.")
         .flags(flags!(READONLY))
         .acl(acl!(SET))
         .keys(READS)
         .tips(RANDOM),
-    Command::new("sscan", -3, scan::<Set>, "Get a set, a few members at a time.")
+    DataCommand::new("sscan", -3, scan::<Set>, "Get a set, a few members at a time.")
         .flags(flags!(READONLY))
         .acl(acl!(SET))
         .keys(READS)
@@ -63,18 +63,18 @@ pub(super) fn write_set(set: Option<&Set>, out: &mut Reply) {
     set.into_iter().flat_map(Set::iter).for_each(|member| out.bulk(member));
 }
 
-fn sadd(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn sadd(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.int(add(cx, args[1], &args[2..])?);
     Ok(())
 }
 
-fn srem(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn srem(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.int(remove(cx, args[1], &args[2..])?);
     Ok(())
 }
 
-fn add(cx: &mut Context, key: &[u8], members: &Args) -> Result<usize> {
-    let limits = cx.node.flat_limits();
+fn add(cx: &mut dyn Context, key: &[u8], members: &Args) -> Result<usize> {
+    let limits = cx.flat_limits();
     let set = cx.write_or_create::<Set>(key)?;
     let added = members.iter().filter(|member| set.insert(member, &limits)).count();
     if added > 0 {
@@ -83,7 +83,7 @@ fn add(cx: &mut Context, key: &[u8], members: &Args) -> Result<usize> {
     Ok(added)
 }
 
-fn remove(cx: &mut Context, key: &[u8], members: &Args) -> Result<usize> {
+fn remove(cx: &mut dyn Context, key: &[u8], members: &Args) -> Result<usize> {
     let Some(set) = cx.write::<Set>(key)? else { return Ok(0) };
     let (removed, left) = (members.iter().filter(|member| set.remove(member)).count(), set.len());
     if removed > 0 {
@@ -92,7 +92,7 @@ fn remove(cx: &mut Context, key: &[u8], members: &Args) -> Result<usize> {
     Ok(removed)
 }
 
-fn smove(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn smove(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (source, destination, member) = (args[1], args[2], args[3]);
     let found = cx.read::<Set>(source)?.map(|set| set.contains(member));
     if found.is_some() {
@@ -106,7 +106,7 @@ fn smove(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn spop(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn spop(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let key = args[1];
     let wanted = match args[2..] {
         [] => None,
@@ -131,8 +131,8 @@ fn spop(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
 }
 
 /// Pops `count` members, which the set has. Replicas are told which ones.
-fn pop_random(cx: &mut Context, key: &[u8], count: usize, out: &mut Reply) -> Result {
-    let mut rng = cx.node.rng.fork();
+fn pop_random(cx: &mut dyn Context, key: &[u8], count: usize, out: &mut Reply) -> Result {
+    let mut rng = cx.fork_rng();
     let Some(set) = cx.write::<Set>(key)? else { return Ok(()) };
     let pop = |_| {
         let member = set.random(&mut rng)?.to_vec();
@@ -149,24 +149,24 @@ fn pop_random(cx: &mut Context, key: &[u8], count: usize, out: &mut Reply) -> Re
     Ok(())
 }
 
-fn scard(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn scard(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.int(cx.read::<Set>(args[1])?.map_or(0, Set::len));
     Ok(())
 }
 
-fn sismember(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn sismember(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.flag(cx.read::<Set>(args[1])?.is_some_and(|set| set.contains(args[2])));
     Ok(())
 }
 
-fn smismember(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn smismember(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let set = cx.read::<Set>(args[1])?;
     out.array(args.len() - 2);
     args[2..].iter().for_each(|member| out.flag(set.is_some_and(|set| set.contains(member))));
     Ok(())
 }
 
-fn smembers(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn smembers(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     write_set(cx.read::<Set>(args[1])?, out);
     Ok(())
 }

@@ -14,20 +14,20 @@ const SOURCES: &[KeySpec] = &[KeySpec::counted(1, key!(RO | ACCESS))];
 const DESTINATION_AND_SOURCES: &[KeySpec] =
     &[KeySpec::at(1, key!(OW | UPDATE)), KeySpec::counted(2, key!(RO | ACCESS))];
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("zunion", -3, zunion, "Unite sorted sets.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("zunion", -3, zunion, "Unite sorted sets.")
         .flags(flags!(READONLY))
         .acl(acl!(SORTEDSET))
         .keys(SOURCES),
-    Command::new("zinter", -3, zinter, "Intersect sorted sets.")
+    DataCommand::new("zinter", -3, zinter, "Intersect sorted sets.")
         .flags(flags!(READONLY))
         .acl(acl!(SORTEDSET))
         .keys(SOURCES),
-    Command::new("zdiff", -3, zdiff, "Subtract sorted sets.")
+    DataCommand::new("zdiff", -3, zdiff, "Subtract sorted sets.")
         .flags(flags!(READONLY))
         .acl(acl!(SORTEDSET))
         .keys(SOURCES),
-    Command::new(
+    DataCommand::new(
         "zintercard",
         -3,
         zintercard,
@@ -36,15 +36,15 @@ pub const COMMANDS: &[Command] = &[
     .flags(flags!(READONLY))
     .acl(acl!(SORTEDSET))
     .keys(SOURCES),
-    Command::new("zunionstore", -4, zunionstore, "Store a ZUNION.")
+    DataCommand::new("zunionstore", -4, zunionstore, "Store a ZUNION.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(SORTEDSET))
         .keys(DESTINATION_AND_SOURCES),
-    Command::new("zinterstore", -4, zinterstore, "Store a ZINTER.")
+    DataCommand::new("zinterstore", -4, zinterstore, "Store a ZINTER.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(SORTEDSET))
         .keys(DESTINATION_AND_SOURCES),
-    Command::new("zdiffstore", -4, zdiffstore, "Store a ZDIFF.")
+    DataCommand::new("zdiffstore", -4, zdiffstore, "Store a ZDIFF.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(SORTEDSET))
         .keys(DESTINATION_AND_SOURCES),
@@ -121,13 +121,13 @@ struct Request<'a> {
 impl<'a> Request<'a> {
     /// Reads `numkeys key... option...`. A key of the wrong type is reported before a bad option.
     fn parse(
-        cx: &'a mut Context,
+        cx: &'a mut dyn Context,
         args: &Args,
         operation: Operation,
         output: Output,
     ) -> Result<Self> {
         let numkeys = usize::try_from(int(args[0])?).ok().filter(|&numkeys| numkeys > 0);
-        let name = cx.command.name;
+        let name = cx.command_name();
         let numkeys =
             numkeys.ok_or_else(|| err!("at least 1 input key is needed for '{name}' command"))?;
         let (keys, options) = args[1..].split_at_checked(numkeys).ok_or(Error::SYNTAX)?;
@@ -225,45 +225,45 @@ fn sum(so_far: f64, next: f64) -> f64 {
     zero_if_nan(so_far + next)
 }
 
-fn zunion(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zunion(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     show(cx, args, Union, out)
 }
 
-fn zinter(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zinter(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     show(cx, args, Inter, out)
 }
 
-fn zdiff(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zdiff(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     show(cx, args, Diff, out)
 }
 
-fn zunionstore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zunionstore(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     store(cx, args, Union, out)
 }
 
-fn zinterstore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zinterstore(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     store(cx, args, Inter, out)
 }
 
-fn zdiffstore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zdiffstore(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     store(cx, args, Diff, out)
 }
 
-fn show(cx: &mut Context, args: &Args, operation: Operation, out: &mut Reply) -> Result {
+fn show(cx: &mut dyn Context, args: &Args, operation: Operation, out: &mut Reply) -> Result {
     let request = Request::parse(cx, &args[1..], operation, Output::Reply)?;
     write_members(request.run().into_iter(), request.with_scores, out);
     Ok(())
 }
 
-fn store(cx: &mut Context, args: &Args, operation: Operation, out: &mut Reply) -> Result {
-    let limits = cx.node.flat_limits();
+fn store(cx: &mut dyn Context, args: &Args, operation: Operation, out: &mut Reply) -> Result {
+    let limits = cx.flat_limits();
     let members = Request::parse(cx, &args[2..], operation, Output::Key)?.run();
     let result = collect(members.into_iter(), &limits);
-    out.int(cx.store_result(args[1], result, Event::SORTED_SET, cx.command.name));
+    out.int(cx.store_result(args[1], result, Event::SORTED_SET, cx.command_name()));
     Ok(())
 }
 
-fn zintercard(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zintercard(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let request = Request::parse(cx, &args[1..], Inter, Output::Count)?;
     let limit = if request.limit == 0 { usize::MAX } else { request.limit };
     out.int(request.intersection().take(limit).count());

@@ -9,45 +9,50 @@ use crate::command::prelude::*;
 use crate::number::parse_f64;
 use crate::store::SortedSet;
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("zadd", -4, zadd, "Add members to a sorted set, or change their scores.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("zadd", -4, zadd, "Add members to a sorted set, or change their scores.")
         .flags(flags!(WRITE | DENYOOM | FAST))
         .acl(acl!(SORTEDSET))
         .keys(UPDATES),
-    Command::new("zincrby", 4, zincrby, "Add to the score of a member.")
+    DataCommand::new("zincrby", 4, zincrby, "Add to the score of a member.")
         .flags(flags!(WRITE | DENYOOM | FAST))
         .acl(acl!(SORTEDSET))
         .keys(INCREMENTS),
-    Command::new("zrem", -3, zrem, "Remove members from a sorted set.")
+    DataCommand::new("zrem", -3, zrem, "Remove members from a sorted set.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(SORTEDSET))
         .keys(DELETES),
-    Command::new("zcard", 2, zcard, "Count the members of a sorted set.")
+    DataCommand::new("zcard", 2, zcard, "Count the members of a sorted set.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(SORTEDSET))
         .keys(MEASURES),
-    Command::new("zscore", 3, zscore, "Get the score of a member.")
+    DataCommand::new("zscore", 3, zscore, "Get the score of a member.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(SORTEDSET))
         .keys(READS),
-    Command::new("zmscore", -3, zmscore, "Get the scores of several members.")
+    DataCommand::new("zmscore", -3, zmscore, "Get the scores of several members.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(SORTEDSET))
         .keys(READS),
-    Command::new("zrank", -3, zrank, "Count the members that come before one.")
+    DataCommand::new("zrank", -3, zrank, "Count the members that come before one.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(SORTEDSET))
         .keys(READS),
-    Command::new("zrevrank", -3, zrevrank, "Count the members that come after one.")
+    DataCommand::new("zrevrank", -3, zrevrank, "Count the members that come after one.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(SORTEDSET))
         .keys(READS),
-    Command::new("zrandmember", -2, sample::<SortedSet>, "Draw members of a sorted set at random.")
-        .flags(flags!(READONLY))
-        .acl(acl!(SORTEDSET))
-        .keys(READS)
-        .tips(RANDOM),
-    Command::new("zscan", -3, scan::<SortedSet>, "Get a sorted set, a few members at a time.")
+    DataCommand::new(
+        "zrandmember",
+        -2,
+        sample::<SortedSet>,
+        "Draw members of a sorted set at random.",
+    )
+    .flags(flags!(READONLY))
+    .acl(acl!(SORTEDSET))
+    .keys(READS)
+    .tips(RANDOM),
+    DataCommand::new("zscan", -3, scan::<SortedSet>, "Get a sorted set, a few members at a time.")
         .flags(flags!(READONLY))
         .acl(acl!(SORTEDSET))
         .keys(READS)
@@ -112,20 +117,20 @@ impl AddOptions {
     }
 }
 
-fn zadd(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zadd(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     add(cx, args, AddOptions::default(), out)
 }
 
-fn zincrby(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zincrby(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     add(cx, args, AddOptions { increment: true, ..AddOptions::default() }, out)
 }
 
-fn add(cx: &mut Context, args: &Args, mut options: AddOptions, out: &mut Reply) -> Result {
+fn add(cx: &mut dyn Context, args: &Args, mut options: AddOptions, out: &mut Reply) -> Result {
     let (key, pairs) = (args[1], options.parse(&args[2..])?);
     let scores: Option<SmallVec<[f64; 8]>> =
         pairs.iter().map(|[score, _]| parse_f64(score)).collect();
     let scores = scores.ok_or(Error::NOT_FLOAT)?;
-    let limits = cx.node.flat_limits();
+    let limits = cx.flat_limits();
     let set: Option<&mut SortedSet> =
         if options.only_existing { cx.write(key)? } else { Some(cx.write_or_create(key)?) };
     let (mut added, mut changed, mut last_score) = (0, 0, None);
@@ -157,7 +162,7 @@ fn write_score(score: Option<f64>, out: &mut Reply) {
     }
 }
 
-fn zrem(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zrem(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (removed, left) = cx.write::<SortedSet>(args[1])?.map_or((0, 0), |set| {
         (args[2..].iter().filter_map(|member| set.remove(member)).count(), set.len())
     });
@@ -168,34 +173,34 @@ fn zrem(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn zcard(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zcard(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.int(cx.read::<SortedSet>(args[1])?.map_or(0, SortedSet::len));
     Ok(())
 }
 
-fn zscore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zscore(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     write_score(cx.read::<SortedSet>(args[1])?.and_then(|set| set.score(args[2])), out);
     Ok(())
 }
 
-fn zmscore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zmscore(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let set = cx.read::<SortedSet>(args[1])?;
     out.array(args.len() - 2);
     args[2..].iter().for_each(|member| write_score(set.and_then(|set| set.score(member)), out));
     Ok(())
 }
 
-fn zrank(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zrank(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     rank(cx, args, |rank, _| rank, out)
 }
 
-fn zrevrank(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zrevrank(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     rank(cx, args, |rank, len| len - 1 - rank, out)
 }
 
 /// `orient` gets the rank from the lowest score, and the number of members.
 fn rank(
-    cx: &mut Context,
+    cx: &mut dyn Context,
     args: &Args,
     orient: fn(usize, usize) -> usize,
     out: &mut Reply,
@@ -204,7 +209,7 @@ fn rank(
         [] => false,
         [option] if option.eq_ignore_ascii_case(b"withscore") => true,
         [_] => return Err(Error::SYNTAX),
-        _ => return Err(Error::arity(cx.command.name)),
+        _ => return Err(Error::arity(cx.command_name())),
     };
     let found = cx
         .read::<SortedSet>(args[1])?

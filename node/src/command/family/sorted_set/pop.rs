@@ -2,37 +2,37 @@
 //!
 //! A pop that may block or choose among keys is replicated as the plain pop that it came to.
 
-use crate::command::blocking::Timeout;
 use crate::command::family::collection::pop::{
     AWAITS_COUNTED, MultiPop, TAKES_FROM_COUNTED, TAKES_FROM_LISTED, first_or_wait,
 };
 use crate::command::family::collection::{TAKES, count};
 use crate::command::prelude::*;
+use crate::command::timeout::Timeout;
 use crate::store::End::{self, Left, Right};
 use crate::store::SortedSet;
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("zpopmin", -2, zpopmin, "Take the lowest members.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("zpopmin", -2, zpopmin, "Take the lowest members.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(SORTEDSET))
         .keys(TAKES),
-    Command::new("zpopmax", -2, zpopmax, "Take the highest members.")
+    DataCommand::new("zpopmax", -2, zpopmax, "Take the highest members.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(SORTEDSET))
         .keys(TAKES),
-    Command::new("bzpopmin", -3, bzpopmin, "ZPOPMIN, or wait for it.")
+    DataCommand::new("bzpopmin", -3, bzpopmin, "ZPOPMIN, or wait for it.")
         .flags(flags!(WRITE | FAST | BLOCKING))
         .acl(acl!(SORTEDSET))
         .keys(TAKES_FROM_LISTED),
-    Command::new("bzpopmax", -3, bzpopmax, "ZPOPMAX, or wait for it.")
+    DataCommand::new("bzpopmax", -3, bzpopmax, "ZPOPMAX, or wait for it.")
         .flags(flags!(WRITE | FAST | BLOCKING))
         .acl(acl!(SORTEDSET))
         .keys(TAKES_FROM_LISTED),
-    Command::new("zmpop", -4, zmpop, "Take from the first of several sorted sets that exists.")
+    DataCommand::new("zmpop", -4, zmpop, "Take from the first of several sorted sets that exists.")
         .flags(flags!(WRITE))
         .acl(acl!(SORTEDSET))
         .keys(TAKES_FROM_COUNTED),
-    Command::new("bzmpop", -5, bzmpop, "ZMPOP, or wait until it can.")
+    DataCommand::new("bzmpop", -5, bzmpop, "ZMPOP, or wait until it can.")
         .flags(flags!(WRITE | BLOCKING))
         .acl(acl!(SORTEDSET))
         .keys(AWAITS_COUNTED),
@@ -59,23 +59,23 @@ fn pop_command(end: End) -> &'static [u8] {
     if end == Left { b"ZPOPMIN" } else { b"ZPOPMAX" }
 }
 
-fn zpopmin(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zpopmin(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     pop(cx, args, Left, out)
 }
 
-fn zpopmax(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zpopmax(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     pop(cx, args, Right, out)
 }
 
-fn bzpopmin(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn bzpopmin(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     bpop(cx, args, Left, out)
 }
 
-fn bzpopmax(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn bzpopmax(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     bpop(cx, args, Right, out)
 }
 
-fn pop(cx: &mut Context, args: &Args, end: End, out: &mut Reply) -> Result {
+fn pop(cx: &mut dyn Context, args: &Args, end: End, out: &mut Reply) -> Result {
     let (wanted, layout) = match args[2..] {
         [] => (1, Layout::Flat),
         [wanted] => (count(wanted)?, if out.is_resp3() { Layout::Pairs } else { Layout::Flat }),
@@ -84,7 +84,7 @@ fn pop(cx: &mut Context, args: &Args, end: End, out: &mut Reply) -> Result {
     take(cx, args[1], end, wanted, layout, out).map(drop)
 }
 
-fn bpop(cx: &mut Context, args: &Args, end: End, out: &mut Reply) -> Result {
+fn bpop(cx: &mut dyn Context, args: &Args, end: End, out: &mut Reply) -> Result {
     let (keys, timeout) = (&args[1..args.len() - 1], Timeout::from_seconds(args[args.len() - 1])?);
     if let Some(key) = first_or_wait::<SortedSet>(cx, keys, Some(timeout), args, out)? {
         take(cx, key, end, 1, Layout::AfterKey(key), out)?;
@@ -93,17 +93,17 @@ fn bpop(cx: &mut Context, args: &Args, end: End, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn zmpop(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zmpop(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     multi_pop(cx, args, MultiPop::parse(&args[1..], parse_end)?, None, out)
 }
 
-fn bzmpop(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn bzmpop(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let pop = MultiPop::parse(&args[2..], parse_end)?;
     multi_pop(cx, args, pop, Some(Timeout::from_seconds(args[1])?), out)
 }
 
 fn multi_pop(
-    cx: &mut Context,
+    cx: &mut dyn Context,
     args: &Args,
     pop: MultiPop,
     timeout: Option<Timeout>,
@@ -116,7 +116,7 @@ fn multi_pop(
 
 /// Returns how many there were to pop.
 fn take(
-    cx: &mut Context,
+    cx: &mut dyn Context,
     key: &[u8],
     end: End,
     wanted: usize,

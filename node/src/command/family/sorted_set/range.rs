@@ -8,52 +8,67 @@ use crate::command::family::collection::{DELETES, READS};
 use crate::command::prelude::*;
 use crate::store::SortedSet;
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("zrange", -4, zrange, "Get members between two ranks, scores or names.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("zrange", -4, zrange, "Get members between two ranks, scores or names.")
         .flags(flags!(READONLY))
         .acl(acl!(SORTEDSET))
         .keys(READS),
-    Command::new("zrangestore", -5, zrangestore, "Store a ZRANGE.")
+    DataCommand::new("zrangestore", -5, zrangestore, "Store a ZRANGE.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(SORTEDSET))
         .keys(&[KeySpec::at(1, key!(OW | UPDATE)), KeySpec::at(2, key!(RO | ACCESS))]),
-    Command::new("zrevrange", -4, zrevrange, "Get members between two ranks, from the highest.")
+    DataCommand::new(
+        "zrevrange",
+        -4,
+        zrevrange,
+        "Get members between two ranks, from the highest.",
+    )
+    .flags(flags!(READONLY))
+    .acl(acl!(SORTEDSET))
+    .keys(READS),
+    DataCommand::new("zrangebyscore", -4, zrangebyscore, "Get members between two scores.")
         .flags(flags!(READONLY))
         .acl(acl!(SORTEDSET))
         .keys(READS),
-    Command::new("zrangebyscore", -4, zrangebyscore, "Get members between two scores.")
+    DataCommand::new("zrevrangebyscore", -4, zrevrangebyscore, "ZRANGEBYSCORE, from the highest.")
         .flags(flags!(READONLY))
         .acl(acl!(SORTEDSET))
         .keys(READS),
-    Command::new("zrevrangebyscore", -4, zrevrangebyscore, "ZRANGEBYSCORE, from the highest.")
+    DataCommand::new("zrangebylex", -4, zrangebylex, "Get members between two names.")
         .flags(flags!(READONLY))
         .acl(acl!(SORTEDSET))
         .keys(READS),
-    Command::new("zrangebylex", -4, zrangebylex, "Get members between two names.")
+    DataCommand::new("zrevrangebylex", -4, zrevrangebylex, "ZRANGEBYLEX, from the highest.")
         .flags(flags!(READONLY))
         .acl(acl!(SORTEDSET))
         .keys(READS),
-    Command::new("zrevrangebylex", -4, zrevrangebylex, "ZRANGEBYLEX, from the highest.")
-        .flags(flags!(READONLY))
-        .acl(acl!(SORTEDSET))
-        .keys(READS),
-    Command::new("zcount", 4, zcount, "Count the members between two scores.")
+    DataCommand::new("zcount", 4, zcount, "Count the members between two scores.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(SORTEDSET))
         .keys(READS),
-    Command::new("zlexcount", 4, zlexcount, "Count the members between two names.")
+    DataCommand::new("zlexcount", 4, zlexcount, "Count the members between two names.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(SORTEDSET))
         .keys(READS),
-    Command::new("zremrangebyrank", 4, zremrangebyrank, "Remove the members between two ranks.")
-        .flags(flags!(WRITE))
-        .acl(acl!(SORTEDSET))
-        .keys(DELETES),
-    Command::new("zremrangebyscore", 4, zremrangebyscore, "Remove the members between two scores.")
-        .flags(flags!(WRITE))
-        .acl(acl!(SORTEDSET))
-        .keys(DELETES),
-    Command::new("zremrangebylex", 4, zremrangebylex, "Remove the members between two names.")
+    DataCommand::new(
+        "zremrangebyrank",
+        4,
+        zremrangebyrank,
+        "Remove the members between two ranks.",
+    )
+    .flags(flags!(WRITE))
+    .acl(acl!(SORTEDSET))
+    .keys(DELETES),
+    DataCommand::new(
+        "zremrangebyscore",
+        4,
+        zremrangebyscore,
+        "Remove the members between two scores.",
+    )
+    .flags(flags!(WRITE))
+    .acl(acl!(SORTEDSET))
+    .keys(DELETES),
+    DataCommand::new("zremrangebylex", 4, zremrangebylex, "Remove the members between two names.")
         .flags(flags!(WRITE))
         .acl(acl!(SORTEDSET))
         .keys(DELETES),
@@ -136,31 +151,31 @@ impl<'a> Query<'a> {
     }
 }
 
-fn zrange(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zrange(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     show(cx, args, Syntax::Range, out)
 }
 
-fn zrevrange(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zrevrange(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     show(cx, args, Syntax::Descending(By::Rank), out)
 }
 
-fn zrangebyscore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zrangebyscore(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     show(cx, args, Syntax::Ascending(By::Score), out)
 }
 
-fn zrevrangebyscore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zrevrangebyscore(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     show(cx, args, Syntax::Descending(By::Score), out)
 }
 
-fn zrangebylex(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zrangebylex(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     show(cx, args, Syntax::Ascending(By::Lex), out)
 }
 
-fn zrevrangebylex(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zrevrangebylex(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     show(cx, args, Syntax::Descending(By::Lex), out)
 }
 
-fn show(cx: &mut Context, args: &Args, syntax: Syntax, out: &mut Reply) -> Result {
+fn show(cx: &mut dyn Context, args: &Args, syntax: Syntax, out: &mut Reply) -> Result {
     let query = Query::parse(&args[2..], syntax)?;
     match cx.read::<SortedSet>(args[1])?.map(|set| set.range(query.ranks(set))) {
         Some(members) if query.descending => write_members(members.rev(), query.with_scores, out),
@@ -170,42 +185,42 @@ fn show(cx: &mut Context, args: &Args, syntax: Syntax, out: &mut Reply) -> Resul
     Ok(())
 }
 
-fn zrangestore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zrangestore(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let query = Query::parse(&args[3..], Syntax::Store)?;
-    let limits = cx.node.flat_limits();
+    let limits = cx.flat_limits();
     let source = cx.read::<SortedSet>(args[2])?;
     let result = collect(source.into_iter().flat_map(|set| set.range(query.ranks(set))), &limits);
     out.int(cx.store_result(args[1], result, Event::SORTED_SET, "zrangestore"));
     Ok(())
 }
 
-fn zcount(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zcount(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     count(cx, args, By::Score, out)
 }
 
-fn zlexcount(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zlexcount(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     count(cx, args, By::Lex, out)
 }
 
-fn count(cx: &mut Context, args: &Args, by: By, out: &mut Reply) -> Result {
+fn count(cx: &mut dyn Context, args: &Args, by: By, out: &mut Reply) -> Result {
     let bounds = Bounds::parse(by, args[2], args[3])?;
     out.int(cx.read::<SortedSet>(args[1])?.map_or(0, |set| bounds.ranks(set).len()));
     Ok(())
 }
 
-fn zremrangebyrank(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zremrangebyrank(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     remove(cx, args, By::Rank, out)
 }
 
-fn zremrangebyscore(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zremrangebyscore(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     remove(cx, args, By::Score, out)
 }
 
-fn zremrangebylex(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn zremrangebylex(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     remove(cx, args, By::Lex, out)
 }
 
-fn remove(cx: &mut Context, args: &Args, by: By, out: &mut Reply) -> Result {
+fn remove(cx: &mut dyn Context, args: &Args, by: By, out: &mut Reply) -> Result {
     let (key, bounds) = (args[1], Bounds::parse(by, args[2], args[3])?);
     let Some(set) = cx.write::<SortedSet>(key)? else {
         out.int(0);
@@ -214,10 +229,10 @@ fn remove(cx: &mut Context, args: &Args, by: By, out: &mut Reply) -> Result {
     let ranks = bounds.ranks(set);
     out.int(ranks.len());
     if ranks.len() == set.len() {
-        cx.remove_all(key, Event::SORTED_SET, cx.command.name);
+        cx.remove_all(key, Event::SORTED_SET, cx.command_name());
     } else if !ranks.is_empty() {
         set.remove_range(ranks);
-        cx.changed(key, Event::SORTED_SET, cx.command.name);
+        cx.changed(key, Event::SORTED_SET, cx.command_name());
     }
     Ok(())
 }

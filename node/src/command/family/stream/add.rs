@@ -2,29 +2,32 @@
 
 use smallvec::SmallVec;
 
-use super::bookkeeping_changed;
 use super::ids::{self, IdText};
-use crate::command::ClientKind;
 use crate::command::prelude::*;
 use crate::store::stream::{BlockLimits, NewId, StreamId, Threshold, Trim};
 use crate::store::{Entry, Stream};
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("xadd", -5, xadd, "Append an entry to a stream, and trim the stream if asked.")
-        .flags(flags!(WRITE | DENYOOM | FAST))
-        .acl(acl!(STREAM))
-        .keys(&[KeySpec::at(1, key!(RW | UPDATE))])
-        .tips(&["nondeterministic_output"]),
-    Command::new("xtrim", -4, xtrim, "Drop the oldest entries of a stream.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new(
+        "xadd",
+        -5,
+        xadd,
+        "Append an entry to a stream, and trim the stream if asked.",
+    )
+    .flags(flags!(WRITE | DENYOOM | FAST))
+    .acl(acl!(STREAM))
+    .keys(&[KeySpec::at(1, key!(RW | UPDATE))])
+    .tips(&["nondeterministic_output"]),
+    DataCommand::new("xtrim", -4, xtrim, "Drop the oldest entries of a stream.")
         .flags(flags!(WRITE))
         .acl(acl!(STREAM))
         .keys(&[KeySpec::at(1, key!(RW | DELETE))])
         .tips(&["nondeterministic_output"]),
-    Command::new("xdel", -3, xdel, "Delete entries from a stream by ID.")
+    DataCommand::new("xdel", -3, xdel, "Delete entries from a stream by ID.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(STREAM))
         .keys(&[KeySpec::at(1, key!(RW | DELETE))]),
-    Command::new("xsetid", -3, xsetid, "Set the last ID and the counters of a stream.")
+    DataCommand::new("xsetid", -3, xsetid, "Set the last ID and the counters of a stream.")
         .flags(flags!(WRITE | DENYOOM | FAST))
         .acl(acl!(STREAM))
         .keys(&[KeySpec::at(1, key!(RW | UPDATE))]),
@@ -69,7 +72,7 @@ impl TrimOptions {
         Ok(true)
     }
 
-    fn finish(self, cx: &Context, needs_threshold: bool) -> Result<Option<Trim>> {
+    fn finish(self, cx: &dyn Context, needs_threshold: bool) -> Result<Option<Trim>> {
         if self.threshold.is_none() && self.limit.is_some_and(|limit| limit > 0) {
             return Err(err!(
                 "syntax error, LIMIT cannot be used without specifying a trimming strategy"
@@ -79,10 +82,10 @@ impl TrimOptions {
             return Err(err!("syntax error, XTRIM must be called with a trimming strategy"));
         }
         // A Redis master makes the threshold exact, but leaves LIMIT in the command.
-        if self.limit.is_some() && !self.approximate && cx.client().kind != ClientKind::Master {
+        if self.limit.is_some() && !self.approximate && !cx.is_from_master() {
             return Err(err!("syntax error, LIMIT cannot be used without the special ~ option"));
         }
-        let limit = match (self.limit, cx.node.config.stream_node_max_entries) {
+        let limit = match (self.limit, cx.config().stream_node_max_entries) {
             (Some(0), _) => usize::MAX,
             (Some(limit), _) => limit,
             (None, 0) => 10_000,
@@ -108,7 +111,7 @@ struct Addition<'a> {
 }
 
 impl<'a> Addition<'a> {
-    fn parse(cx: &Context, mut args: &'a Args<'a>) -> Result<Self> {
+    fn parse(cx: &dyn Context, mut args: &'a Args<'a>) -> Result<Self> {
         let (mut options, mut may_create) = (TrimOptions::default(), true);
         let id = loop {
             if options.take(&mut args)? {
@@ -126,8 +129,8 @@ impl<'a> Addition<'a> {
             return Err(err!("The ID specified in XADD must be greater than 0-0"));
         }
         let limits = BlockLimits {
-            max_entries: cx.node.config.stream_node_max_entries,
-            max_bytes: cx.node.config.stream_node_max_bytes,
+            max_entries: cx.config().stream_node_max_entries,
+            max_bytes: cx.config().stream_node_max_bytes,
         };
         Ok(Self { id, fields: args, trim, may_create, limits })
     }
@@ -141,7 +144,7 @@ impl<'a> Addition<'a> {
     }
 }
 
-fn xadd(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn xadd(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (key, addition) = (args[1], Addition::parse(cx, &args[2..])?);
     let (id, trimmed_to) = match cx.write::<Stream>(key)? {
         Some(stream) => addition.apply(stream)?,
@@ -172,7 +175,7 @@ fn xadd(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn xtrim(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn xtrim(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (key, mut rest, mut options) = (args[1], &args[2..], TrimOptions::default());
     while options.take(&mut rest)? {}
     if !rest.is_empty() {
@@ -191,7 +194,7 @@ fn xtrim(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn xdel(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn xdel(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let deleted = match cx.write::<Stream>(args[1])?.map(Stream::log_mut) {
         Some(log) => ids::all_exact(&args[2..])?.into_iter().filter(|&id| log.delete(id)).count(),
         None => 0,
@@ -203,7 +206,7 @@ fn xdel(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn xsetid(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn xsetid(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let smaller_than = |what| err!("The ID specified in XSETID is smaller than {what}");
     let (key, last_id) = (args[1], ids::exact(args[2])?);
     let (mut entries_added, mut max_deleted_id) = (None, StreamId::MIN);
@@ -222,7 +225,7 @@ fn xsetid(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
         }
     }
     // Redis 7.0 lacks this check, so a master may have let such an ID through.
-    let checks_deleted = cx.client().kind != ClientKind::Master;
+    let checks_deleted = !cx.is_from_master();
     let log = cx.write::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?.log_mut();
     if checks_deleted && last_id < log.history.max_deleted_id {
         return Err(smaller_than("current max_deleted_entry_id"));
@@ -240,7 +243,7 @@ fn xsetid(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     if max_deleted_id != StreamId::MIN {
         log.history.max_deleted_id = max_deleted_id;
     }
-    bookkeeping_changed(cx);
+    cx.metadata_changed();
     cx.notify(key, Event::STREAM, "xsetid");
     out.ok();
     Ok(())

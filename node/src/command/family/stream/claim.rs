@@ -8,13 +8,13 @@ use crate::number::parse_i64;
 use crate::resp::Aggregate;
 use crate::store::stream::{Group, Log, StreamId};
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("xclaim", -6, xclaim, "Give the named pending entries to a consumer.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("xclaim", -6, xclaim, "Give the named pending entries to a consumer.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(STREAM))
         .keys(&[KeySpec::at(1, key!(RW | UPDATE))])
         .tips(&["nondeterministic_output"]),
-    Command::new("xautoclaim", -6, xautoclaim, "Give entries long pending to a consumer.")
+    DataCommand::new("xautoclaim", -6, xautoclaim, "Give entries long pending to a consumer.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(STREAM))
         .keys(&[KeySpec::at(1, key!(RW | DELETE))])
@@ -98,7 +98,7 @@ fn min_idle_ms(arg: &[u8], command: &str) -> Result<i64> {
     parse_i64(arg).ok_or_else(|| err!("Invalid min-idle-time argument for {command}"))
 }
 
-fn xclaim(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn xclaim(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (key, group_name, consumer, now_ms) = (args[1], args[2], args[3], cx.now_ms());
     let (log, group) = group_to_change(cx, key, group_name)?;
     let mut terms = Terms::new(now_ms, min_idle_ms(args[4], "XCLAIM")?);
@@ -118,7 +118,7 @@ fn xclaim(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn xautoclaim(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn xautoclaim(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     /// Bounds the work of a call that finds little to claim.
     const LOOKS_PER_CLAIM: usize = 10;
     const MAX_COUNT: i64 = i64::MAX / 16;

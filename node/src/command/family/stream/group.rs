@@ -1,35 +1,40 @@
 //! XGROUP: making and removing groups and their consumers.
 
-use super::{bookkeeping_changed, ids, no_group};
+use super::{ids, no_group};
 use crate::command::prelude::*;
 use crate::store::stream::{Group, Log, StreamId};
 use crate::store::{Stream, reclaim};
 
-pub const COMMANDS: &[Command] = &[Command::container(
+pub const COMMANDS: &[DataCommand] = &[DataCommand::container(
     "xgroup",
     "Manage the consumer groups of a stream.",
     &[
-        Command::new("create", -5, create, "Make a group that reads on from an ID, or from $.")
+        DataCommand::new("create", -5, create, "Make a group that reads on from an ID, or from $.")
             .flags(flags!(WRITE | DENYOOM))
             .acl(acl!(STREAM))
             .keys(&[KeySpec::at(2, key!(RW | INSERT))]),
-        Command::new("setid", -5, set_id, "Have a group read on from another ID.")
+        DataCommand::new("setid", -5, set_id, "Have a group read on from another ID.")
             .flags(flags!(WRITE))
             .acl(acl!(STREAM))
             .keys(&[KeySpec::at(2, key!(RW | UPDATE))]),
-        Command::new("destroy", 4, destroy, "Remove a group with all that it has pending.")
+        DataCommand::new("destroy", 4, destroy, "Remove a group with all that it has pending.")
             .flags(flags!(WRITE))
             .acl(acl!(STREAM))
             .keys(&[KeySpec::at(2, key!(RW | DELETE))]),
-        Command::new("createconsumer", 5, create_consumer, "Add a consumer to a group.")
+        DataCommand::new("createconsumer", 5, create_consumer, "Add a consumer to a group.")
             .flags(flags!(WRITE | DENYOOM))
             .acl(acl!(STREAM))
             .keys(&[KeySpec::at(2, key!(RW | INSERT))]),
-        Command::new("delconsumer", 5, delete_consumer, "Remove a consumer and its pending list.")
-            .flags(flags!(WRITE))
-            .acl(acl!(STREAM))
-            .keys(&[KeySpec::at(2, key!(RW | DELETE))]),
-        Command::HELP.acl(acl!(STREAM)),
+        DataCommand::new(
+            "delconsumer",
+            5,
+            delete_consumer,
+            "Remove a consumer and its pending list.",
+        )
+        .flags(flags!(WRITE))
+        .acl(acl!(STREAM))
+        .keys(&[KeySpec::at(2, key!(RW | DELETE))]),
+        DataCommand::HELP.acl(acl!(STREAM)),
     ],
 )];
 
@@ -62,7 +67,7 @@ impl GroupOptions {
     }
 }
 
-fn create(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn create(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (key, options) = (args[2], GroupOptions::parse(args, true)?);
     let last_id = cx.read::<Stream>(key)?.map(|stream| stream.log().history.last_id);
     if last_id.is_none() && !options.make_stream {
@@ -78,7 +83,7 @@ fn create(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
         return Err(Error::fixed("BUSYGROUP Consumer Group name already exists"));
     }
     match last_id {
-        Some(_) => bookkeeping_changed(cx),
+        Some(_) => cx.metadata_changed(),
         None => cx.changed_quietly(key),
     }
     cx.notify(key, Event::STREAM, "xgroup-create");
@@ -86,7 +91,7 @@ fn create(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn set_id(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn set_id(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let options = GroupOptions::parse(args, false)?;
     let (log, group) = named_group(cx, args)?;
     group.last_delivered = match args[4] {
@@ -100,18 +105,18 @@ fn set_id(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn destroy(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn destroy(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let group = cx.write::<Stream>(args[2])?.ok_or(NO_STREAM)?.remove_group(args[3]);
     out.flag(group.is_some());
     if let Some(group) = group {
         reclaim::release_group(group);
         report(cx, args, "xgroup-destroy");
-        cx.node.blocked.signal(cx.db, args[2]);
+        cx.wake_waiters(args[2]);
     }
     Ok(())
 }
 
-fn create_consumer(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn create_consumer(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let now_ms = cx.now_ms();
     let created = named_group(cx, args)?.1.add_consumer(args[4], now_ms);
     if created {
@@ -121,7 +126,7 @@ fn create_consumer(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn delete_consumer(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn delete_consumer(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let had_pending = named_group(cx, args)?.1.remove_consumer(args[4]);
     if had_pending.is_some() {
         report(cx, args, "xgroup-delconsumer");
@@ -130,12 +135,12 @@ fn delete_consumer(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn named_group<'a>(cx: &'a mut Context, args: &Args) -> Result<(&'a Log, &'a mut Group)> {
+fn named_group<'a>(cx: &'a mut dyn Context, args: &Args) -> Result<(&'a Log, &'a mut Group)> {
     let stream = cx.write::<Stream>(args[2])?.ok_or(NO_STREAM)?;
     stream.group_mut(args[3]).ok_or_else(|| no_group(args[2], args[3]))
 }
 
-fn report(cx: &mut Context, args: &Args, event: &str) {
-    bookkeeping_changed(cx);
+fn report(cx: &mut dyn Context, args: &Args, event: &str) {
+    cx.metadata_changed();
     cx.notify(args[2], Event::STREAM, event);
 }

@@ -1,6 +1,5 @@
 //! What one consumer's read or claim does to its group, and the commands that repeat it on replicas.
 
-use super::bookkeeping_changed;
 use super::ids::IdText;
 use crate::command::prelude::*;
 use crate::store::stream::{Group, StreamId};
@@ -65,7 +64,7 @@ impl<'a> Handover<'a> {
         self.position = Some((group.last_delivered, group.entries_read));
     }
 
-    pub fn report(self, cx: &mut Context, key: &[u8], group: &[u8]) {
+    pub fn report(self, cx: &mut dyn Context, key: &[u8], group: &[u8]) {
         let moved = self.position.is_some();
         if !self.created_consumer && self.assigned.is_empty() && self.dropped.is_empty() && !moved {
             return;
@@ -76,10 +75,10 @@ impl<'a> Handover<'a> {
         if cx.is_replicated() {
             self.replicate(cx, key, group);
         }
-        bookkeeping_changed(cx);
+        cx.metadata_changed();
     }
 
-    fn replicate(&self, cx: &mut Context, key: &[u8], group: &[u8]) {
+    fn replicate(&self, cx: &mut dyn Context, key: &[u8], group: &[u8]) {
         if self.created_consumer {
             cx.replicate_as(&[b"XGROUP", b"CREATECONSUMER", key, group, self.consumer]);
         }
@@ -106,7 +105,7 @@ impl<'a> Handover<'a> {
 }
 
 fn replicate_with_ids(
-    cx: &mut Context,
+    cx: &mut dyn Context,
     before: &Args,
     ids: impl Iterator<Item = StreamId>,
     after: &Args,

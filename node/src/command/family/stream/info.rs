@@ -2,12 +2,12 @@
 
 use super::ids::IdText;
 use super::{limit, no_group, write_each, write_entry};
+use crate::command::context::DataHandler;
 use crate::command::prelude::*;
-use crate::command::table::Handler;
 use crate::store::Stream;
 use crate::store::stream::{Group, Log, StreamId};
 
-pub const COMMANDS: &[Command] = &[Command::container(
+pub const COMMANDS: &[DataCommand] = &[DataCommand::container(
     "xinfo",
     "Look at a stream and its consumer groups.",
     &[
@@ -15,16 +15,21 @@ pub const COMMANDS: &[Command] = &[Command::container(
         query("groups", 3, groups, "List a stream's groups, and how far behind each is."),
         query("consumers", 4, consumers, "List a group's consumers.")
             .tips(&["nondeterministic_output"]),
-        Command::HELP.acl(acl!(STREAM)),
+        DataCommand::HELP.acl(acl!(STREAM)),
     ],
 )];
 
-const fn query(name: &'static str, arity: isize, run: Handler, summary: &'static str) -> Command {
+const fn query(
+    name: &'static str,
+    arity: isize,
+    run: DataHandler,
+    summary: &'static str,
+) -> DataCommand {
     const KEYS: &[KeySpec] = &[KeySpec::at(2, key!(RO | ACCESS))];
-    Command::new(name, arity, run, summary).flags(flags!(READONLY)).acl(acl!(STREAM)).keys(KEYS)
+    DataCommand::new(name, arity, run, summary).flags(flags!(READONLY)).acl(acl!(STREAM)).keys(KEYS)
 }
 
-fn stream(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn stream(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     const DEFAULT_COUNT: usize = 10;
     let stream = cx.read::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
     let is = |arg: &[u8], word: &str| arg.eq_ignore_ascii_case(word.as_bytes());
@@ -40,7 +45,7 @@ fn stream(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn groups(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn groups(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let stream = cx.read::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
     out.array(stream.group_count());
     for (name, group) in stream.groups() {
@@ -53,7 +58,7 @@ fn groups(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn consumers(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn consumers(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let now_ms = cx.now_ms();
     let since = |then_ms: i64| now_ms.saturating_sub(then_ms).max(0);
     let stream = cx.read::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;

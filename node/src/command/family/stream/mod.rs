@@ -51,14 +51,8 @@ fn limit(count: i64) -> usize {
     if count > 0 { count as usize } else { usize::MAX }
 }
 
-/// Reports a change that leaves the entries as they are.
-fn bookkeeping_changed(cx: &mut Context) {
-    cx.node.stats.changes += 1;
-    cx.replicate();
-}
-
 fn group_to_change<'a>(
-    cx: &'a mut Context,
+    cx: &'a mut dyn Context,
     key: &[u8],
     name: &[u8],
 ) -> Result<(&'a Log, &'a mut Group)> {

@@ -1,24 +1,24 @@
 //! Listing and acknowledging the entries that a group's consumers have been given.
 
 use super::ids::{self, IdText};
-use super::{bookkeeping_changed, no_key_or_group, write_each};
+use super::{no_key_or_group, write_each};
 use crate::command::prelude::*;
 use crate::store::Stream;
 use crate::store::stream::{Group, Pending, StreamId};
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("xack", -4, xack, "Tell a group that entries have been dealt with.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("xack", -4, xack, "Tell a group that entries have been dealt with.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(STREAM))
         .keys(&[KeySpec::at(1, key!(RW | UPDATE))]),
-    Command::new("xpending", -3, xpending, "Sum up or list a group's unacknowledged entries.")
+    DataCommand::new("xpending", -3, xpending, "Sum up or list a group's unacknowledged entries.")
         .flags(flags!(READONLY))
         .acl(acl!(STREAM))
         .keys(&[KeySpec::at(1, key!(RO | ACCESS))])
         .tips(&["nondeterministic_output"]),
 ];
 
-fn xack(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn xack(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let count = match cx.write::<Stream>(args[1])?.and_then(|stream| stream.group_mut(args[2])) {
         Some((_, group)) => {
             ids::all_exact(&args[3..])?.into_iter().filter(|&id| group.acknowledge(id)).count()
@@ -26,13 +26,13 @@ fn xack(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
         None => 0,
     };
     if count > 0 {
-        bookkeeping_changed(cx);
+        cx.metadata_changed();
     }
     out.int(count);
     Ok(())
 }
 
-fn xpending(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn xpending(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (key, name, now_ms) = (args[1], args[2], cx.now_ms());
     let query = (args.len() > 3).then(|| Query::parse(&args[3..])).transpose()?;
     let group = cx.read::<Stream>(key)?.and_then(|stream| stream.group(name));

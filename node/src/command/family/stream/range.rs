@@ -4,27 +4,37 @@ use super::{ids, write_each, write_entry};
 use crate::command::prelude::*;
 use crate::store::Stream;
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("xlen", 2, xlen, "Count the entries of a stream.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("xlen", 2, xlen, "Count the entries of a stream.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(STREAM))
         .keys(&[KeySpec::at(1, key!(RO))]),
-    Command::new("xrange", -4, range::<false>, "Get the entries between two IDs, oldest first.")
-        .flags(flags!(READONLY))
-        .acl(acl!(STREAM))
-        .keys(&[KeySpec::at(1, key!(RO | ACCESS))]),
-    Command::new("xrevrange", -4, range::<true>, "Get the entries between two IDs, newest first.")
-        .flags(flags!(READONLY))
-        .acl(acl!(STREAM))
-        .keys(&[KeySpec::at(1, key!(RO | ACCESS))]),
+    DataCommand::new(
+        "xrange",
+        -4,
+        range::<false>,
+        "Get the entries between two IDs, oldest first.",
+    )
+    .flags(flags!(READONLY))
+    .acl(acl!(STREAM))
+    .keys(&[KeySpec::at(1, key!(RO | ACCESS))]),
+    DataCommand::new(
+        "xrevrange",
+        -4,
+        range::<true>,
+        "Get the entries between two IDs, newest first.",
+    )
+    .flags(flags!(READONLY))
+    .acl(acl!(STREAM))
+    .keys(&[KeySpec::at(1, key!(RO | ACCESS))]),
 ];
 
-fn xlen(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn xlen(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.int(cx.read::<Stream>(args[1])?.map_or(0, Stream::len));
     Ok(())
 }
 
-fn range<const REVERSED: bool>(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn range<const REVERSED: bool>(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (start, end) = if REVERSED { (args[3], args[2]) } else { (args[2], args[3]) };
     let (start, end) = (ids::start(start)?, ids::end(end)?);
     let (mut options, mut count) = (Options::new(&args[4..]), usize::MAX);

@@ -6,20 +6,20 @@ use super::handover::{Delivery, Handover, once_more};
 use super::ids::{self, IdText};
 use super::{group_to_change, limit, no_key_or_group, write_each, write_entry};
 use crate::command::Origin;
-use crate::command::blocking::{Timeout, Wake};
 use crate::command::prelude::*;
 use crate::command::table::{Begin, Find, Keys};
+use crate::command::timeout::{Timeout, Wake};
 use crate::resp::{Aggregate, Mark};
 use crate::store::stream::{Group, Log, StreamId};
 use crate::store::{Kind, Stream};
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("xread", -4, xread, "Get the entries after given IDs, or wait for some.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("xread", -4, xread, "Get the entries after given IDs, or wait for some.")
         .flags(flags!(READONLY | BLOCKING))
         .acl(acl!(STREAM))
         .keys(&[streams_from(1)])
         .key_finder(find_keys),
-    Command::new("xreadgroup", -7, xreadgroup, "Take entries as one consumer of a group.")
+    DataCommand::new("xreadgroup", -7, xreadgroup, "Take entries as one consumer of a group.")
         .flags(flags!(WRITE | BLOCKING))
         .acl(acl!(STREAM))
         .keys(&[streams_from(4)])
@@ -60,7 +60,7 @@ struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
-    fn parse(cx: &Context, args: &'a Args<'a>, in_group: bool) -> Result<Self> {
+    fn parse(cx: &dyn Context, args: &'a Args<'a>, in_group: bool) -> Result<Self> {
         let group_only = |option| match in_group {
             true => Ok(()),
             false => Err(err!(
@@ -72,7 +72,7 @@ impl<'a> Request<'a> {
         loop {
             match &*options.keyword().ok_or(Error::SYNTAX)? {
                 "count" => count = limit(options.int()?),
-                "block" if cx.origin == Origin::Script && !options.rest().is_empty() => {
+                "block" if cx.origin() == Origin::Script && !options.rest().is_empty() => {
                     let name = lossy(args[0]);
                     return Err(err!(
                         "{name} command is not allowed with BLOCK option from scripts"
@@ -120,7 +120,7 @@ impl Batches {
     }
 
     /// Completes the reply, unless it is empty and the client is to wait: then says for how long.
-    fn finish(self, cx: &Context, request: &Request, out: &mut Reply) -> Option<Timeout> {
+    fn finish(self, cx: &dyn Context, request: &Request, out: &mut Reply) -> Option<Timeout> {
         match request.timeout {
             _ if self.len > 0 => {
                 let kind = if out.is_resp3() { Aggregate::Map } else { Aggregate::Array };
@@ -133,7 +133,7 @@ impl Batches {
     }
 }
 
-fn xread(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn xread(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let request = Request::parse(cx, args, false)?;
     let (mut batches, mut positions) = (Batches::new(out), SmallVec::<[StreamId; 4]>::new());
     for (&key, &id) in request.keys.iter().zip(request.ids) {
@@ -171,7 +171,7 @@ fn start_of_news(log: &Log, after: StreamId) -> Option<StreamId> {
     after.next().filter(|_| log.last().is_some_and(|last| last.id > after))
 }
 
-fn xreadgroup(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn xreadgroup(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let request = Request::parse(cx, args, true)?;
     let (group_name, consumer) =
         request.member.ok_or_else(|| err!("Missing GROUP option for XREADGROUP"))?;
@@ -203,7 +203,7 @@ fn xreadgroup(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
 /// Checks one stream of a request, and says where in the consumer's pending entries it asks to
 /// start, or nothing if it asks for new entries. The last of all IDs does that, as `>` does.
 fn history_start(
-    cx: &mut Context,
+    cx: &mut dyn Context,
     key: &[u8],
     group: &[u8],
     id: &[u8],

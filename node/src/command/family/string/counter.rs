@@ -1,11 +1,11 @@
 //! Strings as numbers.
 
-use crate::command::lookup::Expiry;
+use crate::command::context::DataHandler;
+use crate::command::context::Expiry;
 use crate::command::prelude::*;
-use crate::command::table::Handler;
 use crate::number::Extended;
 
-pub const COMMANDS: &[Command] = &[
+pub const COMMANDS: &[DataCommand] = &[
     counter("incr", 2, |cx, args, out| add(cx, args[1], 1, out), "Add one to an integer."),
     counter("decr", 2, |cx, args, out| add(cx, args[1], -1, out), "Take one from an integer."),
     counter("incrby", 3, incrby, "Add to an integer."),
@@ -16,25 +16,25 @@ pub const COMMANDS: &[Command] = &[
 const fn counter(
     name: &'static str,
     arity: isize,
-    handler: Handler,
+    handler: DataHandler,
     summary: &'static str,
-) -> Command {
-    Command::new(name, arity, handler, summary)
+) -> DataCommand {
+    DataCommand::new(name, arity, handler, summary)
         .flags(flags!(WRITE | DENYOOM | FAST))
         .acl(acl!(STRING))
         .keys(const { &[KeySpec::at(1, key!(RW | ACCESS | UPDATE))] })
 }
 
-fn incrby(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn incrby(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     add(cx, args[1], int(args[2])?, out)
 }
 
-fn decrby(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn decrby(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let amount = int(args[2])?.checked_neg().ok_or_else(|| err!("decrement would overflow"))?;
     add(cx, args[1], amount, out)
 }
 
-fn add(cx: &mut Context, key: &[u8], amount: i64, out: &mut Reply) -> Result {
+fn add(cx: &mut dyn Context, key: &[u8], amount: i64, out: &mut Reply) -> Result {
     let old = cx.read_string(key)?.map_or(Ok(0), int)?;
     let new = old.checked_add(amount).ok_or(Error::OVERFLOW)?;
     cx.set_string(key, itoa::Buffer::new().format(new).as_bytes(), Expiry::Keep);
@@ -43,7 +43,7 @@ fn add(cx: &mut Context, key: &[u8], amount: i64, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn incrbyfloat(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn incrbyfloat(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let key = args[1];
     let parse = |text| Extended::parse(text).ok_or(Error::NOT_FLOAT);
     let old = cx.read_string(key)?.map_or(Ok(Extended::default()), parse)?;

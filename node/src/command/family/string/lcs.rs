@@ -2,13 +2,13 @@
 
 use crate::command::prelude::*;
 
-pub const COMMANDS: &[Command] =
-    &[Command::new("lcs", -3, lcs, "Find what two strings have in common, in order.")
+pub const COMMANDS: &[DataCommand] =
+    &[DataCommand::new("lcs", -3, lcs, "Find what two strings have in common, in order.")
         .flags(flags!(READONLY))
         .acl(acl!(STRING))
         .keys(&[KeySpec::range(1, 1, 1, key!(RO | ACCESS))])];
 
-fn lcs(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn lcs(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     for key in &args[1..3] {
         cx.read_string(key).map_err(|_| err!("The specified keys must contain string values"))?;
     }
@@ -31,7 +31,7 @@ fn lcs(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
         cx.peek_string(args[2])?.unwrap_or_default(),
     );
     let table_bytes = (a.len() + 1).saturating_mul(b.len() + 1).saturating_mul(size_of::<u32>());
-    if table_bytes > cx.node.config.proto_max_bulk_len {
+    if table_bytes > cx.config().proto_max_bulk_len {
         return Err(err!(
             "Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len"
         ));

@@ -1,38 +1,37 @@
 //! Reading and writing parts of strings.
 
-use crate::command::ClientKind;
-use crate::command::lookup::Expiry;
+use crate::command::context::Expiry;
 use crate::command::prelude::*;
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("strlen", 2, strlen, "Get the length of a string.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("strlen", 2, strlen, "Get the length of a string.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(STRING))
         .keys(&[KeySpec::at(1, key!(RO))]),
-    Command::new("getrange", 4, getrange, "Get part of a string.")
+    DataCommand::new("getrange", 4, getrange, "Get part of a string.")
         .flags(flags!(READONLY))
         .acl(acl!(STRING))
         .keys(&[KeySpec::at(1, key!(RO | ACCESS))]),
-    Command::new("substr", 4, getrange, "The old name of GETRANGE.")
+    DataCommand::new("substr", 4, getrange, "The old name of GETRANGE.")
         .flags(flags!(READONLY))
         .acl(acl!(STRING))
         .keys(&[KeySpec::at(1, key!(RO | ACCESS))]),
-    Command::new("append", 3, append, "Add to the end of a string.")
+    DataCommand::new("append", 3, append, "Add to the end of a string.")
         .flags(flags!(WRITE | DENYOOM | FAST))
         .acl(acl!(STRING))
         .keys(&[KeySpec::at(1, key!(RW | INSERT))]),
-    Command::new("setrange", 4, setrange, "Overwrite part of a string, padding it with zeros.")
+    DataCommand::new("setrange", 4, setrange, "Overwrite part of a string, padding it with zeros.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(STRING))
         .keys(&[KeySpec::at(1, key!(RW | UPDATE))]),
 ];
 
-fn strlen(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn strlen(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.int(cx.read_string(args[1])?.map_or(0, <[u8]>::len));
     Ok(())
 }
 
-fn getrange(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn getrange(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (start, end) = (int(args[2])?, int(args[3])?);
     let string = cx.read_string(args[1])?.unwrap_or_default();
     let offset = |index: i64| if index < 0 { (index + string.len() as i64).max(0) } else { index };
@@ -42,7 +41,7 @@ fn getrange(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn append(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn append(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (key, tail) = (args[1], args[2]);
     let old_len = cx.read_string(key)?.map(<[u8]>::len);
     let new_len = old_len.unwrap_or(0) + tail.len();
@@ -60,7 +59,7 @@ fn append(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn setrange(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn setrange(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (key, part) = (args[1], args[3]);
     let start = usize::try_from(int(args[2])?).map_err(|_| err!("offset is out of range"))?;
     let mut len = cx.read_string(key)?.map_or(0, <[u8]>::len);
@@ -97,8 +96,8 @@ pub fn grow(string: &mut Vec<u8>, len: usize) -> bool {
     true
 }
 
-fn check_length(cx: &Context, len: usize) -> Result {
-    if len > cx.node.config.proto_max_bulk_len && cx.client().kind != ClientKind::Master {
+fn check_length(cx: &dyn Context, len: usize) -> Result {
+    if len > cx.config().proto_max_bulk_len && !cx.is_from_master() {
         return Err(err!("string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
     Ok(())

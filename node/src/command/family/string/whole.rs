@@ -1,66 +1,66 @@
 //! Getting and setting strings whole.
 
+use crate::command::context::Expiry;
 use crate::command::family::generic::expire::{Deadline, apply_deadline, clear_deadline};
-use crate::command::lookup::Expiry;
 use crate::command::prelude::*;
 use crate::command::table::Keys;
 
-pub const COMMANDS: &[Command] = &[
-    Command::new("get", 2, get, "Get a string.")
+pub const COMMANDS: &[DataCommand] = &[
+    DataCommand::new("get", 2, get, "Get a string.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(STRING))
         .keys(&[KeySpec::at(1, key!(RO | ACCESS))]),
-    Command::new("mget", -2, mget, "Get several strings.")
+    DataCommand::new("mget", -2, mget, "Get several strings.")
         .flags(flags!(READONLY | FAST))
         .acl(acl!(STRING))
         .keys(&[KeySpec::from(1, key!(RO | ACCESS))])
         .tips(&["request_policy:multi_shard"]),
-    Command::new("getdel", 2, getdel, "Get a string and delete it.")
+    DataCommand::new("getdel", 2, getdel, "Get a string and delete it.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(STRING))
         .keys(&[KeySpec::at(1, key!(RW | ACCESS | DELETE))]),
-    Command::new("getex", -2, getex, "Get a string and change its expiry.")
+    DataCommand::new("getex", -2, getex, "Get a string and change its expiry.")
         .flags(flags!(WRITE | FAST))
         .acl(acl!(STRING))
         .keys(&[KeySpec::at(1, key!(RW | ACCESS | UPDATE))]),
-    Command::new("getset", 3, getset, "Set a string and get the one it replaces.")
+    DataCommand::new("getset", 3, getset, "Set a string and get the one it replaces.")
         .flags(flags!(WRITE | DENYOOM | FAST))
         .acl(acl!(STRING))
         .keys(&[KeySpec::at(1, key!(RW | ACCESS | UPDATE))]),
-    Command::new("set", -3, set, "Make a key a string, whatever it held.")
+    DataCommand::new("set", -3, set, "Make a key a string, whatever it held.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(STRING))
         .keys(&[KeySpec::at(1, key!(RW | ACCESS | UPDATE | VARIABLE_FLAGS))])
         .key_finder(set_keys),
-    Command::new("setnx", 3, msetnx, "Set a string if the key is absent.")
+    DataCommand::new("setnx", 3, msetnx, "Set a string if the key is absent.")
         .flags(flags!(WRITE | DENYOOM | FAST))
         .acl(acl!(STRING))
         .keys(&[KeySpec::at(1, key!(OW | INSERT))]),
-    Command::new("setex", 4, setex, "Set a string that lasts some seconds.")
+    DataCommand::new("setex", 4, setex, "Set a string that lasts some seconds.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(STRING))
         .keys(&[KeySpec::at(1, key!(OW | UPDATE))]),
-    Command::new("psetex", 4, psetex, "Set a string that lasts some milliseconds.")
+    DataCommand::new("psetex", 4, psetex, "Set a string that lasts some milliseconds.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(STRING))
         .keys(&[KeySpec::at(1, key!(OW | UPDATE))]),
-    Command::new("mset", -3, mset, "Set several strings at once.")
+    DataCommand::new("mset", -3, mset, "Set several strings at once.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(STRING))
         .keys(&[KeySpec::range(1, -1, 2, key!(OW | UPDATE))])
         .tips(&["request_policy:multi_shard", "response_policy:all_succeeded"]),
-    Command::new("msetnx", -3, msetnx, "Set several strings if all the keys are absent.")
+    DataCommand::new("msetnx", -3, msetnx, "Set several strings if all the keys are absent.")
         .flags(flags!(WRITE | DENYOOM))
         .acl(acl!(STRING))
         .keys(&[KeySpec::range(1, -1, 2, key!(OW | INSERT))]),
 ];
 
-fn get(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn get(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.bulk_or_null(cx.read_string(args[1])?);
     Ok(())
 }
 
-fn mget(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn mget(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     out.array(args.len() - 1);
     for key in &args[1..] {
         out.bulk_or_null(cx.read_string(key).unwrap_or(None));
@@ -68,7 +68,7 @@ fn mget(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn getdel(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn getdel(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     get(cx, args, out)?;
     if cx.remove(args[1]) {
         cx.changed(args[1], Event::GENERIC, "del");
@@ -77,7 +77,7 @@ fn getdel(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn getex(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn getex(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let key = args[1];
     let options = SetOptions::parse(&args[2..], "persist")?;
     if options.only_if_exists.is_some() || options.get {
@@ -95,14 +95,14 @@ fn getex(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn getset(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn getset(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     get(cx, args, out)?;
     store(cx, args[1], args[2], Expiry::Never);
     cx.replicate_as(&[b"SET", args[1], args[2]]);
     Ok(())
 }
 
-fn set(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn set(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let (key, value) = (args[1], args[2]);
     let options = SetOptions::parse(&args[3..], "keepttl")?;
     let expiry = options.expiry(cx)?;
@@ -128,22 +128,22 @@ fn set_keys(args: &Args) -> Keys {
     Keys::from_slice(&[(1, if gets { key!(RW | ACCESS | UPDATE) } else { key!(OW | UPDATE) })])
 }
 
-fn setex(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn setex(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     set_for(cx, args, Deadline::SECONDS, out)
 }
 
-fn psetex(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn psetex(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     set_for(cx, args, Deadline::MILLISECONDS, out)
 }
 
-fn set_for(cx: &mut Context, args: &Args, deadline: Deadline, out: &mut Reply) -> Result {
+fn set_for(cx: &mut dyn Context, args: &Args, deadline: Deadline, out: &mut Reply) -> Result {
     let at_ms = deadline.read_positive(cx, args[2])?;
     store(cx, args[1], args[3], Expiry::AtMs(at_ms));
     out.ok();
     Ok(())
 }
 
-fn mset(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn mset(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     for [key, value] in pairs(cx, args)? {
         store(cx, key, value, Expiry::Never);
     }
@@ -151,7 +151,7 @@ fn mset(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn msetnx(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
+fn msetnx(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
     let pairs = pairs(cx, args)?;
     let all_absent = pairs.iter().all(|[key, _]| cx.read_entry(key).is_none());
     if all_absent {
@@ -161,15 +161,15 @@ fn msetnx(cx: &mut Context, args: &Args, out: &mut Reply) -> Result {
     Ok(())
 }
 
-fn pairs<'a>(cx: &Context, args: &'a Args<'a>) -> Result<&'a [[&'a [u8]; 2]]> {
+fn pairs<'a>(cx: &dyn Context, args: &'a Args<'a>) -> Result<&'a [[&'a [u8]; 2]]> {
     match args[1..].as_chunks() {
         (pairs, []) => Ok(pairs),
-        _ => Err(Error::arity(cx.command.name)),
+        _ => Err(Error::arity(cx.command_name())),
     }
 }
 
 #[inline]
-fn store(cx: &mut Context, key: &[u8], value: &[u8], expiry: Expiry) {
+fn store(cx: &mut dyn Context, key: &[u8], value: &[u8], expiry: Expiry) {
     cx.set_string(key, value, expiry);
     cx.changed(key, Event::STRING, "set");
     if let Expiry::AtMs(at_ms) = expiry {
@@ -218,7 +218,7 @@ impl<'a> SetOptions<'a> {
     }
 
     #[inline]
-    fn expiry(&self, cx: &Context) -> Result<Expiry> {
+    fn expiry(&self, cx: &dyn Context) -> Result<Expiry> {
         Ok(match self.deadline {
             Some((deadline, arg)) => Expiry::AtMs(deadline.read_positive(cx, arg)?),
             None if self.without_deadline => Expiry::Keep,
