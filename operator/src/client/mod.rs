@@ -1,17 +1,16 @@
-//! What the commands and the proxy need to be clients of any Redis Cluster: finding it, logging in,
-//! and RESP.
+//! A client of any Redis Cluster: finding it, logging in, TLS and RESP.
 
 pub mod address;
 pub mod credentials;
 pub mod dial;
 pub mod error;
-pub mod frame;
-pub mod inline;
+pub(crate) mod info;
+pub(crate) mod requester;
 pub mod resp;
 pub mod tls;
 pub mod wire;
 
 pub use error::{Error, Result};
 
-/// What the names start with of the variables that hold the cluster's login.
+/// The prefix of the environment variables that hold the cluster's login.
 pub const CLUSTER_LOGIN: &str = "SLOTWISE";

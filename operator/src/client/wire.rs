@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
 use super::dial::Stream;
-use super::frame::Scanner;
+use super::resp::frame::Scanner;
 use super::resp::{Words, encode};
 
 const READ_BYTES: usize = 16 * 1024;

@@ -22,8 +22,8 @@ use super::pool::Pool;
 use super::request::Request;
 use super::retry::{Detour, Retry, unknown_outcome};
 use super::table::{Command, Way};
-use crate::client::frame::{content, elements, is_error};
 use crate::client::resp::encode;
+use crate::client::resp::frame::{content, elements, is_error};
 use crate::model::topology::Slot;
 
 pub const ASKING: &[u8] = b"*1\r\n$6\r\nASKING\r\n";

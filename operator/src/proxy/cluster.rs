@@ -14,7 +14,7 @@ use super::table::Table;
 use crate::client::address::Address;
 use crate::client::credentials::Login;
 use crate::client::dial::Dialer;
-use crate::client::frame::{content, is_error};
+use crate::client::resp::frame::{content, is_error};
 use crate::client::resp::{Reply, Words};
 use crate::client::wire::Wire;
 use crate::model::topology::{Slot, View};

@@ -11,7 +11,7 @@ use super::session::Session;
 use super::subscriptions::{Kind, Subscriptions};
 use super::table::Command;
 use super::transaction::{Route, Transaction};
-use crate::client::frame::{content, elements};
+use crate::client::resp::frame::{content, elements};
 use crate::client::resp::{digits, encode, number};
 
 const OK: &[u8] = b"+OK\r\n";

@@ -19,7 +19,7 @@ use super::cluster::Cluster;
 use super::ledger::{Account, Charge};
 use super::merge::error;
 use super::pool::Identity;
-use crate::client::frame::Scanner;
+use crate::client::resp::frame::Scanner;
 use crate::client::wire::Wire;
 
 /// A node that the cluster has given up on has one to two of these to answer.

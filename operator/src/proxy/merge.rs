@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::Write;
 
-use crate::client::frame::{content, elements, is_error, is_nil};
+use crate::client::resp::frame::{content, elements, is_error, is_nil};
 use crate::client::resp::number;
 
 #[derive(Clone, Copy, Debug, PartialEq)]

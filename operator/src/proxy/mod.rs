@@ -26,7 +26,6 @@ mod scan;
 mod session;
 mod subscriptions;
 mod table;
-mod tls;
 mod transaction;
 
 use std::cell::Cell;
@@ -50,10 +49,10 @@ use self::merge::error;
 use self::pool::Pools;
 use self::session::Session;
 use self::table::Table;
-use self::tls::{Certificate, Files};
 use crate::client::address::Address;
 use crate::client::credentials::Login;
 use crate::client::dial::{Dialer, Stream};
+use crate::client::tls::{ServerCertificate, ServerFiles};
 use crate::client::{CLUSTER_LOGIN, Error, Result, address};
 use crate::runtime::block_on;
 
@@ -104,7 +103,7 @@ pub struct Options {
 struct Proxy {
     cluster: Rc<Cluster>,
     pools: Pools,
-    certificate: Option<Certificate>,
+    certificate: Option<ServerCertificate>,
     max_clients: usize,
     max_bytes: usize,
     ledger: Rc<Ledger>,
@@ -130,8 +129,8 @@ pub async fn run(options: Options) -> Result {
     let Options { cluster, tls_server_name, max_clients, buffer_limit, .. } = options;
     let (pair, authorities) =
         (options.tls_cert_file.zip(options.tls_key_file), options.tls_ca_cert_file);
-    let files = pair.map(|(chain, key)| Files { chain, key, authorities });
-    let certificate = files.map(Certificate::open).transpose()?;
+    let files = pair.map(|(chain, key)| ServerFiles { chain, key, authorities });
+    let certificate = files.map(ServerCertificate::open).transpose()?;
     if let Err(error @ Error::Usage(_)) = cluster.seeds() {
         return Err(error);
     }
@@ -256,7 +255,7 @@ impl Proxy {
                     (accepted, ..) = select_all(accepts) => break accepted,
                     _ = chores.tick() => {
                         self.pools.sweep();
-                        self.certificate.iter().for_each(Certificate::reload);
+                        self.certificate.iter().for_each(ServerCertificate::reload);
                     }
                 }
             };
@@ -285,7 +284,7 @@ impl Proxy {
     async fn greet(&self, socket: TcpStream) -> io::Result<Stream> {
         socket.set_nodelay(true)?;
         rustix::net::sockopt::set_socket_keepalive(&socket, true)?;
-        Ok(match self.certificate.as_ref().map(Certificate::acceptor) {
+        Ok(match self.certificate.as_ref().map(ServerCertificate::acceptor) {
             Some(acceptor) => Box::new(timeout(HANDSHAKE_TIMEOUT, acceptor.accept(socket)).await??),
             None => Box::new(socket),
         })

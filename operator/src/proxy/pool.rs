@@ -13,7 +13,7 @@ use super::cluster::Cluster;
 use super::link::{Failure, Link};
 use super::merge::error;
 use super::retry::Retry;
-use crate::client::frame::is_error;
+use crate::client::resp::frame::is_error;
 use crate::client::wire::Wire;
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(2);

@@ -5,8 +5,8 @@
 
 use std::ops::Range;
 
-use crate::client::inline;
 use crate::client::resp::encode;
+use crate::client::resp::inline;
 
 const MAX_INLINE_BYTES: usize = 64 * 1024;
 const KEPT_WORDS: usize = 1024;

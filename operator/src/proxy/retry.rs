@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use super::cluster::Cluster;
 use super::merge::error;
-use crate::client::frame::content;
+use crate::client::resp::frame::content;
 use crate::model::topology::Slot;
 
 /// Long enough for a failover at the operator's node timeout.

@@ -18,8 +18,8 @@ use super::link::Failure;
 use super::merge::{bulk, error, integer};
 use super::pool::Identity;
 use super::retry::{Detour, Retry};
-use crate::client::frame::{content, elements, is_error};
 use crate::client::resp::encode;
+use crate::client::resp::frame::{content, elements, is_error};
 use crate::client::wire::Wire;
 use crate::model::topology::Slot;
 

@@ -14,7 +14,7 @@ use super::pool::Pool;
 use super::request::Request;
 use super::retry::{Detour, Retry, unknown_outcome};
 use super::table::{Command, Way};
-use crate::client::frame::{content, is_error};
+use crate::client::resp::frame::{content, is_error};
 use crate::model::topology::Slot;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";

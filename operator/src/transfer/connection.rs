@@ -3,7 +3,6 @@
 use std::fmt;
 use std::io::{self, ErrorKind};
 use std::net::TcpStream;
-use std::str::FromStr;
 use std::time::{Duration, Instant};
 
 use super::stop::{Stop, TICK};
@@ -11,7 +10,8 @@ use super::{Error, Result};
 use crate::client::address::Address;
 use crate::client::credentials::Login;
 use crate::client::error::printable;
-use crate::client::resp::{self, Reply, Unread, Words};
+use crate::client::info::Info;
+use crate::client::resp::{self, ParseError, Reply, Words};
 use crate::client::tls::{self, Socket};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -125,7 +125,7 @@ impl Connection {
     }
 
     pub fn info(&mut self, section: &str) -> Result<Info> {
-        self.call(&[b"INFO", section.as_bytes()]).map(|reply| Info(reply.text()))
+        self.call(&[b"INFO", section.as_bytes()]).map(|reply| reply.text().into())
     }
 
     pub fn send(&mut self, words: Words) -> Result {
@@ -165,11 +165,11 @@ impl Connection {
                 self.consume(len);
                 Ok(Some((reply, len)))
             }
-            Err(Unread::Short(least)) => {
+            Err(ParseError::Incomplete(least)) => {
                 self.wanted = least;
                 Ok(None)
             }
-            Err(Unread::Malformed) => Err(self.lost("it does not speak as Redis does")),
+            Err(ParseError::Malformed) => Err(self.lost("it does not speak as Redis does")),
         }
     }
 
@@ -234,31 +234,5 @@ pub fn refusal(address: &Address, command: &[u8], why: &[u8]) -> Error {
         }
         _ if why.starts_with(TOO_MANY_CLIENTS) => Error::Unavailable(message),
         _ => Error::Refused(message),
-    }
-}
-
-/// The `name:value` lines of `INFO`.
-#[derive(Clone)]
-pub struct Info(String);
-
-impl Info {
-    pub fn get<T: FromStr>(&self, name: &str) -> Option<T> {
-        self.lines().find(|&(line, _)| line == name)?.1.parse().ok()
-    }
-
-    /// A number out of a line such as `db0:keys=1,expires=0`, or zero if there is none.
-    pub fn count(&self, name: &str, part: &str) -> u64 {
-        let line = self.get::<String>(name).unwrap_or_default();
-        let found = line.split(',').find_map(|pair| pair.strip_prefix(part)?.strip_prefix('='));
-        found.and_then(|number| number.parse().ok()).unwrap_or(0)
-    }
-
-    /// The numbers of the databases that hold keys.
-    pub fn databases(&self) -> impl Iterator<Item = u64> {
-        self.lines().filter_map(|(name, _)| name.strip_prefix("db")?.parse().ok())
-    }
-
-    fn lines(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.lines().filter_map(|line| line.split_once(':'))
     }
 }

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use super::connection::{Connection, Info};
+use super::connection::Connection;
 use super::stop::Stop;
 use super::{Error, Result};
 use crate::client::address::Address;
 use crate::client::credentials::Login;
+use crate::client::info::Info;
 use crate::client::resp::Reply;
 use crate::model::topology::{Epoch, Health, NodeId, Peer, SlotSet, View};
 

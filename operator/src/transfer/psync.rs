@@ -3,7 +3,8 @@
 use memchr::memmem;
 
 use super::Result;
-use super::connection::{Connection, Info};
+use super::connection::Connection;
+use crate::client::info::Info;
 use crate::client::resp::{Words, digits, number};
 
 const MARK_BYTES: usize = 40;

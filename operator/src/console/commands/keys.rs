@@ -2,6 +2,7 @@
 
 use super::output::{Output, progress, table};
 use crate::client::Result;
+use crate::client::resp::cmd;
 use crate::console::inspect::{self, Detail, Key, Surveyor, TopKeys, refusal};
 use crate::control::observe::{NodeError, Session, TopKey};
 use crate::model::topology::Slot;
@@ -86,17 +87,17 @@ async fn weigh_page(
 ) -> std::result::Result<Vec<TopKey>, NodeError> {
     let names: Vec<Vec<u8>>;
     (*cursor, names) =
-        session.query(redis::cmd("SCAN").arg(*cursor).arg("COUNT").arg(KEYS_PER_SCAN)).await?;
+        session.query(cmd(["SCAN"]).number(*cursor).arg("COUNT").number(KEYS_PER_SCAN)).await?;
     if names.is_empty() {
         return Ok(Vec::new());
     }
-    let mut questions = redis::pipe();
-    names
-        .iter()
-        .for_each(|name| _ = questions.cmd("MEMORY").arg("USAGE").arg(name).cmd("TYPE").arg(name));
-    let answers: Vec<(Option<u64>, String)> = session.pipeline(&questions).await?;
-    let key = |(name, (size, kind)): (Vec<u8>, (Option<u64>, _))| {
-        Some(TopKey { slot: Slot::of(&name).number(), name, kind, figure: size? })
+    let ask = |name| [cmd(["MEMORY", "USAGE"]).arg(name), cmd(["TYPE"]).arg(name)];
+    // A key that has gone since the scan has no size.
+    let answers: Vec<Option<String>> =
+        session.pipeline(&Vec::from_iter(names.iter().flat_map(ask))).await?;
+    let key = |(name, [size, kind]): (Vec<u8>, &[Option<String>; 2])| {
+        let (figure, kind) = (size.as_ref()?.parse().ok()?, kind.clone()?);
+        Some(TopKey { slot: Slot::of(&name).number(), name, kind, figure })
     };
-    Ok(names.into_iter().zip(answers).filter_map(key).collect())
+    Ok(names.into_iter().zip(answers.as_chunks().0).filter_map(key).collect())
 }

@@ -9,9 +9,9 @@ use std::process::ExitCode;
 use super::output::say;
 use crate::client::address::Address;
 use crate::client::error::printable;
-use crate::client::resp::{Reply, Words};
+use crate::client::resp::{Reply, Words, inline};
 use crate::client::wire::Wire;
-use crate::client::{Error, Result, inline};
+use crate::client::{Error, Result};
 use crate::console::inspect::{self, Detail, Survey, Surveyor, escaped};
 
 const MAX_REPLY_BYTES: usize = 1 << 30;

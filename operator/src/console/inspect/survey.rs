@@ -8,6 +8,8 @@ use futures_util::future::join_all;
 
 use super::Target;
 use crate::client::address::Address;
+use crate::client::info::Info;
+use crate::client::resp::cmd;
 use crate::client::{Error, Result};
 use crate::control::balance::Scales;
 use crate::control::observe::{Export, ExportState, NodeError, Session, SlotWeight, Weights};
@@ -155,13 +157,13 @@ pub fn refusal(node: SocketAddr) -> impl Fn(NodeError) -> Error {
 
 async fn read(session: &Session, detail: Detail) -> std::result::Result<Answer, NodeError> {
     let export = if session.is_slotwise() { session.latest_export().await? } else { None };
-    let nodes: String = session.query(redis::cmd("CLUSTER").arg("NODES")).await?;
+    let nodes: String = session.query(cmd(["CLUSTER", "NODES"])).await?;
     let view = nodes.parse::<View>().map_err(|error| NodeError::Unexpected(error.to_string()))?;
     let (cluster, info) = (
-        session.info(redis::cmd("CLUSTER").arg("INFO")).await?,
-        session.info(&redis::cmd("INFO")).await?,
+        session.query::<Info>(cmd(["CLUSTER", "INFO"])).await?,
+        session.query::<Info>(cmd(["INFO"])).await?,
     );
-    let keys = session.query(&redis::cmd("DBSIZE")).await?;
+    let keys = session.query(cmd(["DBSIZE"])).await?;
     let (mut bytes, slots) =
         (info.get("used_memory_dataset").filter(|_| keys > 0).unwrap_or(0), &view.myself.slots);
 
@@ -170,16 +172,12 @@ async fn read(session: &Session, detail: Detail) -> std::result::Result<Answer, 
         weights = session.weights().await?;
         bytes = weights.slots.iter().map(|it| it.bytes).sum();
     } else if detail == Detail::Slots && keys > 0 && !slots.is_empty() {
-        let mut counts = redis::pipe();
-        slots
-            .iter()
-            .for_each(|slot| _ = counts.cmd("CLUSTER").arg("COUNTKEYSINSLOT").arg(slot.number()));
         let estimate = |(slot, count): (_, u64)| {
             let bytes = (bytes as f64 * count as f64 / keys as f64) as u64;
             SlotWeight { slot, keys: count, bytes, commands: 0, rate: 0.0 }
         };
         weights.slots =
-            slots.iter().zip(session.pipeline::<Vec<u64>>(&counts).await?).map(estimate).collect();
+            slots.iter().zip(session.count_keys(slots.iter()).await?).map(estimate).collect();
     }
     Ok(Answer {
         is_slotwise: session.is_slotwise(),

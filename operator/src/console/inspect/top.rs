@@ -93,7 +93,7 @@ pub fn escaped(bytes: &[u8]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::client::inline::split;
+    use crate::client::resp::inline::split;
 
     #[test]
     fn a_name_is_harmless_to_show_and_can_be_typed_back() {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::{POLL_INTERVAL, cluster};
+use super::{POLL_INTERVAL, cluster, range_bounds};
 use crate::control::observe::{ExportState, NodeError, Session};
 use crate::model::topology::{NodeId, SlotSet};
 
@@ -12,10 +12,8 @@ use crate::model::topology::{NodeId, SlotSet};
 const WATCH_TIME: Duration = Duration::from_millis(500);
 
 pub async fn run(slots: &SlotSet, source: &Session, target: NodeId) -> Result<(), NodeError> {
-    let ranges: Vec<_> = slots.ranges().map(|(a, b)| (a.number(), b.number())).collect();
-    let mut order = cluster("MIGRATESLOTS");
-    order.arg("SLOTSRANGE").arg(ranges).arg("NODE").arg(target.as_str());
-    source.query::<()>(&order).await?;
+    let command = cluster("MIGRATESLOTS").arg("SLOTSRANGE").args(range_bounds(slots));
+    source.query::<()>(command.args(["NODE", target.as_str()])).await?;
     let deadline = Instant::now() + WATCH_TIME;
     loop {
         sleep(POLL_INTERVAL).await;

@@ -13,10 +13,11 @@
 
 use std::time::Duration;
 
-use redis::Pipeline;
 use tokio::time::{Instant, sleep};
 
 use super::{End, POLL_INTERVAL, cluster};
+use crate::client::info::Info;
+use crate::client::resp::{Cmd, cmd};
 use crate::control::observe::{NodeError, Session};
 use crate::control::plan::Method;
 use crate::model::topology::{Epoch, Slot, SlotSet};
@@ -73,23 +74,19 @@ pub async fn run(
     Ok(())
 }
 
-pub fn set_slots(slots: impl Iterator<Item = Slot>, state: &[&str]) -> Pipeline {
+pub fn set_slots(slots: impl Iterator<Item = Slot>, state: &[&str]) -> Vec<Cmd> {
     for_each_slot(slots, "SETSLOT", state)
 }
 
-fn for_each_slot(slots: impl Iterator<Item = Slot>, subcommand: &str, rest: &[&str]) -> Pipeline {
-    let mut commands = redis::pipe();
-    for slot in slots {
-        commands.cmd("CLUSTER").arg(subcommand).arg(slot.number()).arg(rest);
-    }
-    commands
+fn for_each_slot(slots: impl Iterator<Item = Slot>, subcommand: &str, rest: &[&str]) -> Vec<Cmd> {
+    slots.map(|slot| cluster(subcommand).number(slot.number()).args(rest)).collect()
 }
 
 async fn batch_size(
     source: &Session,
     slots: impl Iterator<Item = Slot>,
 ) -> Result<usize, NodeError> {
-    let counts: Vec<u64> = source.pipeline(&for_each_slot(slots, "COUNTKEYSINSLOT", &[])).await?;
+    let counts = source.count_keys(slots).await?;
     let mut total = 0u64;
     let fitting = counts.into_iter().take_while(|&keys| {
         total = total.saturating_add(keys);
@@ -112,23 +109,26 @@ async fn send_keys(
         let filled: Vec<_> =
             slots.into_iter().zip(lists).filter(|(_, keys)| !keys.is_empty()).collect();
         for group in filled.chunks(pace.depth) {
-            let mut commands = redis::pipe();
-            for (_, keys) in group {
-                let address = target.address;
-                commands.cmd("MIGRATE").arg(address.ip().to_string()).arg(address.port());
-                // A key on both sides is left from a try that timed out. Clients have used the
-                // source's copy since, so that one replaces the other.
-                commands.arg("").arg(0).arg(pace.timeout.as_millis() as u64).arg("REPLACE");
-                if let Some(login) = target.login() {
-                    commands.arg("AUTH2").arg(&login.user).arg(login.password.reveal());
-                }
-                commands.arg("KEYS").arg(keys);
-            }
+            let commands =
+                Vec::from_iter(group.iter().map(|(_, keys)| migrate(keys, target, pace)));
             source.slow_pipeline::<()>(&commands, pace.timeout * group.len() as u32).await?;
         }
         slots = filled.into_iter().map(|(slot, _)| slot).collect();
     }
     Ok(())
+}
+
+fn migrate(keys: &[Vec<u8>], target: &Session, pace: &Pace) -> Cmd {
+    let mut command = cmd(["MIGRATE"]).arg(target.address.ip().to_string());
+    command =
+        command.number(target.address.port()).args(["", "0"]).number(pace.timeout.as_millis());
+    // A key on both sides is left from a try that timed out. Clients have used the source's copy
+    // since, so that one replaces the other.
+    command = command.arg("REPLACE");
+    if let Some(login) = target.login() {
+        command = command.args(["AUTH2", &login.user, login.password.reveal()]);
+    }
+    command.arg("KEYS").args(keys)
 }
 
 /// Returns once the target's epoch is above the source's.
@@ -138,7 +138,7 @@ async fn outrank(target: &Session, source: &Session) -> Result<(), NodeError> {
         if Instant::now() >= deadline {
             return Err(NodeError::Unexpected("the target has not heard of its epoch".into()));
         }
-        let reply: String = target.query(&cluster("BUMPEPOCH")).await?;
+        let reply: String = target.query(cluster("BUMPEPOCH")).await?;
         if !reply.starts_with("BUMPED") {
             sleep(POLL_INTERVAL).await;
         }
@@ -147,6 +147,6 @@ async fn outrank(target: &Session, source: &Session) -> Result<(), NodeError> {
 }
 
 async fn epoch(node: &Session) -> Result<Epoch, NodeError> {
-    let epoch = node.info(&cluster("INFO")).await?.get("cluster_my_epoch").map(Epoch);
+    let epoch = node.query::<Info>(cluster("INFO")).await?.get("cluster_my_epoch").map(Epoch);
     epoch.ok_or_else(|| NodeError::Unexpected("CLUSTER INFO has no cluster_my_epoch".into()))
 }

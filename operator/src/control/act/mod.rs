@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use crate::client::resp::{Cmd, cmd, digits};
 use crate::control::backoff::{Failure, Task};
 use crate::control::observe::{NodeError, Observation, Session, Sessions};
 use crate::control::plan::{Action, Method, Move, Order, Promotion};
@@ -110,22 +111,21 @@ async fn tell(session: &mut Session, order: &Order) -> Result<(), NodeError> {
         Order::Configure { name, value } => session.configure(name, value).await,
         Order::Secure(measure) => session.take(measure).await,
         Order::Meet(peer) => {
-            session.query(cluster("MEET").arg(peer.ip().to_string()).arg(peer.port())).await
+            session.query(cluster("MEET").arg(peer.ip().to_string()).number(peer.port())).await
         }
         Order::Forget(id) => session.query(cluster("FORGET").arg(id.as_str())).await,
         Order::Replicate(id) => session.query(cluster("REPLICATE").arg(id.as_str())).await,
         Order::Reset => session.query(cluster("RESET").arg("SOFT")).await,
         Order::Promote(how) => promote(session, *how).await,
         Order::Claim(slots) => {
-            let ranges: Vec<_> = slots.ranges().map(|(a, b)| (a.number(), b.number())).collect();
-            session.query(cluster("ADDSLOTSRANGE").arg(ranges)).await
+            session.query(cluster("ADDSLOTSRANGE").args(range_bounds(slots))).await
         }
         Order::Adopt(slots) | Order::StartEmpty(slots) => {
-            let myself: String = session.query(&cluster("MYID")).await?;
-            session.query::<()>(&cluster("BUMPEPOCH")).await?;
+            let myself: String = session.query(cluster("MYID")).await?;
+            session.query::<()>(cluster("BUMPEPOCH")).await?;
             session.pipeline(&migrate::set_slots(slots.iter(), &["NODE", &myself])).await
         }
-        Order::CancelExport => session.query(&cluster("CANCELSLOTMIGRATIONS")).await,
+        Order::CancelExport => session.query(cluster("CANCELSLOTMIGRATIONS")).await,
         Order::Close(slots) => {
             session.pipeline(&migrate::set_slots(slots.iter(), &["STABLE"])).await
         }
@@ -139,10 +139,10 @@ pub async fn promote(session: &Session, how: Promotion) -> Result<(), NodeError>
         Promotion::Force => Some("FORCE"),
         Promotion::Takeover => Some("TAKEOVER"),
     };
-    session.query::<()>(cluster("FAILOVER").arg(option)).await?;
+    session.query::<()>(cluster("FAILOVER").args(option)).await?;
     let deadline = Instant::now() + FAILOVER_TIMEOUT;
     while Instant::now() < deadline {
-        let info = session.info(redis::cmd("INFO").arg("replication")).await?;
+        let info = session.info("replication").await?;
         if info.says("role", "master") {
             return Ok(());
         }
@@ -151,8 +151,11 @@ pub async fn promote(session: &Session, how: Promotion) -> Result<(), NodeError>
     Err(NodeError::Unexpected("it was not elected in time".into()))
 }
 
-fn cluster(subcommand: &str) -> redis::Cmd {
-    let mut command = redis::cmd("CLUSTER");
-    command.arg(subcommand);
-    command
+fn cluster(subcommand: &str) -> Cmd {
+    cmd(["CLUSTER", subcommand])
+}
+
+/// The first and the last slot of each range, as arguments.
+fn range_bounds(slots: &SlotSet) -> impl Iterator<Item = Vec<u8>> {
+    slots.ranges().flat_map(|(first, last)| [first, last]).map(|slot| digits(slot.number()))
 }

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::{NodeError, Session};
+use crate::client::resp::cmd;
 use crate::model::access::{Access, Login, Measure, Password, REPLICATION};
 
 /// Exists for a moment, disabled, to have rules tried on it.
@@ -54,7 +55,7 @@ impl Session {
     }
 
     pub async fn log_in_as(&mut self, login: Login) -> Result<(), NodeError> {
-        self.query::<()>(redis::cmd("AUTH").arg(&login.user).arg(login.password.reveal())).await?;
+        self.query::<()>(cmd(["AUTH", &login.user, login.password.reveal()])).await?;
         self.notes.login = Some(login);
         Ok(())
     }
@@ -68,7 +69,7 @@ impl Session {
         self.notes.set.retain(|name, (_, line)| lines.get(name) == Some(line));
         let words = |name: &Vec<u8>| self.notes.set.get(name).map(|(words, _)| words.clone());
         let config: BTreeMap<String, Vec<u8>> =
-            self.query(redis::cmd("CONFIG").arg(&["GET", "masteruser", "masterauth"])).await?;
+            self.query(cmd(["CONFIG", "GET", "masteruser", "masterauth"])).await?;
         let is_ours = config.get("masteruser").is_some_and(|user| user == REPLICATION.as_bytes());
         let password = config.get("masterauth").filter(|_| is_ours);
         Ok(Accounts {
@@ -87,7 +88,7 @@ impl Session {
                     outcome => Ok(outcome?),
                 };
                 self.notes.verdicts.insert(rules.clone(), verdict);
-                self.query(redis::cmd("ACL").arg("DELUSER").arg(TRIAL_USER)).await
+                self.query(cmd(["ACL", "DELUSER", TRIAL_USER])).await
             }
             Measure::SetUser { name, words } => {
                 self.set_user(name, words).await?;
@@ -95,29 +96,26 @@ impl Session {
                 self.notes.set.insert(name.clone().into(), (words.clone(), line));
                 Ok(())
             }
-            Measure::DeleteUser(name) => {
-                self.query(redis::cmd("ACL").arg("DELUSER").arg(name)).await
-            }
+            Measure::DeleteUser(name) => self.query(cmd(["ACL", "DELUSER"]).arg(name)).await,
             Measure::ReplicateWith(password) => {
                 let words = ["SET", "masteruser", REPLICATION, "masterauth", password.reveal()];
-                self.query(redis::cmd("CONFIG").arg(&words)).await
+                self.query(cmd(["CONFIG"]).args(words)).await
             }
             // Setting any of the files, even to what it is, has the server read them all.
             Measure::ReloadCertificate => {
-                let file: Vec<String> =
-                    self.query(redis::cmd("CONFIG").arg("GET").arg("tls-cert-file")).await?;
-                self.query(redis::cmd("CONFIG").arg("SET").arg(file)).await
+                let file: Vec<String> = self.query(cmd(["CONFIG", "GET", "tls-cert-file"])).await?;
+                self.query(cmd(["CONFIG", "SET"]).args(file)).await
             }
         }
     }
 
     /// The server applies all the words or none, so no client meets the user half made.
     async fn set_user(&self, name: &str, words: &[String]) -> Result<(), NodeError> {
-        self.query(redis::cmd("ACL").arg(&["SETUSER", name, "reset"]).arg(words)).await
+        self.query(cmd(["ACL", "SETUSER", name, "reset"]).args(words)).await
     }
 
     async fn user_lines(&self) -> Result<BTreeMap<Vec<u8>, Vec<u8>>, NodeError> {
-        let lines: Vec<Vec<u8>> = self.query(redis::cmd("ACL").arg("LIST")).await?;
+        let lines: Vec<Vec<u8>> = self.query(cmd(["ACL", "LIST"])).await?;
         let name = |line: &[u8]| Some(line.split(|&byte| byte == b' ').nth(1)?.to_vec());
         Ok(lines.into_iter().filter_map(|line| Some((name(&line)?, line))).collect())
     }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{NodeError, Session};
+use crate::client::resp::cmd;
 use crate::model::topology::{NodeId, SlotSet};
 
 #[derive(Clone, Debug)]
@@ -28,7 +29,7 @@ type Fields = BTreeMap<String, String>;
 impl Session {
     /// A running export if there is one, and otherwise the last to end.
     pub async fn latest_export(&self) -> Result<Option<Export>, NodeError> {
-        let jobs: Vec<Fields> = self.query(redis::cmd("CLUSTER").arg("GETSLOTMIGRATIONS")).await?;
+        let jobs: Vec<Fields> = self.query(cmd(["CLUSTER", "GETSLOTMIGRATIONS"])).await?;
         let latest = jobs.iter().find(|job| job.get("operation").is_some_and(|it| it == "EXPORT"));
         let unreadable = || NodeError::Unexpected("a slot migration is not described".into());
         latest.map(|job| parse(job).ok_or_else(unreadable)).transpose()

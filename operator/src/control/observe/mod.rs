@@ -6,7 +6,7 @@ mod accounts;
 mod exports;
 mod probe;
 mod session;
-mod tunnel;
+mod tls;
 mod weights;
 
 use std::collections::BTreeMap;

@@ -6,14 +6,16 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::session::Info;
+use super::session::Standing;
 use super::{
     Directive, Link, Member, Node, NodeError, Observation, Replication, Session, Sessions, Silence,
 };
+use crate::client::info::Info;
+use crate::client::resp::cmd;
 use crate::control::platform::{HostState, Instance, Inventory, State};
 use crate::model::access::Access;
 use crate::model::spec::Settings;
-use crate::model::topology::{Slot, SlotSet, View};
+use crate::model::topology::{SlotSet, View};
 
 /// Leaves in `sessions` one session for each node that answered, and no others.
 pub async fn observe(
@@ -85,15 +87,14 @@ async fn read_node(
     }
     // Asked first, so that an export that is seen to be over has left its mark on the view.
     let export = if session.is_slotwise() { session.latest_export().await? } else { None };
-    let mut questions = redis::pipe();
-    questions.cmd("CLUSTER").arg("NODES").cmd("CLUSTER").arg("INFO");
-    questions.cmd("INFO").arg(&["server", "memory", "replication"]).cmd("DBSIZE");
-    questions
-        .cmd("CONFIG")
-        .arg("GET")
-        .arg("pidfile")
-        .arg(Vec::from_iter(session.directives.keys()));
-    let (nodes, cluster, info, keys, mut config): (String, _, _, _, BTreeMap<String, String>) =
+    let questions = [
+        cmd(["CLUSTER", "NODES"]),
+        cmd(["CLUSTER", "INFO"]),
+        cmd(["INFO", "server", "memory", "replication"]),
+        cmd(["DBSIZE"]),
+        cmd(["CONFIG", "GET", "pidfile"]).args(session.directives.keys()),
+    ];
+    let (nodes, cluster, info, keys, mut config): (String, Info, _, _, BTreeMap<String, String>) =
         session.pipeline(&questions).await?;
 
     if config.get("pidfile") != Some(&instance.pidfile) {
@@ -106,13 +107,12 @@ async fn read_node(
         }
     }
     let view = nodes.parse::<View>().map_err(|error| NodeError::Unexpected(error.to_string()))?;
-    let info = Info(info);
-    session.standing = info.standing();
+    session.standing = Standing::of(&info);
     Ok(Node {
         address: session.address,
         release: session.release,
         fingerprint: view.fingerprint(),
-        serving: Info(cluster).says("cluster_state", "ok"),
+        serving: cluster.says("cluster_state", "ok"),
         free_bytes: free_bytes(&info),
         keys,
         bytes: info.get("used_memory_dataset").filter(|_| keys > 0).unwrap_or(0),
@@ -123,8 +123,8 @@ async fn read_node(
         replication: (!view.myself.is_master).then(|| parse_replication(&info)),
         directives: session.directives.clone(),
         accounts: session.accounts(access).await?,
-        has_old_certificate: match session.tunnel.as_mut().zip(access.tls.as_ref()) {
-            Some((tunnel, tls)) => tunnel.is_behind(tls).await,
+        has_old_certificate: match session.tls.as_mut().zip(access.tls.as_ref()) {
+            Some((peer, tls)) => peer.has_old_certificate(tls).await,
             None => false,
         },
         view,
@@ -161,11 +161,7 @@ async fn locate_keys(observation: &mut Observation, sessions: &Sessions) {
         if node.keys == 0 || slots.is_empty() {
             return;
         }
-        let mut counts = redis::pipe();
-        for slot in slots.iter().map(Slot::number) {
-            counts.cmd("CLUSTER").arg("COUNTKEYSINSLOT").arg(slot);
-        }
-        match session.pipeline::<Vec<u64>>(&counts).await {
+        match session.count_keys(slots.iter()).await {
             Ok(counts) => {
                 let filled = slots.iter().zip(counts).filter(|&(_, keys)| keys > 0);
                 node.has_keys_in = filled.map(|(slot, _)| slot).collect();
@@ -186,7 +182,7 @@ mod tests {
             let text = format!(
                 "master_link_status:{status}\r\nmaster_link_down_since_seconds:{since}\r\n"
             );
-            parse_replication(&Info(text)).link
+            parse_replication(&text.into()).link
         };
         assert_eq!(link("up", -1), Link::Up);
         assert_eq!(link("down", -1), Link::NeverUp);

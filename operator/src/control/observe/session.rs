@@ -4,22 +4,23 @@
 //! is, so an action reaches the very process that was observed or fails.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use redis::aio::MultiplexedConnection;
-use redis::{
-    AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, IntoConnectionInfo, Pipeline,
-    RedisError,
-};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
 
 use super::accounts::Notes;
-use super::tunnel::Tunnel;
+use super::tls::TlsPeer;
 use super::{Attempt, Directive, Outcome};
 use crate::client::dial::Stream;
+use crate::client::info::Info;
+use crate::client::requester::Requester;
+use crate::client::resp::{Cmd, FromReply, Reply, cmd};
 use crate::model::access::{Access, Login};
 use crate::model::spec::{Engine, Release};
-use crate::model::topology::MemberId;
+use crate::model::topology::{MemberId, Slot};
 
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
@@ -28,13 +29,13 @@ pub type Sessions = BTreeMap<MemberId, Session>;
 
 pub struct Session {
     pub address: SocketAddr,
-    connection: MultiplexedConnection,
+    requester: Requester,
     pub(super) release: Release,
     /// As it was last observed.
     pub(super) standing: Standing,
     pub(super) directives: BTreeMap<String, Directive>,
     pub(super) notes: Notes,
-    pub(super) tunnel: Option<Tunnel>,
+    pub(super) tls: Option<TlsPeer>,
 }
 
 /// Whether a node is a master, and if not, whether it hears from its own.
@@ -50,23 +51,11 @@ pub enum NodeError {
     #[error("{0}")]
     Refused(String),
     #[error("{0}")]
-    Connection(RedisError),
+    Connection(#[from] io::Error),
     #[error("{0}")]
     Unexpected(String),
     #[error("{0}")]
-    Untrusted(std::io::Error),
-}
-
-impl From<RedisError> for NodeError {
-    fn from(error: RedisError) -> Self {
-        let replies = error.clone().into_server_errors();
-        match replies.as_deref() {
-            Some([(_, first), ..]) => {
-                Self::Refused(format!("{} {}", first.code(), first.details().unwrap_or_default()))
-            }
-            _ => Self::Connection(error),
-        }
-    }
+    Untrusted(io::Error),
 }
 
 impl Session {
@@ -75,50 +64,38 @@ impl Session {
         name: &str,
         access: &Access,
     ) -> Result<Self, NodeError> {
-        let (target, timeouts) = (quiet(address)?, timeouts());
-        let (connection, tunnel) = match &access.tls {
+        let mut session = match &access.tls {
             Some(tls) => {
-                let (connection, tunnel) =
-                    Tunnel::open(address, name, tls, target.redis_settings(), timeouts).await?;
-                (connection, Some(tunnel))
+                let (stream, peer) = TlsPeer::connect(address, name, tls).await?;
+                Self::new(address, stream, Some(peer))
             }
-            None => {
-                let client = redis::Client::open(target)?;
-                (client.get_multiplexed_async_connection_with_config(&timeouts).await?, None)
-            }
+            None => Self::new(address, connect(address).await?, None),
         };
-        let mut session = Self::new(address, connection, tunnel);
         session.log_in(access).await?;
         session.identified().await
     }
 
-    /// With any node, over a connection that the caller has made.
+    /// Opens a session with any node, over a connection that the caller has made.
     pub async fn over(
         stream: Stream,
         address: SocketAddr,
         login: Option<Login>,
     ) -> Result<Self, NodeError> {
-        let (connection, driver) = MultiplexedConnection::new_with_config(
-            quiet(address)?.redis_settings(),
-            stream,
-            timeouts(),
-        )
-        .await?;
-        tokio::spawn(driver);
-        let mut session = Self::new(address, connection, None);
+        let mut session = Self::new(address, stream, None);
         if let Some(login) = login {
             session.log_in_as(login).await?;
         }
         session.identified().await
     }
 
-    fn new(address: SocketAddr, connection: MultiplexedConnection, tunnel: Option<Tunnel>) -> Self {
+    fn new(address: SocketAddr, stream: Stream, tls: Option<TlsPeer>) -> Self {
         let (release, standing, directives, notes) = Default::default();
-        Self { address, connection, release, standing, directives, notes, tunnel }
+        let requester = Requester::new(stream);
+        Self { address, requester, release, standing, directives, notes, tls }
     }
 
     async fn identified(self) -> Result<Self, NodeError> {
-        let release = self.info(redis::cmd("INFO").arg("server")).await?.release();
+        let release = release(&self.info("server").await?);
         let unknown = || NodeError::Unexpected("INFO has no version".into());
         Ok(Self { release: release.ok_or_else(unknown)?, ..self })
     }
@@ -129,36 +106,52 @@ impl Session {
 
     /// Whether it has neither changed its role nor gained or lost its master since it was observed.
     pub async fn stands_as_observed(&self) -> bool {
-        let info = self.info(redis::cmd("INFO").arg("replication")).await;
-        info.is_ok_and(|info| info.standing() == self.standing)
+        self.info("replication").await.is_ok_and(|info| Standing::of(&info) == self.standing)
     }
 
-    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, NodeError> {
-        Ok(command.query_async(&mut self.connection.clone()).await?)
+    pub async fn query<T: FromReply>(&self, command: Cmd) -> Result<T, NodeError> {
+        convert(self.call(&[command], REPLY_TIMEOUT).await?.remove(0))
     }
 
-    pub async fn pipeline<T: FromRedisValue>(&self, commands: &Pipeline) -> Result<T, NodeError> {
+    /// Reads the replies as if they were one array.
+    pub async fn pipeline<T: FromReply>(&self, commands: &[Cmd]) -> Result<T, NodeError> {
         self.slow_pipeline(commands, Duration::ZERO).await
     }
 
     /// For commands that may keep the server busy for as long as `work`.
-    pub async fn slow_pipeline<T: FromRedisValue>(
+    pub async fn slow_pipeline<T: FromReply>(
         &self,
-        commands: &Pipeline,
+        commands: &[Cmd],
         work: Duration,
     ) -> Result<T, NodeError> {
-        let mut connection = self.connection.clone();
-        connection.set_response_timeout(REPLY_TIMEOUT + work);
-        Ok(commands.query_async(&mut connection).await?)
+        convert(Reply::Array(self.call(commands, REPLY_TIMEOUT + work).await?))
     }
 
-    pub async fn info(&self, command: &Cmd) -> Result<Info, NodeError> {
-        self.query(command).await.map(Info)
+    /// Waits for every reply, and then fails with the first error among them.
+    async fn call(&self, commands: &[Cmd], limit: Duration) -> Result<Vec<Reply>, NodeError> {
+        let check = |reply| match reply {
+            Reply::Error(why) => Err(NodeError::Refused(String::from_utf8_lossy(&why).into())),
+            reply => Ok(reply),
+        };
+        self.requester.call(commands, limit).await?.into_iter().map(check).collect()
+    }
+
+    pub async fn info(&self, section: &str) -> Result<Info, NodeError> {
+        self.query(cmd(["INFO", section])).await
+    }
+
+    /// Returns the number of keys in each of the slots.
+    pub async fn count_keys(
+        &self,
+        slots: impl Iterator<Item = Slot>,
+    ) -> Result<Vec<u64>, NodeError> {
+        let count = |slot: Slot| cmd(["CLUSTER", "COUNTKEYSINSLOT"]).number(slot.number());
+        self.pipeline(&Vec::from_iter(slots.map(count))).await
     }
 
     /// Sets a directive, and notes what came of it for the next observation.
     pub async fn configure(&mut self, name: &str, value: &str) -> Result<(), NodeError> {
-        let outcome = match self.query(redis::cmd("CONFIG").arg("SET").arg(name).arg(value)).await {
+        let outcome = match self.query(cmd(["CONFIG", "SET", name, value])).await {
             Ok(()) => Outcome::Applied,
             Err(NodeError::Refused(why))
                 if why.contains("immutable") || why.contains("protected") =>
@@ -168,54 +161,39 @@ impl Session {
             Err(NodeError::Refused(why)) if why.starts_with("ERR") => Outcome::Refused(why),
             Err(error) => return Err(error),
         };
-        let mut now: BTreeMap<String, String> =
-            self.query(redis::cmd("CONFIG").arg("GET").arg(name)).await?;
+        let mut now: BTreeMap<String, String> = self.query(cmd(["CONFIG", "GET", name])).await?;
         let attempt = Some(Attempt { value: value.to_owned(), outcome });
         self.directives.insert(name.to_owned(), Directive { value: now.remove(name), attempt });
         Ok(())
     }
 }
 
-fn quiet(address: SocketAddr) -> Result<ConnectionInfo, RedisError> {
-    let target = (address.ip().to_string(), address.port()).into_connection_info()?;
-    let settings = target.redis_settings().clone().set_skip_set_lib_name();
-    Ok(target.set_redis_settings(settings))
+async fn connect(address: SocketAddr) -> io::Result<Stream> {
+    Ok(Box::new(timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await??))
 }
 
-fn timeouts() -> AsyncConnectionConfig {
-    AsyncConnectionConfig::new()
-        .set_connection_timeout(Some(CONNECT_TIMEOUT))
-        .set_response_timeout(Some(REPLY_TIMEOUT))
+/// The error does not quote the reply, which may hold a password.
+fn convert<T: FromReply>(reply: Reply) -> Result<T, NodeError> {
+    let mismatch =
+        || io::Error::new(io::ErrorKind::InvalidData, "the reply has an unexpected type");
+    Ok(T::from_reply(reply).ok_or_else(mismatch)?)
 }
 
-/// The `name:value` lines of `INFO` or `CLUSTER INFO`.
-pub struct Info(pub(super) String);
-
-impl Info {
-    pub fn get<T: std::str::FromStr>(&self, name: &str) -> Option<T> {
-        self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?.parse().ok()
-    }
-
-    pub fn says(&self, name: &str, value: &str) -> bool {
-        self.get::<String>(name).is_some_and(|found| found == value)
-    }
-
-    pub(super) fn standing(&self) -> Standing {
-        Standing {
-            is_master: self.says("role", "master"),
-            is_linked: self.says("master_link_status", "up"),
+impl Standing {
+    pub(super) fn of(info: &Info) -> Self {
+        Self {
+            is_master: info.says("role", "master"),
+            is_linked: info.says("master_link_status", "up"),
         }
     }
+}
 
-    /// Every engine gives a `redis_version`, so that is the last resort.
-    fn release(&self) -> Option<Release> {
-        let fields = [
-            (Engine::Slotwise, "slotwise_version"),
-            (Engine::Valkey, "valkey_version"),
-            (Engine::Redis, "redis_version"),
-        ];
-        fields
-            .into_iter()
-            .find_map(|(engine, field)| Release::new(engine, &self.get::<String>(field)?))
-    }
+/// Every engine gives a `redis_version`, so that field is tried last.
+fn release(info: &Info) -> Option<Release> {
+    let fields = [
+        (Engine::Slotwise, "slotwise_version"),
+        (Engine::Valkey, "valkey_version"),
+        (Engine::Redis, "redis_version"),
+    ];
+    fields.into_iter().find_map(|(engine, field)| Release::new(engine, &info.get::<String>(field)?))
 }

@@ -7,6 +7,7 @@ use futures_util::future::join_all;
 
 use super::{NodeError, Observation, Session, Sessions};
 use crate::client::error::printable;
+use crate::client::resp::cmd;
 use crate::control::balance::Scales;
 use crate::model::spec::{Balance, Basis};
 use crate::model::topology::{Slot, hash_tag};
@@ -108,8 +109,8 @@ impl Session {
     /// Only a Slotwise node has them.
     pub async fn weights(&self) -> Result<Weights, NodeError> {
         let (window_ms, full_ms, records): (u64, u64, Vec<u8>) =
-            self.query(redis::cmd("CLUSTER").arg("SLOT-WEIGHTS")).await?;
-        let stats = self.info(redis::cmd("INFO").arg("stats")).await?;
+            self.query(cmd(["CLUSTER", "SLOT-WEIGHTS"])).await?;
+        let stats = self.info("stats").await?;
         let parse = |record: &[u8; RECORD_BYTES]| {
             let (slot, figures) = record.split_first_chunk()?;
             let [keys, bytes, commands, recent] =
@@ -139,14 +140,12 @@ impl Session {
         limit: usize,
         slot: Option<Slot>,
     ) -> Result<Vec<TopKey>, NodeError> {
-        let mut command = redis::cmd("CLUSTER");
-        command
-            .arg("TOPKEYS")
-            .arg(if by == Basis::Load { "HOT" } else { "BIG" })
-            .arg("LIMIT")
-            .arg(limit);
-        let rows: Vec<(_, _, _, _)> =
-            self.query(command.arg(slot.map(|it| ("SLOT", it.number())))).await?;
+        let ranking = if by == Basis::Load { "HOT" } else { "BIG" };
+        let mut command = cmd(["CLUSTER", "TOPKEYS", ranking, "LIMIT"]).number(limit);
+        if let Some(slot) = slot {
+            command = command.arg("SLOT").number(slot.number());
+        }
+        let rows: Vec<(_, _, _, _)> = self.query(command).await?;
         Ok(rows
             .into_iter()
             .map(|(name, slot, kind, figure)| TopKey { name, slot, kind, figure })
@@ -156,9 +155,8 @@ impl Session {
     /// The key that is most of a slot's weight, or else the commonest hash tag.
     pub async fn culprit(&self, slot: Slot, by: Basis, weight: f64) -> Result<String, NodeError> {
         let top = self.top_keys(by, 1, Some(slot)).await?.pop();
-        let mut listing = redis::cmd("CLUSTER");
-        let keys: Vec<Vec<u8>> =
-            self.query(listing.arg("GETKEYSINSLOT").arg(slot.number()).arg(KEYS_SAMPLED)).await?;
+        let listing = cmd(["CLUSTER", "GETKEYSINSLOT"]).number(slot.number()).number(KEYS_SAMPLED);
+        let keys: Vec<Vec<u8>> = self.query(listing).await?;
         let mut tags = BTreeMap::<_, usize>::new();
         keys.iter()
             .filter_map(|key| hash_tag(key))

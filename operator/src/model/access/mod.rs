@@ -1,16 +1,18 @@
 //! Passwords, accounts and certificates, as values.
 //!
 //! What the user provides never goes straight to a node. It is checked and copied into a store of
-//! the operator's own: the [`Keyring`] for accounts, a [`Bundle`] for TLS. Nodes start from that
+//! the operator's own: the [`Keyring`] for accounts, a Secret for TLS. Nodes start from that
 //! store, and running ones are brought into line with it. So a bad edit leaves the last good state
 //! in force, and no node is ever given a password that the operator could forget.
 
-mod certificate;
 mod keyring;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-pub use certificate::{Bundle, Names, Tls, new_authority_key, provider};
+use rustls::ClientConfig;
+use rustls::pki_types::CertificateDer;
+
 pub use keyring::{Account, Entry, Keyring, OPERATOR, Password, REPLICATION};
 
 use crate::model::spec::DEFAULT_USER;
@@ -25,11 +27,21 @@ pub struct Access {
     pub is_in_use: bool,
     /// By user, those that could be read. The operator has one if the cluster is to have a keyring.
     pub passwords: BTreeMap<String, Password>,
-    pub tls: Option<Tls>,
+    pub tls: Option<NodeTls>,
     /// What is wrong with the Secrets that the spec names.
     pub faults: Vec<String>,
     /// In Unix time.
     pub now_seconds: u64,
+}
+
+/// The TLS settings with which the operator connects to the nodes.
+#[derive(Clone, Debug)]
+pub(crate) struct NodeTls {
+    pub config: Arc<ClientConfig>,
+    /// The certificate that the nodes should present.
+    pub certificate: CertificateDer<'static>,
+    /// Each node's name is one label under this.
+    pub domain: String,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -12,6 +12,7 @@ use serde_json::json;
 use super::Error;
 use super::apply::{Writer, ignore_missing};
 use super::caches::{Caches, named};
+use super::certificate::{Bundle, new_authority_key};
 use super::inventory::gate;
 use super::objects::Blueprint;
 use super::objects::access::{
@@ -19,7 +20,7 @@ use super::objects::access::{
     password_secret, tls_secret,
 };
 use super::secrets::{Secrets, value};
-use crate::model::access::{Access, Bundle, Keyring, OPERATOR, Password, new_authority_key};
+use crate::model::access::{Access, Keyring, OPERATOR, Password};
 use crate::model::spec::{Auth, DEFAULT_USER, DefaultUser};
 
 const KEYRING: &str = "keyring.json";

@@ -6,6 +6,7 @@
 
 mod apply;
 mod caches;
+mod certificate;
 mod claims;
 mod containers;
 mod controller;

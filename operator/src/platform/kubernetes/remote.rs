@@ -16,6 +16,7 @@ use kube::{Api, Client, Config, ResourceExt};
 use serde_json::{Value, json};
 
 use super::caches::Kind;
+use super::certificate::Bundle;
 use super::objects::access::{self, AUTHORITIES, CERTIFICATE, KEY, OPERATOR_PASSWORD};
 use super::objects::{CLUSTER_LABEL, PORT};
 use super::resource::RedisCluster;
@@ -24,7 +25,7 @@ use crate::client::address::Address;
 use crate::client::credentials::Login;
 use crate::client::dial::{Stream, Tunnels};
 use crate::client::{Error, Result};
-use crate::model::access::{Bundle, OPERATOR};
+use crate::model::access::OPERATOR;
 use crate::model::record::Record;
 
 #[derive(Default, PartialEq, clap::Args)]

@@ -22,6 +22,7 @@ use super::disk;
 use super::process::{Exit, Process};
 use super::terminal::Terminal;
 use crate::client::address::address_of;
+use crate::client::resp::cmd;
 use crate::control::observe::Session;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -58,8 +59,7 @@ impl<'a> Node<'a> {
         let session = connect(process).await;
         if let Some(session) = &session {
             for (directive, value) in NO_FAILOVER {
-                let mut command = redis::cmd("CONFIG");
-                _ = session.query::<()>(command.arg("SET").arg(directive).arg(value)).await;
+                _ = session.query::<()>(cmd(["CONFIG", "SET", directive, value])).await;
             }
         }
         Self { name, process, session }
@@ -102,7 +102,7 @@ impl<'a> Node<'a> {
 
     async fn info_has(&self, section: &str, fields: &[(&str, &str)]) -> bool {
         let Some(session) = &self.session else { return false };
-        let info = session.info(redis::cmd("INFO").arg(section)).await;
+        let info = session.info(section).await;
         info.is_ok_and(|info| fields.iter().all(|(name, value)| info.says(name, value)))
     }
 }
@@ -113,6 +113,6 @@ async fn connect(process: &Process) -> Option<Session> {
     let stream = TcpStream::connect(address).await.ok()?;
     let session = Session::over(Box::new(stream), address, None).await.ok()?;
     let config: BTreeMap<String, String> =
-        session.query(redis::cmd("CONFIG").arg("GET").arg("pidfile")).await.ok()?;
+        session.query(cmd(["CONFIG", "GET", "pidfile"])).await.ok()?;
     (*config.get("pidfile")? == pidfile(process.directory())).then_some(session)
 }

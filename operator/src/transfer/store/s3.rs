@@ -11,6 +11,7 @@ use reqwest::redirect::Policy;
 
 use super::failure;
 use crate::client::credentials::Secret;
+use crate::client::tls::load::provider;
 use crate::transfer::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -84,8 +85,7 @@ struct Connector(reqwest::Client);
 impl Connector {
     fn new(endpoint: &Url) -> reqwest::Result<Self> {
         // It fails only if there is one already.
-        #[expect(deprecated, reason = "ring is the one crypto provider of the whole tree")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        let _ = provider().as_ref().clone().install_default();
         let mut builder = reqwest::Client::builder()
             .no_proxy()
             .redirect(Policy::none())

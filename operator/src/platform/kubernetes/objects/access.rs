@@ -6,8 +6,9 @@ use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use super::{BUS_PORT, Blueprint, PORT, SHARD_LABEL, proxy_name};
-use crate::model::access::{Names, OPERATOR};
+use crate::model::access::OPERATOR;
 use crate::model::spec::Engine;
+use crate::platform::kubernetes::certificate::Names;
 use crate::platform::kubernetes::resource::RedisCluster;
 
 pub const OPERATOR_PASSWORD: &str = "operator-password";

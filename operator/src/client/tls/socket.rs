@@ -1,63 +1,12 @@
-//! TLS to the nodes: the files that set it up, and a socket that may speak it.
+//! A blocking socket, with or without TLS.
 
-use std::env;
-use std::fmt::Display;
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
 use std::sync::Arc;
 
-use rustls::pki_types::pem::{self, PemObject};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, ClientConnection, RootCertStore};
+use rustls::{ClientConfig, ClientConnection};
 
-use super::address::Address;
-use super::{Error, Result};
-use crate::model::access::provider;
-
-/// `None` unless `<prefix>_TLS_CA_FILE` is set.
-pub fn from_environment(prefix: &str) -> Result<Option<Arc<ClientConfig>>> {
-    let [ca, cert, key] = ["CA", "CERT", "KEY"].map(|kind| format!("{prefix}_TLS_{kind}_FILE"));
-    let (authorities, chain) = (read::<CertificateDer>(&ca)?, read::<CertificateDer>(&cert)?);
-    let identity = match (chain.is_empty(), read::<PrivateKeyDer>(&key)?.pop()) {
-        (true, None) => None,
-        (false, Some(private)) if !authorities.is_empty() => Some((chain, private)),
-        _ => return Err(Error::Usage(format!("{cert} and {key} need each other, and {ca}"))),
-    };
-    if authorities.is_empty() {
-        return Ok(None);
-    }
-    let mut roots = RootCertStore::empty();
-    for authority in authorities {
-        roots.add(authority).map_err(|error| unusable(&ca, error))?;
-    }
-    let builder = ClientConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()
-        .expect("ring has suites for the default versions")
-        .with_root_certificates(roots);
-    Ok(Some(Arc::new(match identity {
-        Some((chain, private)) => {
-            builder.with_client_auth_cert(chain, private).map_err(|error| unusable(&key, error))?
-        }
-        None => builder.with_no_client_auth(),
-    })))
-}
-
-/// What is in the file that a variable names. It is empty only if the variable is not set.
-fn read<T: PemObject>(variable: &str) -> Result<Vec<T>> {
-    let Some(path) = env::var_os(variable).filter(|path| !path.is_empty()) else {
-        return Ok(Vec::new());
-    };
-    match T::pem_file_iter(path).and_then(Iterator::collect::<std::result::Result<Vec<_>, _>>) {
-        Ok(items) if !items.is_empty() => Ok(items),
-        Err(pem::Error::Io(error)) => Err(unusable(variable, error)),
-        // The parser's complaint may quote a line of a key.
-        _ => Err(unusable(variable, "it does not hold that in PEM")),
-    }
-}
-
-fn unusable(variable: &str, why: impl Display) -> Error {
-    Error::Usage(format!("cannot use the file that {variable} names: {why}"))
-}
+use crate::client::address::Address;
 
 /// Whether one side has turned the other down, as opposed to being gone.
 pub fn is_refusal(error: &io::Error) -> bool {

@@ -9,11 +9,12 @@ use rcgen::{
 };
 use rustls::client::danger::ServerCertVerifier;
 use rustls::client::{Resumption, WebPkiServerVerifier};
-use rustls::crypto::CryptoProvider;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{CertificateError, ClientConfig, RootCertStore};
+use rustls::{CertificateError, RootCertStore};
+
+use crate::client::tls::load::{self, KeyedChain, provider};
+use crate::model::access::NodeTls;
 
 const DAY_SECONDS: u64 = 86_400;
 const AUTHORITY_LIFE_SECONDS: u64 = 3650 * DAY_SECONDS;
@@ -37,15 +38,6 @@ pub struct Bundle {
     pub chain: Vec<u8>,
     pub key: Vec<u8>,
     pub authorities: Vec<u8>,
-}
-
-/// How the operator speaks to the nodes.
-#[derive(Clone, Debug)]
-pub struct Tls {
-    pub config: Arc<ClientConfig>,
-    /// The one that they should show.
-    pub certificate: CertificateDer<'static>,
-    pub domain: String,
 }
 
 pub fn new_authority_key() -> String {
@@ -125,28 +117,20 @@ impl Bundle {
         Ok(())
     }
 
-    pub fn client(&self, names: &Names) -> Result<Tls, String> {
+    pub fn client(&self, names: &Names) -> Result<NodeTls, String> {
         let chain = certificates(&self.chain, "tls.crt")?;
-        let key = PrivateKeyDer::from_pem_slice(&self.key)
-            .map_err(|_| "tls.key has no unencrypted key in PEM")?;
+        let key = load::first_key(&self.key).ok_or("tls.key has no unencrypted key in PEM")?;
         let certificate = chain[0].clone();
-        let mut config = ClientConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()
-            .map_err(text)?
-            .with_root_certificates(self.roots()?)
-            .with_client_auth_cert(chain, key)
+        let mut config = load::client_config(self.roots()?, Some(KeyedChain { chain, key }))
             .map_err(|error| format!("tls.key cannot be used with tls.crt: {error}"))?;
         // A resumed session would not show which certificate a node has now.
         config.resumption = Resumption::disabled();
-        Ok(Tls { config: Arc::new(config), certificate, domain: names.domain.clone() })
+        Ok(NodeTls { config: Arc::new(config), certificate, domain: names.domain.clone() })
     }
 
     fn roots(&self) -> Result<RootCertStore, String> {
-        let mut roots = RootCertStore::empty();
-        for authority in certificates(&self.authorities, "ca.crt")? {
-            roots.add(authority).map_err(|error| format!("ca.crt cannot be used: {error}"))?;
-        }
-        Ok(roots)
+        load::roots(certificates(&self.authorities, "ca.crt")?)
+            .map_err(|error| format!("ca.crt cannot be used: {error}"))
     }
 }
 
@@ -156,10 +140,9 @@ impl Names {
     }
 }
 
-/// At least one. The parser's error is left out, since it may quote a key that was put here.
+/// Returns at least one certificate.
 fn certificates(pem: &[u8], file: &str) -> Result<Vec<CertificateDer<'static>>, String> {
-    let all: Option<Vec<_>> = CertificateDer::pem_slice_iter(pem).map(Result::ok).collect();
-    all.filter(|all| !all.is_empty()).ok_or_else(|| format!("{file} has no certificate in PEM"))
+    load::all(pem).ok_or_else(|| format!("{file} has no certificate in PEM"))
 }
 
 /// Without the time of the check, which would change the status on every pass.
@@ -180,11 +163,6 @@ fn explain(error: rustls::Error, names: &Names) -> String {
         }
         flaw => format!("cannot be used: {flaw}"),
     }
-}
-
-#[expect(deprecated, reason = "ring is the one crypto provider of the whole tree")]
-pub fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 fn text(error: impl ToString) -> String {

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::resp::number;
+use super::header::{Body, Header};
 
 /// Scans one reply after another. It reads each byte once, however the reply is cut up.
 #[derive(Default)]
@@ -25,21 +25,16 @@ impl Scanner {
             if self.body > 0 || self.values == 0 {
                 return Ok((at, self.body == 0));
             }
-            let Some(length) = memchr::memchr(b'\n', &bytes[at..]) else { return Ok((at, false)) };
-            let malformed = || io::Error::new(io::ErrorKind::InvalidData, "the reply is not RESP");
-            let [kind, line @ .., b'\r'] = &bytes[at..at + length] else { return Err(malformed()) };
-            let size = || number::<u32>(line).map(|it| it as usize).ok_or_else(malformed);
-            match kind {
-                b'$' | b'*' if line == b"-1" => {}
-                b'+' | b'-' | b':' | b'_' | b'#' | b',' | b'(' => {}
-                b'$' | b'=' | b'!' => self.body = size()? + 2,
-                b'*' | b'~' | b'>' => self.values += size()?,
-                b'%' => self.values += 2 * size()?,
-                // An attribute comes before the value that it is about.
-                b'|' => self.values += 2 * size()? + 1,
-                _ => return Err(malformed()),
+            let not_resp = |_| io::Error::new(io::ErrorKind::InvalidData, "the reply is not RESP");
+            let Some(header) = Header::parse(&bytes[at..]).map_err(not_resp)? else {
+                return Ok((at, false));
+            };
+            match header.body {
+                Body::None => {}
+                Body::Bytes(length) => self.body = length,
+                Body::Values(count) => self.values += count,
             }
-            (at, self.values) = (at + length + 1, self.values - 1);
+            (at, self.values) = (at + header.len(), self.values - 1);
         }
     }
 }

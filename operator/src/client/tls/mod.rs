@@ -1,0 +1,14 @@
+//! TLS for the whole crate.
+//!
+//! `load` turns PEM into rustls configurations. The PEM comes from files that the environment names
+//! (`environment`), from the proxy's options (`server`), or from a cluster's Secret, and each of
+//! those callers words its own errors.
+
+mod environment;
+pub(crate) mod load;
+mod server;
+mod socket;
+
+pub(crate) use environment::from_environment;
+pub(crate) use server::{ServerCertificate, ServerFiles};
+pub(crate) use socket::{Socket, is_refusal};
