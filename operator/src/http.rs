@@ -18,9 +18,9 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub struct Limits {
-    /// For the request line and the headers together.
+    /// The limit for the request line and the headers together.
     pub request_bytes: usize,
-    /// From the connection's start to the answer's end.
+    /// The limit from accepting the connection to the end of the response.
     pub time: Duration,
 }
 

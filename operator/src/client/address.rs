@@ -16,14 +16,14 @@ use crate::model::topology::{NodeId, View};
 #[serde(transparent)]
 pub struct Address {
     pub socket: SocketAddr,
-    /// What its certificate has to cover, in place of the IP address.
+    /// The name that the node's certificate must cover, in place of the IP address.
     #[serde(skip)]
     pub name: Option<String>,
 }
 
 impl Address {
-    /// Where a view has a node. One that has met no other does not know its own address, so the
-    /// view's holder is where it was `asked`.
+    /// The address of a node according to a view. A node that has met no other does not know its
+    /// own address, so `asked` is used for the node that gave the view.
     pub fn in_view(view: &View, id: NodeId, asked: &Self) -> Option<Self> {
         let name = view.hostnames.get(&id).cloned();
         match view.node(id)?.address {
@@ -73,7 +73,7 @@ impl Options {
 
 pub fn resolve(address: &str) -> Result<Vec<Address>> {
     let parts = address.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok());
-    // It is not quoted, as a URL may hold a password.
+    // The error does not quote the address, as a URL may hold a password.
     let Some((host, _)) = parts.filter(|_| !address.contains(['@', '/'])) else {
         let rule = "an address is HOST:PORT, and a password goes in the environment";
         return Err(Error::Usage(rule.into()));
@@ -97,8 +97,8 @@ pub fn running_in(dir: &Path) -> Result<Vec<Address>> {
     Ok(seeds)
 }
 
-/// The address of the server that runs in a member's directory. It holds the lock for as long as it
-/// runs; without that, the port may be anyone's.
+/// The address of the server that runs in a member's directory. A server holds the lock for as long
+/// as it runs. If it is not held, the port may belong to another program.
 pub(crate) fn address_of(member: &Path) -> Option<Address> {
     let lock = File::open(member.join("node.lock")).ok()?.try_lock_shared();
     let Err(TryLockError::WouldBlock) = lock else { return None };

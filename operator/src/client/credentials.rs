@@ -41,7 +41,7 @@ impl Secret {
 /// How to log in to the nodes of one cluster.
 #[derive(Clone)]
 pub struct Login {
-    /// What the names of its variables start with.
+    /// The prefix of the environment variables that the login was read from.
     pub prefix: &'static str,
     pub username: Option<Secret>,
     pub password: Option<Secret>,
@@ -62,14 +62,15 @@ impl Login {
         Ok(Self { prefix, username, password, tls: tls::from_environment(prefix)? })
     }
 
-    /// The AUTH that it takes, if any.
+    /// The AUTH command, if the login has a password.
     pub fn command(&self) -> Option<Vec<&[u8]>> {
         let secrets = self.username.iter().chain([self.password.as_ref()?]);
         Some([&b"AUTH"[..]].into_iter().chain(secrets.map(|it| it.reveal().as_bytes())).collect())
     }
 
-    /// With what its files hold by now, since an import may outlast a password or a certificate.
-    /// While they are being replaced they may not fit together, and a pipe can be read only once.
+    /// Rereads the login from its files, since an import may outlast a password or a certificate.
+    /// The old login is kept if that fails: files that are being replaced may not match, and a pipe
+    /// can be read only once.
     pub fn renewed(&self) -> Self {
         let is_whole = |now: &Self| {
             now.password.is_some() >= self.password.is_some()

@@ -25,7 +25,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 pub type Stream = Box<dyn Duplex>;
 
-/// A way to nodes whose addresses mean nothing here.
+/// Reaches nodes whose addresses are not routable from here, as by port forwarding.
 pub trait Tunnels {
     fn open(&self, to: SocketAddr) -> LocalBoxFuture<'_, io::Result<Stream>>;
 }
@@ -41,7 +41,7 @@ impl Dialer {
         Self { login, tunnels: None }
     }
 
-    /// It does not log in.
+    /// Connects, and completes the TLS handshake if there is one, but does not log in.
     pub async fn dial(&self, to: &Address) -> io::Result<Stream> {
         let open = async {
             let stream: Stream = match &self.tunnels {
@@ -61,8 +61,8 @@ impl Dialer {
     }
 }
 
-/// A node that its peers still hear is never flagged as failed. If only the way from here to it is
-/// cut, the system would take a quarter of an hour to notice.
+/// A node that its peers still hear is never flagged as failed. If only the route from here to it
+/// is broken, TCP would take a quarter of an hour to notice without these options.
 fn give_up_on_silence(socket: &TcpStream) -> io::Result<()> {
     sockopt::set_socket_keepalive(socket, true)?;
     sockopt::set_tcp_keepidle(socket, KEEPALIVE_INTERVAL)?;

@@ -22,7 +22,7 @@ pub enum Error {
     /// Some of the data cannot be carried over.
     #[error("{0}")]
     Unsupported(String),
-    /// A node or the store said no: a wrong password, a missing permission, too little memory.
+    /// A node or the store refused: a wrong password, a missing permission, too little memory.
     #[error("{0}")]
     Refused(String),
     #[error("interrupted")]
@@ -59,7 +59,7 @@ impl Error {
     }
 }
 
-/// Others' bytes, made short and safe for a terminal.
+/// Shortens and escapes untrusted bytes, so that they are safe to print on a terminal.
 pub fn printable(bytes: &[u8]) -> String {
     const MAX_BYTES: usize = 200;
     let shown = bytes[..bytes.len().min(MAX_BYTES)].escape_ascii().to_string().replace("\\'", "'");

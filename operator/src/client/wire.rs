@@ -12,14 +12,14 @@ use super::resp::frame::Scanner;
 use super::resp::{Words, encode};
 
 const READ_BYTES: usize = 16 * 1024;
-/// A buffer that has grown past this gives back what it is done with.
+/// A buffer that has grown past this size is shrunk once its contents are consumed.
 const KEPT_BYTES: usize = 128 * 1024;
 
 pub struct Wire {
     stream: Stream,
     input: Vec<u8>,
     consumed: usize,
-    /// To be added to, and no more.
+    /// Callers may only append to this.
     pub output: Vec<u8>,
     sent: usize,
     scanner: Scanner,
@@ -45,7 +45,8 @@ impl Wire {
         self.output.len() - self.sent
     }
 
-    /// What its buffers take. Past [`KEPT_BYTES`], their spare room has never been written to.
+    /// The memory that the buffers take. Past [`KEPT_BYTES`], their spare capacity has never been
+    /// written to.
     pub fn held_bytes(&self) -> usize {
         self.input.len() + self.output.len()
     }
@@ -70,7 +71,7 @@ impl Wire {
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 
-    /// Ready once there is more input. Its end is an error.
+    /// Ready once there is more input. The end of the stream is an error.
     pub fn poll_receive(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
         discard(&mut self.input, &mut self.consumed);
         self.input.reserve(READ_BYTES);
@@ -106,7 +107,7 @@ impl Wire {
     }
 }
 
-/// Drops the part that is done with once it is the greater, so that no byte is moved often.
+/// Drops the consumed part of a buffer once it is the larger part, so that no byte is moved often.
 fn discard(buffer: &mut Vec<u8>, done: &mut usize) {
     if *done > 0 && *done >= buffer.len() - *done {
         buffer.drain(..std::mem::take(done));

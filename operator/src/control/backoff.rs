@@ -9,10 +9,11 @@ use crate::model::topology::MemberId;
 
 const FIRST_DELAY: Duration = Duration::from_millis(250);
 const LONGEST_DELAY: Duration = Duration::from_secs(60);
-/// A node may refuse an order because the cluster has moved on. The platform's refusals are final.
+/// A node may refuse a command only because the cluster has changed since the observation, so its
+/// first failures are not reported. The platform's failures are reported at once.
 const NODE_FAILURES_BEFORE_REPORT: u32 = 4;
 
-/// What was tried, and on whom.
+/// An action's purpose and the member that it concerns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Task {
     pub member: Option<MemberId>,
@@ -23,7 +24,7 @@ pub struct Task {
 pub struct Failure {
     pub task: Task,
     pub is_platforms: bool,
-    /// With the server's own error.
+    /// Includes the server's own error.
     pub message: String,
 }
 
@@ -49,7 +50,7 @@ impl Setbacks {
         self.0.retain(|&task, _| is_kept(task));
     }
 
-    /// Notes what came of the tasks that were due at `started`.
+    /// Records the outcome of the tasks that were due at `started`.
     pub fn record(&mut self, failures: Vec<Failure>, started: Instant, now: Instant) {
         let tried: BTreeMap<_, _> = self.0.extract_if(.., |_, it| it.retry_at <= started).collect();
         for failure in failures {

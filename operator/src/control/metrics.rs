@@ -1,4 +1,4 @@
-//! The operator's metrics: how its passes go, and what it says of each cluster.
+//! The operator's Prometheus metrics, about its passes and about each cluster.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -63,7 +63,7 @@ pub fn count_failures(count: usize) {
     FAILURES.inc_by(count as u64);
 }
 
-/// `records` are `None` on an operator that stands by.
+/// Renders the metrics. `records` is `None` on an operator that is not the leader.
 pub fn page(records: Option<&[Record]>) -> String {
     let (mut registry, leads) = (Registry::with_prefix("slotwise"), Gauge::<i64>::default());
     leads.set(records.is_some().into());

@@ -14,7 +14,7 @@ pub trait Platform {
 
     async fn inventory(&mut self, spec: &Spec) -> Result<Inventory, Self::Error>;
 
-    /// Sees to it that nodes started from now on follow `spec`, with `settings` if any are given.
+    /// Makes nodes that start from now on follow `spec`, with `settings` if any are given.
     async fn prepare(
         &mut self,
         spec: &Spec,
@@ -23,8 +23,8 @@ pub trait Platform {
 
     async fn change(&mut self, spec: &Spec, change: Change) -> Result<(), Self::Error>;
 
-    /// Keeps the keyring, for later inventories and for nodes to start from. It is asked only of a
-    /// platform whose inventory has passwords.
+    /// Stores the keyring, for later inventories and for nodes to start from. It is called only on
+    /// a platform whose inventory has passwords.
     async fn store(&mut self, _: &Keyring) -> Result<(), Self::Error> {
         Ok(())
     }
@@ -41,9 +41,9 @@ pub enum Change {
     Resize { shard: u16, members: u16 },
     /// Starts a member that is [`State::Stopped`].
     Start(MemberId),
-    /// Stops a member and creates it anew from the present spec, keeping its volume.
+    /// Stops a member and recreates it from the current spec, keeping its volume.
     Replace(MemberId),
-    /// The same, without waiting for its host to say that it has stopped.
+    /// As `Replace`, without waiting for the host to confirm that the member has stopped.
     Abandon(MemberId),
     /// Gives a member that does not run a new, empty volume.
     DiscardVolume(MemberId),
@@ -53,17 +53,17 @@ pub enum Change {
 
 #[derive(Clone, Debug, Default)]
 pub struct Inventory {
-    /// The status last reported. It is all the memory that the operator has.
+    /// The status last reported. It is the only state that the operator keeps between passes.
     pub last: Status,
-    /// What members are being made from.
+    /// The engine and image from which members are being created.
     pub server: Server,
     /// The image that the platform has for the spec's engine.
     pub offered_image: String,
     /// How many members each shard was last told to have.
     pub shards: BTreeMap<u16, u16>,
-    /// Those members, and any that are still on their way out.
+    /// Those members, and any that are still being removed.
     pub instances: BTreeMap<MemberId, Instance>,
-    /// Whether data is being copied out or in, by something that a new master or a move would undo.
+    /// Whether a backup, restore or import is running, which a failover or a slot move would break.
     pub is_held: bool,
     pub access: Access,
 }
@@ -84,9 +84,9 @@ pub struct Instance {
     pub sidecars: Sidecars,
     /// In bytes.
     pub memory_limit: Option<u64>,
-    /// Whether a new one would have another engine, image, resources or template.
+    /// Whether a recreated member would have another engine, image, resources or template.
     pub outdated: bool,
-    /// Of the settings that it was created with. `None` while it has not been.
+    /// Identifies the settings that the member was created with. `None` until it is created.
     pub stamp: Option<Stamp>,
     /// Why it does not run, if waiting is unlikely to help.
     pub problem: Option<String>,
@@ -104,7 +104,8 @@ pub enum State {
     Stopping,
 }
 
-/// What runs beside the server. The platform sends no client to a member until that is ready too.
+/// The state of the containers beside the server. The platform sends no client to a member until
+/// they are ready too.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Sidecars {
     #[default]
@@ -126,7 +127,7 @@ pub enum HostState {
     Up,
     /// Cordoned, or marked for removal.
     Draining,
-    /// It may be dead, or cut off and still running.
+    /// The host may be dead, or partitioned and still running.
     UnreachableFor(Duration),
 }
 
@@ -136,9 +137,9 @@ pub struct Volume {
     pub requested: u64,
     /// In bytes. `None` until the volume exists.
     pub capacity: Option<u64>,
-    /// How long it has kept its member from starting, by being tied to a host that is lost.
+    /// How long the volume has kept its member from starting, by being bound to a lost host.
     pub stranded_for: Option<Duration>,
-    /// Whether that host has been removed from the platform, which takes a person or a cloud.
+    /// Whether a person or a cloud provider has removed that host from the platform.
     pub is_gone: bool,
 }
 

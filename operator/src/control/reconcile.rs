@@ -14,12 +14,12 @@ use crate::model::status::Phase;
 
 const PREPARATION: Task = Task { member: None, purpose: "prepare" };
 
-/// Holds the connections to one cluster's nodes, and nothing that a new one could not find again.
+/// Holds the connections to one cluster's nodes, and no state that a restarted operator would need.
 #[derive(Default)]
 pub struct Reconciler {
     sessions: Sessions,
     setbacks: Setbacks,
-    /// The spec under which those setbacks were met.
+    /// The spec under which the failures in `backoff` happened.
     spec: Option<Spec>,
 }
 
@@ -41,7 +41,7 @@ impl Reconciler {
         let mut plan = plan(spec, &observation);
         metrics::count_observation(started.elapsed());
 
-        // An edit may be the cure, so it is tried at once.
+        // An edit may fix the failure, so it clears the backoff.
         let is_edited = self.spec.replace(spec.clone()).as_ref() != Some(spec);
         let tasks: BTreeSet<_> = plan.actions.iter().map(task).chain([PREPARATION]).collect();
         self.setbacks.retain(|task| !is_edited && tasks.contains(&task));
@@ -51,8 +51,8 @@ impl Reconciler {
         Ok((observation, plan))
     }
 
-    /// The second half. An action that fails is no reason to give up the others. What is returned
-    /// is for the log; a failure that lasts gets into the status.
+    /// The second half of a pass. An action that fails does not stop the others. The returned
+    /// messages are for the log; a failure that lasts also gets into the status.
     pub async fn act<P: Platform>(
         &mut self,
         spec: &Spec,
@@ -72,7 +72,7 @@ impl Reconciler {
                 }
             }
         }
-        // The cluster is healed even while the platform refuses its part.
+        // The cluster is healed even while `prepare` fails.
         let is_possible = |action: &&Action| {
             (is_prepared || !action.needs_template()) && self.setbacks.is_due(task(action), started)
         };

@@ -1,4 +1,4 @@
-//! Short names for contents, to store with an object and compare later.
+//! A short, stable hash, to store with an object and compare later.
 
 /// FNV-1a, because the standard library's hash may change between releases.
 pub fn digest(text: &str) -> u64 {

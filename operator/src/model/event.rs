@@ -1,4 +1,4 @@
-//! What is worth telling about the difference between one status and the next.
+//! The events that describe the change from one status to the next.
 
 use std::collections::HashMap;
 

@@ -1,4 +1,4 @@
-//! What an operator has to say of a cluster that it runs, on either platform.
+//! A cluster's spec and status, as its operator publishes them on either platform.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,7 +11,7 @@ pub struct Record {
     pub namespace: Option<String>,
     pub spec: Spec,
     pub status: Status,
-    /// It grows with what is asked of the operator. The status says which it is about.
+    /// Grows with each request to the operator. The status has the generation that it describes.
     pub generation: Option<i64>,
 }
 

@@ -253,7 +253,7 @@ impl Status {
         (self.phase, self.message) = (phase, message.to_owned());
     }
 
-    /// The conditions go on telling how the cluster is, but nothing is being done about it.
+    /// Marks the status as paused. The conditions still describe the cluster.
     pub fn pause(&mut self) {
         (self.phase, self.message) = (Phase::Paused, format!("paused: {}", self.message));
         for condition in
@@ -279,7 +279,7 @@ impl BootstrapStatus {
 }
 
 impl Server {
-    /// What the spec asks for, given the image that it gets by naming none.
+    /// The engine and image that the spec asks for. `default_image` applies if it names none.
     pub fn new(spec: &Spec, default_image: &str) -> Self {
         let image = spec.image.as_deref().unwrap_or(default_image).to_owned();
         Self { engine: spec.engine, image, default_image: default_image.to_owned() }
@@ -301,7 +301,7 @@ impl Condition {
     }
 }
 
-/// `1 master`, `2 masters`.
+/// Formats a count as `1 master` or `2 masters`.
 pub fn count<N: fmt::Display + PartialEq + From<u8>>(number: N, noun: &str) -> String {
     format!("{number} {noun}{}", if number == N::from(1) { "" } else { "s" })
 }

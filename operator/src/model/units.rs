@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// `512 B`, `1.5 MiB`.
+/// Formats a size as `512 B` or `1.5 MiB`.
 pub fn bytes(amount: u64) -> String {
     let units = [("TiB", 1 << 40), ("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)];
     match units.into_iter().find(|&(_, size)| amount >= size) {
@@ -11,7 +11,7 @@ pub fn bytes(amount: u64) -> String {
     }
 }
 
-/// Of a part of one: `+12%`.
+/// Formats a fraction as `+12%`.
 pub fn signed_percent(part: f64) -> String {
     format!("{:+}%", (part * 100.0).round() as i64)
 }

@@ -1,11 +1,12 @@
 //! A run of one client's commands, sent to their nodes together and answered in order.
 //!
-//! A client has one batch under way at a time. What a node turns away is sent again in a further
-//! round, still in order, so a later command cannot overtake an earlier one on the same key.
+//! A client has one batch under way at a time. A command that a node rejects is sent again in a
+//! further round, still in order, so a later command cannot overtake an earlier one on the same
+//! key.
 //!
-//! The replies share one budget, and a read whose reply has no room is run again. That would not do
-//! for a pop, or for a read that a later command has made stale. A batch with either is kept short, and
-//! has room for every reply.
+//! The replies share one budget, and a read whose reply does not fit is run again. That would be
+//! wrong for a pop, or for a read that a later command has made stale. A batch with either is kept
+//! short, and has room for every reply.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
@@ -41,16 +42,16 @@ pub struct Batch {
     /// While the first entry is being run again by itself, how many buffers there were before.
     rerun: Option<usize>,
     read: SlotMarks,
-    /// Whether it has a reply that could not be had again.
+    /// Whether the batch has a command that would not give the same reply if it ran again.
     is_unrepeatable: bool,
-    /// Whether a node has stopped taking the client's login.
+    /// Whether a node has stopped accepting the client's login.
     pub is_denied: bool,
 }
 
 /// One of the client's commands.
 struct Entry {
     parts: Range<usize>,
-    /// `None` if it is one part.
+    /// How to merge the replies of the parts. `None` if there is only one part.
     merge: Option<(Merge, Vec<usize>)>,
 }
 
@@ -62,7 +63,7 @@ struct Part {
     is_read: bool,
     has_one_key: bool,
     ask: Option<SocketAddr>,
-    /// Which buffer, and where in it.
+    /// The index of the buffer that holds the reply, and the reply's range in it.
     reply: Option<(usize, Range<usize>)>,
     /// The last round in which it was sent.
     round: u32,
@@ -75,7 +76,7 @@ struct SlotMarks([u64; Slot::COUNT / 64]);
 struct Bundle {
     node: SocketAddr,
     requests: Vec<u8>,
-    /// For each request; `None` for an ASKING.
+    /// The part that each request belongs to; `None` for an ASKING.
     parts: Vec<Option<usize>>,
 }
 
@@ -104,14 +105,15 @@ impl Batch {
         self.requests.len()
     }
 
-    /// What it takes with each part's copy on a link, apart from the replies that are yet to come.
+    /// The memory that the batch takes, with each part's copy on a link, but without the replies
+    /// that have yet to come.
     pub fn held_bytes(&self) -> usize {
         self.requests.len()
             + self.parts.iter().map(|it| size_of::<Part>() + it.request.len()).sum::<usize>()
             + self.replies.iter().map(Vec::len).sum::<usize>()
     }
 
-    /// Returns whether it was taken, as the first always is.
+    /// Adds the request if it fits, and returns whether it did. The first always fits.
     pub fn offer(&mut self, request: Request, command: &Command) -> bool {
         let slot = command.first_key(request).map(Slot::of);
         let step = if let Way::Split(step, _) = command.way { step } else { request.len() };
@@ -153,7 +155,7 @@ impl Batch {
             .push_back(Entry { parts: self.parts.len() - 1..self.parts.len(), merge: None });
     }
 
-    /// `shards` has a slot of each.
+    /// `shards` has one slot of each master.
     pub fn push_to_all(
         &mut self,
         request: Request,
@@ -211,7 +213,8 @@ impl Batch {
         });
     }
 
-    /// Gets every part a reply. The client's limit is for all, or for each if it is unrepeatable.
+    /// Runs rounds until every part has a reply. The client's limit applies to all replies
+    /// together, or to each one if the batch is unrepeatable.
     pub async fn run(&mut self, cluster: &Rc<Cluster>, pool: &Pool, account: &Rc<Account>) {
         let room = if self.is_unrepeatable { self.parts.len() } else { 1 };
         let (mut retry, budget) = (Retry::new(), Budget::new(account, room));
@@ -327,7 +330,7 @@ impl Batch {
         (bundles, why)
     }
 
-    /// Returns why, if the part is to be sent again.
+    /// Handles a part's failure, and returns the reason if the part should be sent again.
     fn fail(&mut self, part: usize, failure: &Failure) -> Option<String> {
         self.parts[part].ask = None;
         match failure {
@@ -343,7 +346,8 @@ impl Batch {
         None
     }
 
-    /// A node may turn one command away and run the next. Sending the first again would reverse them.
+    /// A node may reject one command and run the next. Sending the first again would reverse their
+    /// order.
     fn refuse_overtaken(&mut self, round: u32) {
         let mut later = BTreeMap::<Option<Slot>, Vec<usize>>::new();
         for index in (0..self.parts.len()).rev() {
@@ -362,7 +366,7 @@ impl Batch {
         }
     }
 
-    /// Returns whether it has made an entry's parts due again.
+    /// Returns whether it has marked an entry's parts to be sent again.
     fn reopen(&mut self, parts: Range<usize>) -> bool {
         let lacks_room = |index| {
             is_error(self.reply(index)) && content(self.reply(index)) == TOO_LONG.as_bytes()
@@ -381,7 +385,8 @@ impl Batch {
         is_due
     }
 
-    /// Whether their order can show: they may have a key in common, and one of them writes.
+    /// Whether the order of two parts matters: they may have a key in common, and one of them
+    /// writes.
     fn conflict(&self, a: &Part, b: &Part) -> bool {
         let are_apart = || a.has_one_key && b.has_one_key && self.key(a) != self.key(b);
         !(a.slot != b.slot || (a.is_read && b.is_read) || are_apart())

@@ -1,4 +1,5 @@
-//! What all clients share of the cluster, and the task that keeps it current.
+//! The proxy's knowledge of the cluster, which all clients share, and the task that keeps it
+//! current.
 
 use std::cell::{Cell, RefCell};
 use std::io;
@@ -23,7 +24,7 @@ const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 const LEAST_INTERVAL: Duration = Duration::from_millis(10);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(2);
-/// Commands and passwords change seldom.
+/// How often the command table and the login are reloaded. Both change seldom.
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_REPLY_BYTES: usize = 16 << 20;
 
@@ -44,7 +45,7 @@ pub struct Cluster {
     ended: watch::Sender<u64>,
 }
 
-/// The node that is asked about the others.
+/// The node from which the topology is read.
 struct Source {
     address: Address,
     is_seed: bool,
@@ -58,7 +59,7 @@ impl Cluster {
         Self { map, table, version, dialer, trouble, is_doubted, wanted, begun, ended }
     }
 
-    /// Something has happened that the map does not explain.
+    /// Asks for a new survey, because something has happened that the map does not explain.
     pub fn doubt(&self) {
         self.is_doubted.set(true);
         self.wanted.notify_one();
@@ -71,7 +72,7 @@ impl Cluster {
         _ = ended.wait_for(|&number| number > before).await;
     }
 
-    /// One slot of each master, once none can be missing. An error is the reply for the client.
+    /// One slot of each master, once the map is complete. An error is the reply for the client.
     pub async fn shards(&self) -> Result<Vec<Slot>, Vec<u8>> {
         let mut retry = Retry::new();
         while !self.map.borrow().is_whole {
@@ -111,7 +112,8 @@ impl Cluster {
             self.trouble.replace(trouble);
             self.ended.send_replace(self.begun.get());
 
-            // A node that has no news where there must be some may be cut off, so the next is asked.
+            // A node whose view has not changed although the map is stale may be partitioned, so
+            // the next node is asked.
             let is_behind = was_doubted && self.map.borrow().fingerprint == before;
             source = outcome.ok().filter(|_| !is_behind);
             if source.is_some() {
@@ -123,7 +125,7 @@ impl Cluster {
         }
     }
 
-    /// Takes turns between the seeds and the members, as either may be out of date.
+    /// Alternates between the seeds and the known members, as either may be out of date.
     async fn connect(&self, seeds: &Seeds, turn: &mut usize) -> io::Result<Source> {
         *turn += 1;
         let mut candidates = Vec::from_iter(self.map.borrow().addresses().cloned());
@@ -139,7 +141,7 @@ impl Cluster {
         let at = |error| io::Error::other(format!("{address}: {error}"));
         let mut wire = self.dial(&address).await.map_err(at)?;
         if let Some(auth) = login.command() {
-            // A node that has yet to be given its accounts refuses this, and answers all the same.
+            // A node that has not been given its accounts yet refuses AUTH, and still answers.
             wire.call(&auth, MAX_REPLY_BYTES).await.map_err(at)?;
         }
         Ok(Source { address, is_seed, wire })

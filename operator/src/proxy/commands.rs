@@ -140,7 +140,7 @@ impl Session {
         out
     }
 
-    /// What clients look for before they go on, and the proxy's own counters.
+    /// The fields that client libraries check on connecting, and the proxy's own counters.
     fn info(&self) -> Vec<u8> {
         let proxy = &self.proxy;
         let text = format!(

@@ -1,8 +1,8 @@
-//! Bounds what the proxy holds for all its clients together.
+//! Bounds the memory that the proxy holds for all its clients together.
 //!
-//! Each client has an account, to which its buffers are charged. When the sum passes the limit, the
+//! Each client's buffers are charged to its [`ClientMemory`]. When the total passes the limit, the
 //! client that holds the most is evicted. That is seldom the one whose bytes came last, so a few
-//! greedy clients cost the modest ones nothing.
+//! clients with large buffers do not harm the others.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -18,7 +18,7 @@ pub struct Ledger {
     pub limit: usize,
     total: Cell<usize>,
     evictions: Cell<u64>,
-    /// Of evicted clients that have yet to take their notice.
+    /// Counts the evicted clients that have not freed their memory yet.
     leaving: Tally,
     /// By client ID.
     accounts: RefCell<BTreeMap<u64, Weak<Account>>>,
@@ -29,12 +29,12 @@ pub struct Account {
     id: u64,
     /// The most that one request, or one reply, may take.
     pub max_bytes: usize,
-    /// The sum of its charges. `None` once it is evicted, as they are then about to end.
+    /// The sum of the client's charges. `None` once it is evicted, as they are about to be dropped.
     held: Cell<Option<usize>>,
     notice: Cell<Option<oneshot::Sender<Tally>>>,
 }
 
-/// Bytes that count against an account until this is dropped.
+/// Bytes that count against a client until this is dropped.
 pub struct Charge {
     pub account: Rc<Account>,
     bytes: Cell<usize>,
@@ -67,8 +67,8 @@ impl Ledger {
         (account, eviction)
     }
 
-    /// An evicted client's memory is free only once its task has run. Clients wait here until then,
-    /// or each could fill that room again.
+    /// An evicted client's memory is free only once its task has run. Other clients wait here until
+    /// then, or each of them could use the same room.
     pub fn poll_settled(&self, cx: &Context) -> Poll<()> {
         if self.leaving.count() == 0 {
             return Poll::Ready(());
@@ -77,7 +77,7 @@ impl Ledger {
         Poll::Pending
     }
 
-    /// One is enough: the largest holds at least what has just been added.
+    /// Evicting one client is enough, since the largest holds at least what has just been added.
     #[cold]
     fn evict_largest(&self) {
         let accounts = self.accounts.borrow();
@@ -117,7 +117,7 @@ impl Charge {
         self.bytes.get()
     }
 
-    /// This may evict any client, its own too.
+    /// This may evict any client, including the one that is charged.
     pub fn set(&self, bytes: usize) {
         let (before, Account { ledger, held, .. }) = (self.bytes.replace(bytes), &*self.account);
         let Some(sum) = held.get() else { return };

@@ -1,7 +1,7 @@
 //! A connection to a node, and the task that runs it.
 //!
-//! It takes jobs from any number of clients, writes them in one go, and hands each its replies.
-//! It never reconnects and never repeats anything: it says what became of a job, and no more.
+//! The task takes jobs from any number of clients, writes them in one go, and gives each its
+//! replies. It never reconnects or retries: it only reports the outcome of each job.
 
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -22,7 +22,7 @@ use super::pool::Identity;
 use crate::client::resp::frame::Scanner;
 use crate::client::wire::Wire;
 
-/// A node that the cluster has given up on has one to two of these to answer.
+/// A node that the cluster has flagged FAIL gets one to two ticks to answer.
 const TICK: Duration = Duration::from_millis(500);
 /// Past this, jobs wait for the node to read.
 const MAX_UNSENT_BYTES: usize = 64 * 1024;
@@ -39,9 +39,10 @@ pub struct Budget {
     used: Charge,
 }
 
-/// There is at most one of a client's on a link.
+/// Requests of one client. A link has at most one job of each client at a time.
 struct Job {
-    /// They are the client's until their turn comes, so one that has gone leaves next to nothing.
+    /// The client owns the requests until they are sent, so the job of a disconnected client holds
+    /// almost no memory.
     requests: Weak<Cell<Vec<u8>>>,
     count: usize,
     budget: Rc<Budget>,
@@ -54,17 +55,17 @@ pub struct Answers {
     pub bytes: Vec<u8>,
     /// Where each reply ends.
     pub ends: Vec<usize>,
-    /// Why the other requests have none.
+    /// Why the remaining requests have no reply.
     pub failure: Option<Failure>,
 }
 
 #[derive(Clone, Debug)]
 pub enum Failure {
-    /// They were not sent.
+    /// The requests were not sent.
     Unreachable(String),
-    /// They were not sent, because the node answered the login with this error.
+    /// The requests were not sent, because the node answered the login with this error.
     Denied(Vec<u8>),
-    /// They may have run.
+    /// The requests may have run.
     Lost(String),
 }
 
@@ -83,12 +84,12 @@ struct Driver {
 }
 
 impl Budget {
-    /// With room for `count` replies of the greatest length.
+    /// A budget with room for `count` replies of the maximum length.
     pub fn new(account: &Rc<Account>, count: usize) -> Rc<Self> {
         Rc::new(Self { room: account.max_bytes.saturating_mul(count), used: account.charge() })
     }
 
-    /// Whether a reply, of which `held` bytes have come, may have `more`.
+    /// Whether a reply, of which `held` bytes have arrived, may grow by `more`.
     fn allows(&self, held: usize, more: usize) -> bool {
         let account = &self.used.account;
         self.used.bytes() + more <= self.room
@@ -98,7 +99,7 @@ impl Budget {
 }
 
 impl Link {
-    /// It closes when its last clone is dropped, which also ends a blocking command.
+    /// The link closes when its last clone is dropped, which also ends a blocking command.
     pub fn open(cluster: &Rc<Cluster>, node: SocketAddr, identity: Identity) -> Self {
         let (sender, jobs) = mpsc::unbounded_channel();
         tokio::task::spawn_local(run(cluster.clone(), node, identity, jobs));

@@ -8,11 +8,11 @@ use crate::model::topology::{Health, NodeId, Slot, View};
 
 #[derive(Default)]
 pub struct Map {
-    /// Those that have an address, in the order of their IDs.
+    /// The nodes that have an address, in the order of their IDs.
     nodes: Vec<Node>,
     /// For each slot, an index into `nodes`. Empty until the cluster has answered.
     owners: Vec<Option<u16>>,
-    /// The same for as long as each slot stays with one node.
+    /// Changes only when a slot gets another owner.
     pub fingerprint: u64,
     /// Whether every slot had a master with an address.
     pub is_whole: bool,
@@ -60,7 +60,7 @@ impl Map {
         self.nodes.iter().filter_map(|node| node.first_slot).collect()
     }
 
-    /// One that is up. Turns go round them all, in the same order for every proxy.
+    /// A master that is up. Successive turns visit all masters, in the same order in every proxy.
     pub fn any_master(&self, turn: usize) -> Option<SocketAddr> {
         let up = || self.nodes.iter().filter(|it| !it.has_failed).filter_map(|it| it.first_slot);
         self.owner(up().nth(turn.checked_rem(up().count())?)?)
@@ -95,7 +95,8 @@ impl Map {
         self.owners[slot.index()] = index.map(|index| index as u16);
     }
 
-    /// Whether both are of one cluster. An address that a member had may go to anyone.
+    /// Whether both maps describe the same cluster. A member's old address may be reused by any
+    /// node.
     pub fn is_akin_to(&self, other: &Self) -> bool {
         let has = |id| other.nodes.binary_search_by_key(&id, |node| node.id).is_ok();
         self.nodes.iter().any(|node| has(node.id))

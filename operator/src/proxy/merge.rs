@@ -8,17 +8,17 @@ use crate::client::resp::number;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Merge {
-    /// They all say the same.
+    /// All the replies are equal.
     Same,
     Sum,
     /// Each element goes back to the place of its key.
     Interleave,
     Union,
-    /// The first that is not nil.
+    /// The first reply that is not nil.
     Any,
-    /// Of arrays of numbers, the least in each place.
+    /// The replies are arrays of numbers, and the result has the minimum at each index.
     Least,
-    /// Of arrays of names and numbers, the sum for each name.
+    /// The replies are arrays of names and numbers, and the result has the sum for each name.
     Counts,
 }
 

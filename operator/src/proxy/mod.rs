@@ -58,7 +58,8 @@ use crate::runtime::block_on;
 
 const MAX_CLIENTS: usize = 10_000;
 const BUFFER_MIB: u16 = 64;
-/// Twice what one client's unrepeatable replies can take.
+/// The default total limit, in multiples of one client's limit. It is twice what one client's
+/// unrepeatable replies can take.
 const TOTAL_BUFFERS: u16 = 32;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const CHORE_INTERVAL: Duration = Duration::from_secs(2);
@@ -108,7 +109,7 @@ struct Proxy {
     max_bytes: usize,
     ledger: Rc<Ledger>,
     clients: Tally,
-    /// Of clients that are waiting for a node.
+    /// Counts the clients that are waiting for a node.
     busy: Tally,
     commands: Cell<u64>,
     is_stopping: Cell<bool>,
@@ -124,7 +125,7 @@ impl Tally {
     }
 }
 
-/// It listens only once the cluster has answered, so an open port means that it is ready.
+/// The proxy listens only once the cluster has answered, so an open port means that it is ready.
 pub async fn run(options: Options) -> Result {
     let Options { cluster, tls_server_name, max_clients, buffer_limit, .. } = options;
     let (pair, authorities) =

@@ -1,4 +1,4 @@
-//! Who a client is to the nodes, and the links of those who are the same.
+//! Pools of links. Clients with the same login and protocol share a pool.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -18,8 +18,8 @@ use crate::client::wire::Wire;
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_GREETING_BYTES: usize = 64 * 1024;
-/// A link that is open proves nothing about a password, which may have been withdrawn since. So a
-/// new client's is tried on a new connection, unless that was done this recently.
+/// An open link does not prove that its password is still valid. So a new client's password is
+/// checked on a new connection, unless that was done this recently.
 const PROOF_LIFE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
@@ -62,7 +62,7 @@ pub struct Pool {
     pub identity: Identity,
     links: RefCell<Vec<(SocketAddr, Link)>>,
     proven: Cell<Option<Instant>>,
-    /// Whether a node has stopped taking the login. It is kept only for a client's own links.
+    /// Whether a node has stopped accepting the login. It is tracked only for a client's own links.
     pub is_denied: Cell<bool>,
 }
 
@@ -90,13 +90,14 @@ impl Pool {
 #[derive(Default)]
 pub struct Pools {
     by_identity: RefCell<HashMap<Identity, Rc<Pool>>>,
-    /// Which master tries the logins. It stays with one that answers, so that a silent one holds up
-    /// few clients.
+    /// Selects the master that checks logins. It stays on one that answers, so that a dead master
+    /// delays few clients.
     turn: Cell<usize>,
 }
 
 impl Pools {
-    /// The shared links of an identity, if a node takes it. An error is the reply for the client.
+    /// Returns the shared pool for an identity, if a node accepts its login. An error is the reply
+    /// for the client.
     pub async fn admit(&self, cluster: &Cluster, identity: Identity) -> Result<Rc<Pool>, Vec<u8>> {
         let is_proven =
             |pool: &&Rc<Pool>| pool.proven.get().is_some_and(|at| at.elapsed() < PROOF_LIFE);

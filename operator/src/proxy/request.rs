@@ -1,7 +1,7 @@
 //! Reads clients' requests.
 //!
-//! A request goes on as it came, over a connection that other clients share. So this is at least as
-//! strict as a server, which would close that connection for a bad one.
+//! A request is forwarded unchanged, over a connection that other clients share. So this parser is
+//! at least as strict as a server, which would close that connection on a bad request.
 
 use std::ops::Range;
 
@@ -22,11 +22,11 @@ pub enum Malformed {
     TooLong(usize),
 }
 
-/// Goes on from where the input last ended.
+/// An incremental parser, which resumes where the input last ended.
 #[derive(Default)]
 pub struct Parser {
     words: Vec<Range<usize>>,
-    /// How many words there are to be. `None` between requests.
+    /// How many words the current request has. `None` between requests.
     count: Option<usize>,
     at: usize,
     /// An inline request, in RESP.
@@ -67,7 +67,7 @@ impl Parser {
         }
     }
 
-    /// What it has of the last request, until the next is asked for.
+    /// The memory that the parser holds for the last request, until the next is parsed.
     pub fn held_bytes(&self) -> usize {
         size_of_val(&self.words[..]) + self.rewritten.len()
     }

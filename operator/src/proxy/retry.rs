@@ -1,4 +1,5 @@
-//! Tells the errors that mean "not run here, or not now" from the rest, and paces the next try.
+//! Recognises the errors which mean that a command did not run and may be retried, and paces the
+//! retries.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -16,7 +17,8 @@ const LONG_HOLD: Duration = Duration::from_secs(1);
 const PAUSE_STEP: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
-/// In full, since a script that has run may end with an error of its own making.
+/// These errors are matched in full, since a script that has run may return an error that starts
+/// like one.
 const NOT_NOW: [&str; 8] = [
     "TRYAGAIN Multiple keys request during rehashing of slot",
     "CLUSTERDOWN The cluster is down",
@@ -28,7 +30,7 @@ const NOT_NOW: [&str; 8] = [
     "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
 ];
 
-/// What a node says instead of running a command.
+/// A redirection or a temporary error, which a node returns instead of running a command.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Detour {
     /// The map has been corrected, or is about to be.
@@ -75,7 +77,7 @@ impl Retry {
                 "CLUSTERDOWN no node took the command in {seconds} s: {why}"
             )));
         }
-        // The first is most often a redirection, which can be followed at once.
+        // The first failure is most often a redirection, which can be followed at once.
         if self.failures > 0 {
             cluster.doubt();
             sleep(LONGEST_PAUSE.min(PAUSE_STEP * self.failures)).await;
@@ -84,7 +86,8 @@ impl Retry {
         Ok(())
     }
 
-    /// A node that has kept a command waiting had taken it, so the time before does not count.
+    /// A node that blocked a command had accepted it, so the time until then does not count toward
+    /// the retry timeout.
     pub fn was_held(&mut self, time: Duration) {
         self.first_failure.take_if(|_| time > LONG_HOLD);
     }

@@ -24,7 +24,7 @@ impl Cursor {
         }
     }
 
-    /// It is never zero. `None` if the node's cursor is too large.
+    /// The result is never zero. Returns `None` if the node's cursor is too large.
     pub fn write(self, fingerprint: u64) -> Option<u64> {
         let high = self.within.checked_mul(1 << (SHARD_BITS + MARK_BITS))?;
         Some(high | (self.shard as u64) << MARK_BITS | mark(fingerprint))

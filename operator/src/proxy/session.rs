@@ -27,7 +27,7 @@ const MAX_BATCH_COMMANDS: usize = 1024;
 /// A longer request gets a link to itself. It would hold up others, and a node may be set to close
 /// the connection for it.
 const MAX_SHARED_BYTES: usize = 512 * 1024;
-/// Until a node has taken the client's login.
+/// The limit on a request until a node has accepted the client's login.
 const MAX_STRANGER_BYTES: usize = 16 * 1024;
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -37,13 +37,14 @@ const EVICTED: &str = "ERR the proxy's buffers are full, and this client holds t
 pub struct Session {
     pub proxy: Rc<Proxy>,
     pub wire: Wire,
-    /// For all that it holds, but the replies that its links are gathering.
+    /// Covers all that the session holds, except the replies that its links are still receiving.
     pub buffers: Charge,
     parser: Parser,
     pub batch: Batch,
     /// How many commands the next batch may have. It follows the size of the replies.
     window: usize,
-    /// The links that it shares with others like it. `None` until it is admitted.
+    /// The links that it shares with clients of the same identity. `None` until its login is
+    /// accepted.
     pub shared: Option<Rc<Pool>>,
     pub own: Rc<Pool>,
     pub id: u64,
@@ -58,7 +59,7 @@ pub struct Session {
 enum Stop {
     NeedsInput,
     Full,
-    /// This one is dealt with by itself, after the batch.
+    /// This request is handled by itself, after the batch.
     Alone(Held),
 }
 
@@ -98,7 +99,7 @@ impl Session {
         }
     }
 
-    /// Tells the client why, if that takes no waiting and no room.
+    /// Tells an evicted client why, if that needs no waiting and no memory.
     async fn leave_evicted(mut self) {
         if self.wire.unsent() == 0 {
             self.wire.output.extend(error(EVICTED));
@@ -187,7 +188,7 @@ impl Session {
     async fn answer_alone(&mut self, request: Request<'_>, table: &Table) -> io::Result<()> {
         self.buffers.set(self.kept_bytes() + flowing_bytes(&self.wire, &self.subscriptions));
         let name = String::from_utf8_lossy(request.word(0).unwrap_or_default()).to_lowercase();
-        // It is a browser, which a web page has pointed at this port.
+        // The client is a browser, which a web page has pointed at this port.
         self.is_closing |= name == "post" || name == "host:";
         let reply = match self.check(request, &name, table).await {
             Err(reply) => {
@@ -204,7 +205,7 @@ impl Session {
         Ok(())
     }
 
-    /// `None` if it has been queued in a transaction.
+    /// Returns `None` if the request has been queued in a transaction.
     async fn check<'a>(
         &mut self,
         request: Request<'_>,
@@ -241,7 +242,8 @@ impl Session {
     async fn forward(&mut self, request: Request<'_>, command: &Command) -> io::Result<()> {
         let mut pool = self.own.clone();
         if let Way::All(merge) = command.way {
-            // A node that is no longer a master would answer all the same.
+            // The map is refreshed first, because a node that is no longer a master would still
+            // answer.
             self.proxy.cluster.refresh().await;
             let mut shards = match self.proxy.cluster.shards().await {
                 Ok(shards) => shards,
@@ -257,13 +259,14 @@ impl Session {
         self.run_batch(&pool, command.way == Way::Blocking).await
     }
 
-    /// For a request that leaves nothing behind on its link.
+    /// Chooses the pool for a request that does not change the state of its connection.
     pub fn pool_for(&self, request: &[u8]) -> Rc<Pool> {
         let shared = self.shared.as_ref().filter(|_| request.len() <= MAX_SHARED_BYTES);
         shared.unwrap_or(&self.own).clone()
     }
 
-    /// A blocking command is given up if its client goes away, or it would take an element for nobody.
+    /// A blocking command is cancelled if its client disconnects, or it would pop an element that
+    /// nobody receives.
     async fn run_batch(&mut self, pool: &Pool, may_block: bool) -> io::Result<()> {
         let kept = self.kept_bytes();
         let Self { proxy, wire, buffers, batch, subscriptions, .. } = self;

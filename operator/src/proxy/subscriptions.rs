@@ -1,8 +1,8 @@
-//! A client's subscriptions, which outlast the nodes that they were made on.
+//! A client's subscriptions, which survive the failure of the nodes that they were made on.
 //!
-//! They are on connections of the client's own, always in RESP3, where a message can be told from a
-//! reply. Those are read only as fast as the client reads, so the nodes' limits on a slow subscriber
-//! hold. What is published while a subscription is being made again is lost.
+//! They use connections of the client's own, always in RESP3, where a message can be told from a
+//! reply. Those are read only as fast as the client reads, so the nodes' limits on a slow
+//! subscriber still apply. Messages published during a resubscription are lost.
 
 use std::collections::BTreeMap;
 use std::future::poll_fn;
@@ -36,7 +36,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// The commands that begin and end one.
+    /// The commands that subscribe and unsubscribe.
     pub fn verbs(self) -> [&'static str; 2] {
         match self {
             Self::Channel => ["subscribe", "unsubscribe"],
@@ -49,14 +49,14 @@ impl Kind {
 pub struct Subscriptions {
     identity: Identity,
     max_bytes: usize,
-    /// By kind and name, the node that each is on. `None` while it is on none.
+    /// By kind and name, the node that each subscription is on. `None` while it has no node.
     places: [BTreeMap<Vec<u8>, Option<SocketAddr>>; 3],
     name_bytes: usize,
     feeds: BTreeMap<SocketAddr, Wire>,
     has_strays: bool,
     /// Messages for the client.
     pub inbox: Vec<u8>,
-    /// Whether a node has stopped taking the client's login.
+    /// Whether a node has stopped accepting the client's login.
     pub is_denied: bool,
 }
 
@@ -116,7 +116,8 @@ impl Subscriptions {
             {
                 self.drop_feed(node);
             }
-            // After the messages that came first, and within their limit.
+            // The confirmation goes after the messages that came first, and counts toward their
+            // limit.
             self.inbox.extend(self.confirmation(kind, verb, Some(name)));
         }
         if names.is_empty() {
@@ -125,7 +126,7 @@ impl Subscriptions {
         std::mem::take(&mut self.inbox)
     }
 
-    /// Ready once there are messages, or something to [`Self::mend`].
+    /// Ready once there are messages, or a subscription needs [`Self::resubscribe`].
     pub fn poll(&mut self, cx: &mut Context) -> Poll<()> {
         for node in Vec::from_iter(self.feeds.keys().copied()) {
             while self.inbox.len() < self.max_bytes / 2
@@ -159,7 +160,8 @@ impl Subscriptions {
     async fn place(&mut self, cluster: &Cluster, kind: Kind, name: &[u8]) -> Result<(), Vec<u8>> {
         let (mut retry, slot) = (Retry::new(), (kind == Kind::Shard).then(|| Slot::of(name)));
         loop {
-            // Without a slot it is where PUBLISH goes, which counts only its own node's subscribers.
+            // A subscription without a slot goes to the same node as PUBLISH, which counts only its
+            // own node's subscribers.
             let node = cluster.map.borrow().node_for(slot, retry.failures);
             let why = match self.place_on(cluster, node, kind, name).await {
                 Ok(()) => return Ok(()),

@@ -1,8 +1,8 @@
-//! What the proxy does with each command.
+//! How the proxy routes each command.
 //!
-//! Where a command has its keys is learnt from the cluster's own `COMMAND`, so any command that has
-//! some is passed on. Of those that have none, only the listed ones are: the rest might change the
-//! state of a connection that is shared.
+//! The positions of keys come from the cluster's own `COMMAND` reply, so any command that has keys
+//! is forwarded. Of those that have none, only the listed ones are: the rest might change the state
+//! of a shared connection.
 
 use std::collections::HashMap;
 
@@ -17,9 +17,9 @@ const MAX_NAME_BYTES: usize = 64;
 pub enum Way {
     /// To the master of its first key, or to any master if it has none.
     One,
-    /// The same, on a connection of the client's own.
+    /// As `One`, on a connection of the client's own.
     Blocking,
-    /// Taken apart by slot. A key and what goes with it are this many words.
+    /// Split by slot. Each key and its arguments are this many words.
     Split(usize, Merge),
     /// To every master.
     All(Merge),
@@ -80,9 +80,9 @@ enum Takes {
 
 enum FirstKey {
     At(usize),
-    /// After the number of keys, which is at this place.
+    /// The first key follows the number of keys, which is at this index.
     Counted(usize),
-    /// After this word, which is not before this place.
+    /// The first key follows this keyword, which is searched for from this index.
     After(Vec<u8>, usize),
 }
 
@@ -90,7 +90,7 @@ enum FirstKey {
 pub struct Table(HashMap<Vec<u8>, Command>);
 
 impl Table {
-    /// From the reply to `COMMAND`.
+    /// Builds the table from the reply to `COMMAND`.
     pub fn new(commands: &Reply) -> Self {
         Self(commands.items().iter().filter_map(|it| Command::new(it.items())).collect())
     }
@@ -168,7 +168,8 @@ impl Command {
         Some((name.rsplit('|').next()?.into(), command))
     }
 
-    /// Whether data would be lost with its reply.
+    /// Whether the command removes the data that it returns, so that losing the reply loses the
+    /// data.
     pub fn takes(&self, request: Request) -> bool {
         match self.takes {
             Takes::Never => false,

@@ -37,7 +37,7 @@ pub struct Watch {
     link: Option<Link>,
 }
 
-/// What it takes to reach the nodes on a client's own links.
+/// What a transaction needs to reach the nodes on the client's own links.
 #[derive(Clone, Copy)]
 pub struct Route<'a> {
     pub cluster: &'a Rc<Cluster>,
@@ -56,7 +56,7 @@ impl Transaction {
         Self { slot: watch.map(|watch| watch.slot), ..Self::default() }
     }
 
-    /// With the copy that will be sent.
+    /// The memory of the queued commands, including the copy that will be sent.
     pub fn held_bytes(&self) -> usize {
         2 * self.requests.len()
     }
@@ -95,8 +95,8 @@ impl Transaction {
                 .persist(self.slot, async |link, asks| self.attempt(link, asks, route).await)
                 .await;
         };
-        // Elsewhere nothing is watched. So the client is told what it would be of a changed key, and
-        // starts over.
+        // If the slot has moved, the new node watches nothing. So the client gets the reply for a
+        // changed key, and starts over.
         if let Some(link) = &watch.link
             && let Attempt::Answered(reply) = self.attempt(link, false, route).await
         {
@@ -106,7 +106,8 @@ impl Transaction {
         if route.pool.identity.is_resp3 { b"_\r\n".into() } else { b"*-1\r\n".into() }
     }
 
-    /// The commands follow only once MULTI is taken, since without it they would run one by one.
+    /// The commands are sent only once MULTI has succeeded, since without it they would run one by
+    /// one.
     async fn attempt(&self, link: &Link, asks: bool, route: Route<'_>) -> Attempt {
         match route.prepare(link, asks, MULTI, self.slot).await {
             Attempt::Answered(reply) if !is_error(&reply) => {}
@@ -162,7 +163,7 @@ impl Route<'_> {
         }
     }
 
-    /// Follows the slot until an attempt is answered.
+    /// Retries, following redirections, until an attempt is answered.
     async fn persist(
         self,
         slot: Option<Slot>,

@@ -1,4 +1,4 @@
-//! A blocking connection to one node, whose every wait ends on a stop or after a silence.
+//! A blocking connection to one node. Every wait ends on a stop signal or an idle timeout.
 
 use std::fmt;
 use std::io::{self, ErrorKind};
@@ -91,7 +91,8 @@ impl Connection {
             }
             None => refusal(address, b"PING", &why),
             Some(_) if why.starts_with(TOO_MANY_CLIENTS) => refusal(address, b"AUTH", &why),
-            // The reply is not quoted, since that to an unknown command repeats its arguments.
+            // The reply is not quoted, since the error for an unknown command repeats its
+            // arguments.
             Some(_) => Error::Refused(format!("{address} does not accept {prefix}_PASSWORD")),
         })
     }
@@ -210,7 +211,7 @@ impl Connection {
         Error::Unavailable(format!("lost {}: {why}", self.address))
     }
 
-    /// Lets a timeout pass, unless nothing has moved for too long.
+    /// Ignores a socket timeout, unless the connection has been idle for too long.
     fn bear(&self, error: &io::Error, moved_at: Instant) -> Result {
         use ErrorKind::{Interrupted, TimedOut, WouldBlock};
         match error.kind() {
@@ -224,7 +225,7 @@ impl Connection {
     }
 }
 
-/// Sorts a node's error by whether it passes with time.
+/// Classifies a node's error as transient or permanent.
 pub fn refusal(address: &Address, command: &[u8], why: &[u8]) -> Error {
     let message = format!("{address} answered {} with: {}", printable(command), printable(why));
     match why.split(|&byte| byte == b' ').next().unwrap_or_default() {

@@ -1,4 +1,5 @@
-//! The cluster that a restore or an import fills: whether it may be, and whether it has been.
+//! The cluster that a restore or an import writes to: the checks before, and the marker of
+//! unfinished work.
 
 use std::sync::LazyLock;
 
@@ -16,7 +17,7 @@ use crate::client::resp::Reply;
 use crate::model::status::count;
 use crate::model::topology::Slot;
 
-/// What the name starts with of the connection that shows a job to be alive.
+/// The prefix of the client name by which a running job shows that it is alive.
 const CLAIM: &str = "slotwise-transfer-";
 static OWN_CLAIM: LazyLock<String> =
     LazyLock::new(|| format!("{CLAIM}{}", new_name(Timestamp::now())));
@@ -30,21 +31,21 @@ pub struct Destination {
 #[derive(PartialEq)]
 pub enum Contents {
     Nothing,
-    /// What the same job wrote before it was cut short.
+    /// Data that the same job wrote before it was interrupted.
     Unfinished,
-    /// Anything else, in words.
+    /// Any other data, with a description.
     Other(String),
 }
 
 impl Destination {
-    /// Fails while another restore or import is at work there, as a job that has been given up for
-    /// dead may still be. The two would each append the same elements to a list.
+    /// Fails while another restore or import is running there, as a job that is thought to be dead
+    /// may still be. The two would each append the same elements to a list.
     pub fn claim(layout: Layout, login: &Login, stop: &Stop) -> Result<Self> {
         if let Some(shard) = layout.shards.iter().find(|shard| shard.identity.is_none()) {
             return Err(Error::Usage(format!("{} is not in cluster mode", shard.master)));
         }
         let mut claim = marked(&layout).connect(login, stop)?;
-        // Of two that do this at once, at least one sees the other.
+        // If two jobs do this at once, at least one sees the other.
         claim.call(&[b"CLIENT", b"SETNAME", OWN_CLAIM.as_bytes()])?;
         let clients = claim.call(&[b"CLIENT", b"LIST"])?.text();
         let mut names = clients.split(' ').filter_map(|field| field.strip_prefix("name="));
@@ -108,7 +109,8 @@ impl Destination {
         })
     }
 
-    /// Deletes every key and function. A marker outlasts the keys that it speaks for.
+    /// Deletes every key and function. The marker is deleted last, so that an interrupted wipe
+    /// still shows as unfinished.
     pub fn wipe(&self, stop: &Stop) -> Result {
         let others = self.shards().iter().filter(|shard| shard.slots != self.marked().slots);
         for shard in others.chain([self.marked()]) {

@@ -1,4 +1,4 @@
-//! The keys that have a meaning of their own.
+//! Keys that Slotwise reserves as markers.
 
 use std::sync::LazyLock;
 
@@ -8,7 +8,7 @@ use crate::model::topology::Slot;
 /// last. Its value says which.
 pub const UNFINISHED: &[u8] = b"slotwise:unfinished";
 
-/// What the name starts with of the key that a node keeps in a slot that is moving whole.
+/// The prefix of the key that a node keeps in a slot during a whole-slot migration.
 const MOVE_MARKER: &[u8] = b"\0slotwise:provisional\0";
 
 /// For each slot, a number that falls in it as a hash tag.
@@ -22,7 +22,7 @@ pub fn is_move_marker(key: &[u8]) -> bool {
     key.strip_prefix(MOVE_MARKER).is_some_and(|rest| rest.len() == 2)
 }
 
-/// A name in `slot` for a copy that lasts one command.
+/// A key name in `slot`, for a temporary copy that lasts for one command.
 pub fn scratch(slot: Slot, number: usize) -> Vec<u8> {
     format!("{{{}}}slotwise:scratch:{number}", TAGS[slot.index()]).into_bytes()
 }

@@ -1,4 +1,4 @@
-//! Which master has which slots, by each one's own word.
+//! Which master has which slots, as each master itself reports.
 
 use std::collections::BTreeMap;
 
@@ -23,7 +23,7 @@ pub struct Layout {
 pub struct Shard {
     pub slots: SlotSet,
     pub master: Address,
-    /// A standalone server has none.
+    /// The master's node ID and epoch. A standalone server has none.
     pub identity: Option<(NodeId, Epoch)>,
     pub replicas: Vec<(NodeId, Address)>,
     /// All of the master's `INFO`.
@@ -36,19 +36,19 @@ impl Layout {
         Self::seen_from(enter(seeds, login, stop)?, login, stop)
     }
 
-    /// Surveys the same cluster anew.
+    /// Surveys the same cluster again.
     pub fn again(&self, login: &Login, stop: &Stop) -> Result<Self> {
         Self::seen_from(self.any_member(login, stop)?, login, stop)
     }
 
-    /// The same, but from `seeds` if no node is where it was.
+    /// As [`Self::again`], but starts from `seeds` if no node is at its old address.
     pub fn again_or(
         &self,
         seeds: impl FnOnce() -> Result<Vec<Address>>,
         login: &Login,
         stop: &Stop,
     ) -> Result<Self> {
-        // A standalone server has nothing but its name to be known by.
+        // A standalone server can be identified only by its address.
         if let [Shard { identity: None, master, .. }] = &self.shards[..] {
             let mut seeds = seeds()?;
             seeds.sort_by_key(|seed| seed.socket != master.socket);
@@ -120,9 +120,9 @@ impl Layout {
         self.shards.iter().map(|it| &it.slots).eq(other.shards.iter().map(|it| &it.slots))
     }
 
-    /// Fails unless every slot has stayed where it is since `earlier`. A slot that went away and
-    /// came back has left a greater epoch, and a move that was undone a count of `SETSLOT`. A
-    /// master that has been restarted has forgotten that count, and perhaps its data.
+    /// Fails unless every slot has stayed where it is since `earlier`. A slot that moved away and
+    /// back has left a greater epoch, and a move that was undone has raised the count of `SETSLOT`
+    /// calls. A master that has been restarted has lost that count, and perhaps its data.
     pub fn check_unchanged_since(&self, earlier: &Self) -> Result {
         let orders = |shard: &Shard| shard.info.count("cmdstat_cluster|setslot", "calls");
         let state =
@@ -142,12 +142,12 @@ impl Shard {
         self.identity.map(|(id, _)| id)
     }
 
-    /// Tells the master's process from any other.
+    /// The run ID, which tells the master's process from any other.
     pub fn run(&self) -> Option<String> {
         self.info.get("run_id")
     }
 
-    /// Connects to the very process that was surveyed.
+    /// Connects to the same process that was surveyed, or fails.
     pub fn connect(&self, login: &Login, stop: &Stop) -> Result<Connection> {
         let mut master = Connection::open(&self.master, login, stop)?;
         if master.info("server")?.get("run_id") != self.run() {
@@ -158,7 +158,7 @@ impl Shard {
     }
 
     fn ask(node: &mut Connection, expected: NodeId) -> Result<Self> {
-        // A move that begins between these two shows in the second.
+        // A move that begins between these two commands shows in the second.
         let (master, info) = (node.address.clone(), node.info("all")?);
         let Directory { view, mut addresses } = Directory::of(node)?;
         check_identity(&view, &master, expected)?;
@@ -177,8 +177,8 @@ impl Shard {
     }
 }
 
-/// A seed may be a load balancer, which leads to another node each time. So the way in is through
-/// one of that node's peers, which knows its real address.
+/// A seed may be a load balancer, which leads to another node each time. So this connects to one of
+/// that node's peers, which knows the node's real address.
 fn enter(seeds: &[Address], login: &Login, stop: &Stop) -> Result<Connection> {
     let mut seed = first_success(seeds.iter().map(|seed| Connection::open(seed, login, stop)))?;
     if seed.info("cluster")?.get("cluster_enabled") != Some(1) {
@@ -202,7 +202,8 @@ fn check_identity(view: &View, address: &Address, expected: NodeId) -> Result {
     Ok(())
 }
 
-/// Or else the last failure, among those that got an answer if there are any.
+/// Returns the first success, or else the last failure, preferring a failure in which a node
+/// answered.
 fn first_success(tries: impl Iterator<Item = Result<Connection>>) -> Result<Connection> {
     let mut failure = Error::Unavailable("the cluster has no address".into());
     for outcome in tries {
@@ -230,7 +231,7 @@ fn is_running(migration: &Reply) -> bool {
 /// One node's `CLUSTER NODES`.
 struct Directory {
     view: View,
-    /// Of its peers, with the hostnames that they announce.
+    /// The addresses of its peers, with the hostnames that they announce.
     addresses: BTreeMap<NodeId, Address>,
 }
 

@@ -11,9 +11,9 @@ use crate::model::topology::{Slot, SlotSet};
 pub struct Loader<'a, 'b> {
     slots: &'a SlotSet,
     skipped: &'a Skipped,
-    /// Without one, the snapshot is only checked.
+    /// Without a target, the snapshot is only checked.
     target: Option<&'a mut Target<'b>>,
-    /// The slot of the current key, if it counts.
+    /// The slot of the current key, unless that key is skipped.
     current: Option<Slot>,
     pub keys: u64,
     /// Keys in slots that the shard does not own, which no client can reach.
@@ -30,7 +30,7 @@ impl<'a, 'b> Loader<'a, 'b> {
     }
 }
 
-/// Fails on a key which shows that the data around it is not whole.
+/// Fails on a marker key, which shows that the snapshot is incomplete.
 pub fn check_key(key: &[u8]) -> Result {
     if is_move_marker(key) {
         return Err(Error::Unsettled(format!("slot {} was moving", Slot::of(key).number())));

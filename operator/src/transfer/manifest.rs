@@ -32,7 +32,7 @@ pub struct ShardFile {
     pub slots: SlotSet,
     pub bytes: u64,
     pub sha256: String,
-    /// Unknown if the file has a record that cannot be read past.
+    /// `None` if the file has a record that cannot be skipped.
     pub keys: Option<u64>,
     /// Where the snapshot was taken.
     pub node: String,
@@ -40,7 +40,7 @@ pub struct ShardFile {
 }
 
 impl Manifest {
-    /// `None` if the backup has none, and so is unfinished.
+    /// Returns `None` if the backup has no manifest, and so is unfinished.
     pub fn load(backup: &Place) -> Result<Option<Self>> {
         let file = backup.join(FILE);
         let Some(size) = file.size()? else { return Ok(None) };

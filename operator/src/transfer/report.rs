@@ -1,4 +1,4 @@
-//! What a command tells of its progress and its result, to a person or to a program.
+//! Prints a command's progress and result, as text or as JSON.
 
 use std::fmt;
 use std::fs;
@@ -78,7 +78,7 @@ impl Report<'_> {
                 (merged(json!({"event": "result", "ok": false}), &failure), code)
             }
         };
-        // In place, since it may be a mount of its own.
+        // The file is written in place and not renamed, since it may be a mount point.
         if let Some(path) = &self.options.result_file
             && let Err(error) = fs::write(path, abridged(event.clone()))
         {
@@ -92,7 +92,7 @@ impl Report<'_> {
         code.into()
     }
 
-    /// The work goes on if nobody reads about it.
+    /// Write errors are ignored, so that the work goes on if the reader has gone.
     fn print(&self, event: &Value, text: fmt::Arguments) {
         _ = match self.options.json {
             true => writeln!(io::stdout(), "{event}"),
@@ -127,7 +127,7 @@ fn merged(mut event: Value, more: &impl Serialize) -> Value {
     event
 }
 
-/// A number of bytes, which a person reads rounded.
+/// A number of bytes, which is displayed rounded.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Size(pub u64);
 

@@ -20,7 +20,7 @@ pub struct Skipped {
 #[serde(rename_all = "camelCase")]
 pub struct SkippedKind {
     what: String,
-    /// Keys and commands.
+    /// The number of keys and commands.
     count: u64,
     first_key: Option<String>,
 }
@@ -65,7 +65,7 @@ pub fn listed(skipped: &[SkippedKind]) -> String {
     skipped.iter().map(SkippedKind::to_string).collect::<Vec<_>>().join(", ")
 }
 
-/// The end of a sentence, or nothing if there are none.
+/// A clause to append to a message, which is empty if nothing was skipped.
 pub fn remark(skipped: &[SkippedKind]) -> String {
     if skipped.is_empty() { String::new() } else { format!("; left behind: {}", listed(skipped)) }
 }

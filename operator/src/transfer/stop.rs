@@ -12,7 +12,7 @@ use super::{Error, Result};
 /// The longest that a thread waits before it looks whether it should stop.
 pub const TICK: Duration = Duration::from_millis(100);
 
-/// Its own flag, after those of the scopes around it.
+/// A stop signal: the flags of the enclosing scopes, and then its own.
 #[derive(Clone)]
 pub struct Stop(Vec<Arc<AtomicBool>>);
 
@@ -39,7 +39,7 @@ impl Stop {
         Ok(stop)
     }
 
-    /// One that is raised with this one, and can also be raised alone.
+    /// A child signal, which is raised with this one and can also be raised alone.
     pub fn inner(&self) -> Self {
         Self(self.0.iter().cloned().chain([Arc::default()]).collect())
     }

@@ -46,7 +46,8 @@ struct Batch {
 }
 
 impl<'a> Target<'a> {
-    /// A write that a master rejects for what it is, not for the master's state, is an omission.
+    /// A write that a master rejects for its content, and not for the master's state, is counted in
+    /// `skipped`.
     pub fn open(destination: &Destination, skipped: &'a Skipped, stop: &Stop) -> Result<Self> {
         let (mut masters, mut owners) = (Vec::new(), vec![0; Slot::COUNT]);
         for (number, shard) in (0..).zip(destination.shards()) {

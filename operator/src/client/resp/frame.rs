@@ -53,7 +53,7 @@ pub fn elements(reply: &[u8]) -> impl Iterator<Item = &[u8]> {
     replies(if is_list { after_line(reply) } else { &[] })
 }
 
-/// What a string, a number or an error says.
+/// The payload of a string, a number or an error.
 pub fn content(reply: &[u8]) -> &[u8] {
     let rest = match reply {
         [b'$', ..] => after_line(reply),

@@ -38,7 +38,7 @@ fn choose(summary: &Summary, index: Option<u16>, to: Option<String>) -> Result<(
     let Some(shard) = shards.find(|shard| shard.members.iter().any(|it| is_meant(&it))) else {
         return Err(Error::Usage("there is no such shard or member; see `slotwise status`".into()));
     };
-    // Redis's replicas know nothing of a move, and a Slotwise node would give it up.
+    // A Redis replica knows nothing of a running move, and a Slotwise node would cancel it.
     if !summary.moves.is_empty() {
         return Err(Error::Unsettled("slots are moving; try again when they have".into()));
     }

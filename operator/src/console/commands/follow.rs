@@ -1,4 +1,4 @@
-//! Waits while an operator does what it has been asked, and `slotwise restart`, which is only that.
+//! Waits for an operator to finish a request, and implements `slotwise restart` on top of that.
 
 use std::time::Duration;
 
@@ -47,7 +47,7 @@ pub async fn restart(Restart { patience, target }: Restart) -> Result {
     say(&format!("every member of {name} has restarted"))
 }
 
-/// The record of a cluster whose operator is there to act.
+/// Returns the cluster's record, and fails if no operator is there to act.
 pub async fn operated(target: &Target) -> Result<Record> {
     match (target.record().await?, &target.home) {
         (Some(record), _) if record.spec.paused => {

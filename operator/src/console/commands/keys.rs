@@ -80,7 +80,7 @@ fn list(
     }
 }
 
-/// Redis keeps no list, so each key is asked about.
+/// Redis keeps no list of big keys, so this scans a page of keys and asks for the size of each.
 async fn weigh_page(
     session: &Session,
     cursor: &mut u64,

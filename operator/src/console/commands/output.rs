@@ -37,12 +37,12 @@ impl Output {
     }
 }
 
-/// A reader that has gone ends the command.
+/// Prints the text. A closed pipe ends the command.
 pub fn say(text: &str) -> Result {
     writeln!(io::stdout(), "{text}").map_err(|_| Error::Interrupted)
 }
 
-/// A heading that starts with `>` is of a column of figures.
+/// A heading that starts with `>` marks a right-aligned column.
 pub fn table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,

@@ -35,13 +35,13 @@ pub struct Preview {
     moves: Vec<Transfer>,
     slots: usize,
     pub bytes: u64,
-    /// Whether slots count as their master's average, as Redis keeps no sizes.
+    /// Whether each slot's size is estimated as its master's average, because Redis keeps no sizes.
     is_estimate: bool,
 }
 
 #[derive(Serialize)]
 struct Transfer {
-    /// Shards.
+    /// The source and the target, as shard numbers.
     from: usize,
     to: usize,
     slots: String,

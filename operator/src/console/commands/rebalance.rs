@@ -29,7 +29,7 @@ use crate::model::status::{ConditionKind, count};
 use crate::model::topology::{NodeId, SlotSet};
 use crate::model::units::bytes;
 
-/// For news of a move to reach every node.
+/// How long gossip may take to tell every node of a move.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
@@ -166,7 +166,7 @@ impl Mover {
             }
             self.bar.set_message(format!("from {} to {}", source.socket, target.socket));
             let is_whole = source.answer.is_slotwise && target.answer.is_slotwise;
-            // Nothing comes after a try that fails, so the first is the patient kind.
+            // A failed move is not retried, so the first attempt uses the long timeout.
             let method = if is_whole { Method::Whole } else { Method::Resumed };
             let [from, to] =
                 [source, target].map(|it| (self.surveyor.session(it.socket), it.seen.peer.id));
@@ -219,7 +219,7 @@ impl Mover {
         }
     }
 
-    /// It is asked only while no slot is open, so that Ctrl-C leaves none so.
+    /// This is called only while no slot is open, so that Ctrl-C leaves none open.
     fn check_patience(&mut self) -> Result {
         if self.interrupts.recv().now_or_never().is_some() {
             return Err(Error::Interrupted);

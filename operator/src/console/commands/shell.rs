@@ -16,7 +16,7 @@ use crate::console::inspect::{self, Detail, Survey, Surveyor, escaped};
 
 const MAX_REPLY_BYTES: usize = 1 << 30;
 const MAX_REDIRECTIONS: usize = 16;
-/// After these, replies come unasked.
+/// After these commands, the server pushes replies without being asked.
 const ENDLESS: [&str; 4] = ["monitor", "psubscribe", "ssubscribe", "subscribe"];
 
 #[derive(clap::Args)]
@@ -37,9 +37,10 @@ struct Shell {
     survey: Survey,
     at: Address,
     wire: Option<Wire>,
-    /// Since MULTI. No redirection is followed then, as the command would run by itself.
+    /// Whether a MULTI is open. No redirection is followed then, as the command would run outside
+    /// the transaction.
     is_queueing: bool,
-    /// The last AUTH that was typed and taken, which holds on every node.
+    /// The last AUTH that was typed and accepted. It is repeated on every new connection.
     auth: Option<Vec<Vec<u8>>>,
 }
 
@@ -88,7 +89,7 @@ pub async fn run(Options { node, target, command }: Options) -> Result<ExitCode>
     Ok(if has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
-/// By its name, or as a redirection writes its address.
+/// Finds a node by its member's name, or by its address as a redirection writes it.
 fn locate(survey: &Survey, name: &str) -> Option<Address> {
     survey.nodes.iter().find_map(|seen| {
         let address = seen.address.clone()?;
@@ -186,7 +187,7 @@ fn render(reply: &Reply, indent: usize) -> String {
         Reply::Nil => "(nil)".into(),
         Reply::Integer(number) => number.to_string(),
         Reply::Error(text) => format!("(error) {}", escaped(text)),
-        // The likes of INFO.
+        // Text of several lines, such as the reply to INFO.
         Reply::Bytes(text) if indent == 0 && text.ends_with(b"\n") => {
             let lines = text.trim_ascii_end().split(|&byte| byte == b'\n');
             Vec::from_iter(lines.map(|line| escaped(line.trim_ascii_end()))).join("\n")

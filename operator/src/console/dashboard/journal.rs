@@ -1,4 +1,4 @@
-//! What has happened between two looks at a cluster, whether or not an operator runs it.
+//! The events between two surveys of a cluster, whether or not an operator runs it.
 
 use std::collections::BTreeMap;
 

@@ -25,7 +25,7 @@ pub struct Watcher {
     events: VecDeque<Entry>,
     /// Oldest first.
     counts: VecDeque<Counts>,
-    /// Of the slots on servers that keep no sizes, and when they were made.
+    /// The estimated weights of slots on servers that keep no sizes, and when they were estimated.
     estimates: Option<(Instant, Vec<SlotWeight>)>,
 }
 

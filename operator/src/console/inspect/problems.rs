@@ -1,10 +1,10 @@
-//! What is wrong with a cluster, by its nodes' own accounts.
+//! Finds what is wrong with a cluster, from what its nodes report.
 
 use super::survey::{Answer, Seen, Survey};
 use crate::model::status::Phase;
 use crate::model::topology::{Health, SlotSet};
 
-/// Empty for one that is whole, agreed and at rest.
+/// Returns nothing for a cluster that serves all slots, agrees on them and moves none.
 pub fn problems(survey: &Survey) -> Vec<String> {
     let mut found = Vec::new();
     let claims = || survey.answers().map(|(seen, _)| &seen.peer.slots);

@@ -13,7 +13,7 @@ use crate::model::topology::{Health, NodeId, SlotSet};
 #[derive(Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Summary {
-    /// These five are the operator's, where there is one.
+    /// This field and the next four come from the operator, if there is one.
     pub name: Option<String>,
     pub phase: Option<Phase>,
     pub message: Option<String>,
@@ -59,7 +59,7 @@ pub struct Move {
     pub bytes_total: u64,
 }
 
-/// How far the shard that is furthest from the mean is from it, as a part of the mean.
+/// The greatest distance of a shard from the mean, as a fraction of the mean.
 #[derive(Clone, Copy, Serialize)]
 pub struct Skew {
     pub slots: f64,

@@ -42,7 +42,8 @@ pub struct Survey {
 }
 
 pub struct Seen {
-    /// By its own account, if it gave one, and otherwise by that of whoever thinks worst of it.
+    /// The node as it describes itself, or if it did not answer, as the view with the worst health
+    /// for it does.
     pub peer: Peer,
     pub address: Option<Address>,
     pub answer: Result<Answer>,
@@ -57,7 +58,7 @@ pub struct Answer {
     pub commands_per_second: u64,
     pub offset: u64,
     pub is_linked: bool,
-    /// One that is running.
+    /// The running export, if there is one.
     pub export: Option<Export>,
     pub weights: Weights,
 }
@@ -75,7 +76,7 @@ impl Surveyor {
         Self { target, sessions: BTreeMap::new(), known: Vec::new() }
     }
 
-    /// Of a node that answered in the last survey.
+    /// The session with a node that answered in the last survey.
     pub fn session(&self, node: SocketAddr) -> &Session {
         &self.sessions[&node]
     }
@@ -200,7 +201,8 @@ fn merge(mut answers: BTreeMap<SocketAddr, (Address, Result<Answer>)>) -> Vec<Se
     {
         hearsay.extend(answer.view.peers.values().cloned());
         let peer = answer.view.myself.clone();
-        // It may also have answered at an address that was typed, which means nothing to its peers.
+        // A node may also have answered at an address that the user typed, which its peers do not
+        // use.
         if peer.address == Some(address.socket) || !nodes.contains_key(&peer.id) {
             nodes.insert(peer.id, Seen { peer, address: Some(address), answer: Ok(answer) });
         }
@@ -248,7 +250,7 @@ impl Survey {
         Weights::scales(balance, self.answers().map(|(_, answer)| &answer.weights))
     }
 
-    /// The shard and the member that its operator has it as.
+    /// The node's shard and member in the operator's status.
     pub fn place(&self, seen: &Seen) -> Option<(u16, &MemberStatus)> {
         let address = seen.address.as_ref().map(Address::to_string);
         let shards = &self.record.as_ref()?.status.shards;

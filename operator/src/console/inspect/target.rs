@@ -36,14 +36,14 @@ pub struct Target {
 }
 
 pub enum Home {
-    /// No operator of ours is known to run it.
+    /// A cluster that no Slotwise operator is known to run.
     Address(String),
     Local(PathBuf),
     Kubernetes(Rc<Remote>),
 }
 
 impl Options {
-    /// `file` is for when Kubernetes is meant, and gives the name and namespace that no flag does.
+    /// On Kubernetes, `file` supplies the name and namespace if no flag does.
     pub async fn find(&self, file: Option<&Manifest>) -> Result<Target> {
         let program = std::env::args_os().next().map(PathBuf::from).unwrap_or_default();
         let means_kubernetes =

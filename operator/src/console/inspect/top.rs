@@ -29,7 +29,7 @@ pub struct Key {
 }
 
 impl TopKeys {
-    /// Those that Slotwise nodes know of.
+    /// Collects the lists that Slotwise nodes keep.
     pub async fn gather(surveyor: &Surveyor, survey: &Survey, limit: usize) -> Result<Self> {
         let ask = async |master: Master<'_>| {
             let session = surveyor.session(master.socket);
@@ -72,8 +72,8 @@ impl TopKeys {
     }
 }
 
-/// Any bytes as text that moves no cursor and reverses no line. Between double quotes, `slotwise cli`
-/// and redis-cli read it back.
+/// Escapes any bytes as text that cannot move the cursor or reverse a line. Between double quotes,
+/// `slotwise cli` and redis-cli read it back.
 pub fn escaped(bytes: &[u8]) -> String {
     let mut text = String::new();
     for chunk in bytes.utf8_chunks() {

@@ -1,4 +1,4 @@
-//! Has a Slotwise node move slots whole. It needs no more of the operator than the order.
+//! Starts a whole-slot migration on a Slotwise node, which then runs it without the operator.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use super::{POLL_INTERVAL, cluster, range_bounds};
 use crate::control::observe::{ExportState, NodeError, Session};
 use crate::model::topology::{NodeId, SlotSet};
 
-/// Long enough to hear of a refusal, or to see a small move through. Later passes follow the rest.
+/// Long enough to see a refusal, or the end of a small move. Later passes follow longer moves.
 const WATCH_TIME: Duration = Duration::from_millis(500);
 
 pub async fn run(slots: &SlotSet, source: &Session, target: NodeId) -> Result<(), NodeError> {

@@ -1,13 +1,13 @@
 //! Moves slots key by key, a batch of slots at a time.
 //!
-//! A batch is opened on the target and then on the source, emptied, and handed over on the target
-//! and then on the source. In that order a client is never sent to a node that would send it back,
-//! and a batch that is cut short always leaves a mark for the next pass to find.
+//! A batch is opened on the target and then on the source, emptied, and assigned on the target and
+//! then on the source. In that order a client is never redirected to a node that would redirect it
+//! back, and an interrupted batch always leaves an open slot for the next pass to find.
 //!
 //! The danger is in the epochs. Once the target has a slot it stops ignoring other claims to it,
 //! and the source's claims are still in flight. If they carry the greater epoch, the target gives
 //! the slot back *and deletes its keys*. `SETSLOT NODE` raises the target's epoch only above those
-//! it has heard of, so the hand-over waits until the target's epoch is seen to be above the
+//! it has heard of, so the assignment waits until the target's epoch is seen to be above the
 //! source's. The planner keeps the source's from rising meanwhile: one move runs at a time, and
 //! none from a source whose epoch collides with another.
 
@@ -39,7 +39,7 @@ struct Pace {
 }
 
 const BRISK: Pace = Pace { depth: 8, timeout: Duration::from_secs(1) };
-/// For a second try, since the first may have met a key too big to restore in time.
+/// The pace of a second attempt, since the first may have met a key too big to restore in time.
 const PATIENT: Pace = Pace { depth: 1, timeout: Duration::from_secs(30) };
 
 pub async fn run(
@@ -63,7 +63,7 @@ pub async fn run(
         let hand_over = set_slots(batch.iter(), &["NODE", target_id]);
         target.pipeline::<()>(&hand_over).await?;
         match source.pipeline::<()>(&hand_over).await {
-            // It heard that its last slot is gone, and turned into a replica.
+            // The source heard that its last slot is gone, and became a replica.
             Err(NodeError::Refused(why)) if why.contains("only with masters") => break,
             result => result?,
         }

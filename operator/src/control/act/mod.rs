@@ -38,7 +38,7 @@ pub async fn carry_out<P: Platform>(
     platform: &mut P,
     sessions: &mut Sessions,
 ) -> Vec<Failure> {
-    // A node that has not answered once may be hung, and would cost a timeout for each order.
+    // A node that has failed to answer once may be hung, and would cost a timeout for each command.
     let (mut failures, mut hung) = (Vec::new(), Vec::new());
     for &action in actions {
         let task = task(action);
@@ -93,7 +93,7 @@ async fn perform<P: Platform>(
     }
 }
 
-/// It may return before all have moved.
+/// May return before all the slots have moved.
 pub async fn move_slots(
     slots: &SlotSet,
     method: Method,

@@ -9,7 +9,7 @@ pub use weighted::Scales;
 
 use crate::model::topology::{Slot, SlotSet};
 
-/// A master, and whether it is to have slots in the end.
+/// A master's slots, and whether it should have any in the end.
 #[derive(Clone, Debug)]
 pub struct Holding {
     pub slots: SlotSet,
@@ -22,7 +22,7 @@ impl Holding {
     }
 }
 
-/// Slots that go from one holding to another.
+/// Slots that move from one shard to another.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Shift {
     pub from: usize,
@@ -30,8 +30,8 @@ pub struct Shift {
     pub slots: SlotSet,
 }
 
-/// How many slots each should have, given how many it has. What does not divide stays with those that
-/// have most.
+/// How many slots each shard should have, given how many it has. The remainder stays with the
+/// shards that have most.
 pub fn shares(sizes: &[usize]) -> Vec<usize> {
     let mut by_size = Vec::from_iter(0..sizes.len());
     by_size.sort_by_key(|&index| Reverse(sizes[index]));
@@ -42,12 +42,12 @@ pub fn shares(sizes: &[usize]) -> Vec<usize> {
     shares
 }
 
-/// The lowest `count` of the top `surplus`, so that runs stay whole.
+/// The lowest `count` of the highest `surplus` slots, so that ranges stay contiguous.
 pub fn next_to_go(slots: &SlotSet, surplus: usize, count: usize) -> SlotSet {
     slots.iter().skip(slots.len() - surplus).take(count).collect()
 }
 
-/// The fewest moves that give each an equal number. One at least must stay.
+/// The fewest moves that give each shard an equal number of slots. At least one shard must stay.
 pub fn by_slots(holdings: &[Holding]) -> Vec<Shift> {
     let staying = holdings.iter().filter(|it| it.stays).map(|it| it.slots.len());
     let mut shares = shares(&Vec::from_iter(staying)).into_iter();
@@ -70,7 +70,7 @@ pub fn by_slots(holdings: &[Holding]) -> Vec<Shift> {
     shifts
 }
 
-/// How far the amount that is furthest from the mean is from it, as a part of the mean.
+/// The greatest distance of an amount from the mean, as a fraction of the mean.
 pub fn skew(amounts: &[f64]) -> f64 {
     let mean = amounts.iter().sum::<f64>() / amounts.len() as f64;
     let furthest = amounts.iter().map(|amount| (amount - mean).abs()).fold(0.0, f64::max);

@@ -1,43 +1,47 @@
 //! Evens out memory or load.
 //!
-//! Slots are *lumps*, which are too heavy to be placed anywhere, or *sand*. Lumps are put apart first,
-//! and only as far as sand could not make up for them. Sand then fills each shard up to a common level.
+//! A slot is *heavy* if it weighs too much to be placed just anywhere, and otherwise *light*. Heavy
+//! slots are spread first, and only as far as light slots could not make up for them. Light slots
+//! then fill each shard up to a common level.
 //!
-//! Nothing is remembered, and it still does not flap. Moves begin when a shard is outside the
-//! tolerance and aim for half of it, so noise has to cross the other half to start another. And each
-//! move takes weight from a heavier shard to a lighter one by a margin, so none is ever undone.
+//! The algorithm keeps no state, and still does not flap. Moves begin when a shard is outside the
+//! tolerance and aim for half of it, so noise has to cross the other half to start another. And
+//! each move takes weight from a heavier shard to a lighter one by a margin, so none is ever
+//! undone.
 
 use super::{Holding, Shift};
 use crate::model::spec::{Balance, Basis};
 use crate::model::topology::{Slot, SlotSet};
 
-/// Below these a cluster's differences are noise. An idle one keeps the layout of its busy hours.
+/// Below these totals, the differences between shards are noise. An idle cluster therefore keeps
+/// the layout of its busy hours.
 const LEAST_BYTES: f64 = (8 << 20) as f64;
 const LEAST_COMMANDS_PER_SECOND: f64 = 500.0;
-/// Every slot weighs a little, so that empty ones are spread too. This is all of them together, as a
-/// part of one shard's weight.
+/// Every slot weighs a little, so that empty ones are spread too. This is the sum of that extra
+/// weight, as a fraction of one shard's weight.
 const EMPTY_WEIGHT: f64 = 0.01;
-/// By load, a slot this many times the average is worth taking out of its run.
+/// When balancing by load, a slot with this many times the average is worth splitting a range for.
 const NOTABLE: f64 = 4.0;
 
 pub struct Scales {
-    /// By the index of the slot.
+    /// Indexed by slot.
     weights: Vec<f64>,
     bytes: Vec<u64>,
     basis: Basis,
     tolerance: f64,
 }
 
-/// A holding, as the moves so far would leave it.
+/// A shard, as the moves chosen so far would leave it.
 struct Pan {
     stays: bool,
     /// Lightest first.
     lumps: Vec<Slot>,
-    /// Those to go first are last.
+    /// The slots to move first are at the end.
     sand: Vec<Slot>,
     lump_weight: f64,
     weight: f64,
-    /// Of its slots. It keeps one, as a master with none becomes a replica.
+    /// The number of its slots. A shard that stays keeps one, as a master with none becomes a
+    /// replica.
     count: usize,
 }
 
@@ -46,7 +50,7 @@ struct Levelling<'a> {
     pans: Vec<Pan>,
     /// What a shard without an oversized slot should weigh.
     share: f64,
-    /// Each is an improvement only after those before it.
+    /// Each step is an improvement only after those before it.
     steps: Vec<Step>,
 }
 
@@ -57,7 +61,7 @@ struct Step {
 }
 
 impl Scales {
-    /// Both are by the index of the slot. `rates` are commands a second.
+    /// Both vectors are indexed by slot. `rates` are commands a second.
     pub fn new(balance: Balance, bytes: Vec<u64>, rates: Vec<f64>) -> Self {
         let weights = match balance.by {
             Basis::Load => rates,
@@ -79,7 +83,7 @@ impl Scales {
         slots.iter().map(|slot| self.bytes[slot.index()]).sum()
     }
 
-    /// Whether there is enough weight to go by.
+    /// Whether the total weight is large enough to balance by.
     pub fn is_telling(&self) -> bool {
         self.total() >= self.least()
     }
@@ -93,8 +97,8 @@ impl Scales {
         slots
     }
 
-    /// The first can be carried out, in whole or in part, before asking again. One holding at least
-    /// must stay.
+    /// Returns the moves to make. The caller may carry out the first, in whole or in part, and then
+    /// call again. At least one shard must stay.
     pub fn shifts(&self, holdings: &[Holding]) -> Vec<Shift> {
         let shards = holdings.iter().filter(|it| it.stays).count();
         let padding =
@@ -103,7 +107,8 @@ impl Scales {
         let padded = Self { weights, bytes: self.bytes.clone(), ..*self };
         let mut levelling = Levelling::new(&padded, holdings, shards);
         levelling.part_lumps();
-        // Beside one hot key the rest may be next to nothing, and moving it would relieve nobody.
+        // Beside one hot key the other slots may weigh almost nothing, and moving them would not
+        // help.
         let oversized: f64 = self.oversized(shards).into_iter().map(|slot| self.of(slot)).sum();
         let is_negligible = oversized > 0.0 && self.total() - oversized < self.least();
         if !is_negligible || holdings.iter().any(Holding::is_coming_or_going) {
@@ -142,7 +147,7 @@ impl<'a> Levelling<'a> {
             let (mut lumps, mut sand): (Vec<_>, Vec<_>) = holding.slots.iter().partition(is_lump);
             lumps.sort_by(|&a, &b| scales.of(a).total_cmp(&scales.of(b)));
             if scales.basis == Basis::Load {
-                // The most load for the fewest bytes.
+                // Prefers the slots that move the most load for the fewest bytes.
                 let worth = |slot: Slot| match scales.of(slot) {
                     weight if weight < NOTABLE * average => 0.0,
                     weight => weight / (1 + scales.bytes[slot.index()]) as f64,
@@ -191,7 +196,7 @@ impl<'a> Levelling<'a> {
         if !self.pans.iter().any(|pan| must_empty(pan) || (pan.stays && offness(pan) > slack)) {
             return;
         }
-        // Sand that has moved is not moved again, so this ends.
+        // A light slot that has moved is not moved again, so this loop ends.
         loop {
             let to = self.lightest(excess);
             let can_give =
@@ -219,7 +224,8 @@ impl<'a> Levelling<'a> {
         }
     }
 
-    /// What the shards that are not above it with their lumps alone can all be filled to.
+    /// The weight to which light slots can fill every shard whose heavy slots do not already exceed
+    /// it.
     fn sand_level(&self) -> f64 {
         let lumps = self.pans.iter().filter(|pan| pan.stays).map(|pan| pan.lump_weight);
         level(&Vec::from_iter(lumps), self.pans.iter().map(|pan| pan.weight).sum())
@@ -229,7 +235,7 @@ impl<'a> Levelling<'a> {
         self.share * self.scales.tolerance
     }
 
-    /// Of those that stay.
+    /// The lightest of the shards that stay.
     fn lightest(&self, measure: impl Fn(&Pan) -> f64) -> usize {
         let staying = self.pans.iter().enumerate().filter(|(_, pan)| pan.stays);
         let order = |a: &Pan, b: &Pan| {
@@ -247,7 +253,7 @@ impl<'a> Levelling<'a> {
         pan.lumps.insert(pan.lumps.partition_point(|&it| scales.of(it) < weight), slot);
     }
 
-    /// Returns its weight.
+    /// Moves the slot, and returns its weight.
     fn carry(&mut self, slot: Slot, from: usize, to: usize) -> f64 {
         let weight = self.scales.of(slot);
         self.steps.push(Step { slot, from, to });
@@ -259,7 +265,8 @@ impl<'a> Levelling<'a> {
     }
 }
 
-/// The level to which `total` fills vessels that hold these fixed parts of it already.
+/// The common level that results from sharing `total` among bins which already hold these fixed
+/// parts of it.
 fn level(fixed: &[f64], mut total: f64) -> f64 {
     let mut fixed = fixed.to_vec();
     fixed.sort_by(f64::total_cmp);

@@ -1,7 +1,8 @@
 //! Logging in to a node, and reading and changing its accounts.
 //!
-//! Servers reword a user's rules, so whether a user is as wanted can only be learnt by setting it.
-//! A session notes how the user read afterwards, and trusts it for as long as it reads the same.
+//! Servers rewrite a user's rules, so the only way to know that a user matches the spec is to set
+//! it. A session remembers the user's line in `ACL LIST` after setting it, and sets it again only
+//! if that line changes.
 
 use std::collections::BTreeMap;
 
@@ -9,25 +10,26 @@ use super::{NodeError, Session};
 use crate::client::resp::cmd;
 use crate::model::access::{Access, Login, Measure, Password, REPLICATION};
 
-/// Exists for a moment, disabled, to have rules tried on it.
+/// A disabled user that exists for a moment, to test whether the server accepts some rules.
 const TRIAL_USER: &str = "slotwise-trial";
 
 /// What is known of a node's accounts. A name is bytes, since anyone may have made the user.
 #[derive(Clone, Debug, Default)]
 pub struct Accounts {
-    /// Each user, with the words that it was set with, unless it has changed since.
+    /// Each user, with the ACL SETUSER arguments that it was set with, unless it has changed since.
     pub users: BTreeMap<Vec<u8>, Option<Vec<String>>>,
-    /// The password with which it logs in as [`REPLICATION`], if it does.
+    /// The password with which the node logs in to its master as [`REPLICATION`], if it does.
     pub replication: Option<Password>,
-    /// Rules that it was asked about, and its reason for refusing them.
+    /// Rules that were tested on the node, each with the node's error if it refused them.
     pub verdicts: BTreeMap<String, Result<(), String>>,
 }
 
-/// What a session keeps for this.
+/// What a session remembers about the node's accounts.
 #[derive(Default)]
 pub(super) struct Notes {
     login: Option<Login>,
-    /// By user, the words that it was set with, and its line in `ACL LIST` then.
+    /// For each user, the ACL SETUSER arguments that it was set with, and its line in `ACL LIST`
+    /// afterwards.
     set: BTreeMap<Vec<u8>, (Vec<String>, Vec<u8>)>,
     verdicts: BTreeMap<String, Result<(), String>>,
 }
@@ -38,8 +40,8 @@ impl Session {
         self.notes.login.as_ref()
     }
 
-    /// Moves to the best login that the node takes. It may take none and still serve, as one does
-    /// that has yet to be given its accounts.
+    /// Switches to the most preferred login that the node accepts. A node that has not been given
+    /// its accounts yet accepts none, and still serves.
     pub(super) async fn log_in(&mut self, access: &Access) -> Result<(), NodeError> {
         for login in access.logins() {
             if self.login() == Some(&login) {
@@ -101,7 +103,8 @@ impl Session {
                 let words = ["SET", "masteruser", REPLICATION, "masterauth", password.reveal()];
                 self.query(cmd(["CONFIG"]).args(words)).await
             }
-            // Setting any of the files, even to what it is, has the server read them all.
+            // Setting any of the TLS files, even to its current path, makes the server reload them
+            // all.
             Measure::ReloadCertificate => {
                 let file: Vec<String> = self.query(cmd(["CONFIG", "GET", "tls-cert-file"])).await?;
                 self.query(cmd(["CONFIG", "SET"]).args(file)).await
@@ -109,7 +112,7 @@ impl Session {
         }
     }
 
-    /// The server applies all the words or none, so no client meets the user half made.
+    /// The server applies all the rules or none, so no client sees a half-configured user.
     async fn set_user(&self, name: &str, words: &[String]) -> Result<(), NodeError> {
         self.query(cmd(["ACL", "SETUSER", name, "reset"]).args(words)).await
     }

@@ -19,7 +19,7 @@ pub struct Export {
 #[derive(Clone, Debug, PartialEq)]
 pub enum ExportState {
     Running,
-    /// It has succeeded, or was cancelled.
+    /// The migration has succeeded, or was cancelled.
     Over,
     Failed(String),
 }

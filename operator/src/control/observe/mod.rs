@@ -1,6 +1,6 @@
-//! What is true now, as far as can be seen: the platform's inventory, and each node's own account.
+//! Observes a cluster: the platform's inventory, and what each node reports.
 //!
-//! No node's view is taken for the truth. They are all collected, and the planner compares them.
+//! No single node's view is trusted. All are collected, and the planner compares them.
 
 mod accounts;
 mod exports;
@@ -45,10 +45,10 @@ pub struct Member {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Silence {
-    /// It does not run, cannot be reached, or is not the server that was meant.
+    /// The node does not run, cannot be reached, or is not the expected server.
     Absent,
     Loading,
-    /// It wants a password that the operator does not have.
+    /// The node requires a password that the operator does not have.
     Locked,
     /// The TLS handshake fails.
     Untrusted,
@@ -59,20 +59,20 @@ pub struct Node {
     pub address: SocketAddr,
     pub release: Release,
     pub view: View,
-    /// Of the view.
+    /// The fingerprint of `view`.
     pub fingerprint: u64,
-    /// `cluster_state:ok`.
+    /// Whether the node reports `cluster_state:ok`.
     pub serving: bool,
     pub keys: u64,
-    /// What its data takes in memory.
+    /// The memory that the node's data takes.
     pub bytes: u64,
     /// How much more `maxmemory` allows, if that is set.
     pub free_bytes: Option<u64>,
-    /// Its clock, in Unix time.
+    /// The node's clock, in Unix milliseconds.
     pub now_ms: u64,
     /// Its latest whole-slot migration to another node.
     pub export: Option<Export>,
-    /// Of a master's slots, if the spec balances by them.
+    /// The weights of a master's slots, if the spec balances by memory or load.
     pub weights: Option<Weights>,
     /// Of [`Observation::slots_in_doubt`] and [`Node::slots_to_prove`], those in which it has keys.
     pub has_keys_in: SlotSet,
@@ -81,13 +81,13 @@ pub struct Node {
     /// The directives that the operator sets.
     pub directives: BTreeMap<String, Directive>,
     pub accounts: Accounts,
-    /// Whether it has yet to show the certificate that it should.
+    /// Whether the node still presents another certificate than the current one.
     pub has_old_certificate: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Replication {
-    /// Where it looks for its master.
+    /// The address at which the replica connects to its master.
     pub source: Option<SocketAddr>,
     pub link: Link,
     pub offset: u64,
@@ -97,7 +97,7 @@ pub struct Replication {
 pub enum Link {
     Up,
     DownFor(Duration),
-    /// It has not finished a sync since it started.
+    /// The replica has not finished a sync since it started.
     NeverUp,
 }
 
@@ -126,7 +126,7 @@ pub enum Outcome {
 
 impl Observation {
     /// Slots whose keys may be on a node that does not own them: those that are open, and, once
-    /// every member answers, those that none claims.
+    /// every member answers, those that no master claims.
     pub fn slots_in_doubt(&self) -> SlotSet {
         let nodes = || self.members.values().filter_map(|member| member.node.as_ref().ok());
         let open: SlotSet = nodes().flat_map(|node| node.view.open_slots()).collect();
@@ -160,13 +160,13 @@ impl Node {
         &self.view.myself.slots
     }
 
-    /// What this many of its slots take in memory, on average.
+    /// The memory that this many of the node's slots take, on average.
     pub fn bytes_in(&self, slots: usize) -> u64 {
         (self.bytes * slots as u64).checked_div(self.slots().len() as u64).unwrap_or(0)
     }
 
-    /// A Redis replica copies whichever server turns up at its master's address. If one has, these
-    /// are the master's slots, in which the replica should have keys.
+    /// A Redis replica syncs from whichever server appears at its master's address. If another
+    /// server has, this returns the real master's slots, in which the replica should have keys.
     pub fn slots_to_prove(&self) -> Option<&SlotSet> {
         let master = self.view.peers.get(&self.master()?)?;
         (master.address.is_none() && !self.is_slotwise()).then_some(&master.slots)
@@ -183,7 +183,8 @@ impl Node {
             })
     }
 
-    /// Whether it can be told to follow `other`, or to move a slot with it.
+    /// Whether the node knows `other` as a master, which it must before it can replicate it or move
+    /// a slot with it.
     pub fn knows_as_master(&self, other: &Node) -> bool {
         let peer = self.view.peers.get(&other.id());
         peer.is_some_and(|peer| peer.is_master && peer.address == Some(other.address))

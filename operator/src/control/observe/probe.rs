@@ -1,4 +1,4 @@
-//! Asks every node, all at once, what it is and what it believes.
+//! Queries every node concurrently for its state and its view of the cluster.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -53,9 +53,9 @@ async fn probe(
 ) -> Result<(Node, Session), Silence> {
     let may_serve = match instance.state {
         State::Running => true,
-        // The platform's word lags behind a server that has just started.
+        // The platform's state lags behind a server that has just started.
         State::Pending => instance.host.is_some(),
-        // A host that is out of touch does not stop what it is told to.
+        // An unreachable host does not stop the pods that it is told to stop.
         State::Stopping => matches!(instance.host_state(), HostState::UnreachableFor(_)),
         State::Stopped => false,
     };
@@ -85,7 +85,8 @@ async fn read_node(
     for &name in wanted {
         session.directives.entry(name.to_owned()).or_default();
     }
-    // Asked first, so that an export that is seen to be over has left its mark on the view.
+    // This is read before the view, so that the view includes the result of any export that has
+    // ended.
     let export = if session.is_slotwise() { session.latest_export().await? } else { None };
     let questions = [
         cmd(["CLUSTER", "NODES"]),
@@ -151,8 +152,8 @@ fn parse_replication(info: &Info) -> Replication {
     }
 }
 
-/// A replica that takes over in mid-move has the keys that its master received, but no mark that
-/// says so. Counting is the only way to find them.
+/// A replica that is promoted during a move has the keys that its master received, but not the
+/// importing state. Counting keys is the only way to find them.
 async fn locate_keys(observation: &mut Observation, sessions: &Sessions) {
     let in_doubt = &observation.slots_in_doubt();
     join_all(observation.members.iter_mut().map(|(id, member)| async move {

@@ -31,14 +31,14 @@ pub struct Session {
     pub address: SocketAddr,
     requester: Requester,
     pub(super) release: Release,
-    /// As it was last observed.
+    /// The role at the last observation.
     pub(super) standing: Standing,
     pub(super) directives: BTreeMap<String, Directive>,
     pub(super) notes: Notes,
     pub(super) tls: Option<TlsPeer>,
 }
 
-/// Whether a node is a master, and if not, whether it hears from its own.
+/// Whether a node is a master, and if not, whether its link to its master is up.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Standing {
     is_master: bool,
@@ -104,7 +104,8 @@ impl Session {
         self.release.engine == Engine::Slotwise
     }
 
-    /// Whether it has neither changed its role nor gained or lost its master since it was observed.
+    /// Whether the node's role and the state of its replication link are as they were last
+    /// observed.
     pub async fn stands_as_observed(&self) -> bool {
         self.info("replication").await.is_ok_and(|info| Standing::of(&info) == self.standing)
     }
@@ -149,7 +150,7 @@ impl Session {
         self.pipeline(&Vec::from_iter(slots.map(count))).await
     }
 
-    /// Sets a directive, and notes what came of it for the next observation.
+    /// Sets a directive, and records the outcome for the next observation.
     pub async fn configure(&mut self, name: &str, value: &str) -> Result<(), NodeError> {
         let outcome = match self.query(cmd(["CONFIG", "SET", name, value])).await {
             Ok(()) => Outcome::Applied,

@@ -1,4 +1,4 @@
-//! What each slot of a master holds and has to do, and its biggest and hottest keys.
+//! The memory and load of each slot of a master, and its biggest and hottest keys.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,21 +13,21 @@ use crate::model::spec::{Balance, Basis};
 use crate::model::topology::{Slot, hash_tag};
 
 const RECORD_BYTES: usize = 34;
-/// So many of a slot's keys are looked at for a hash tag.
+/// How many of a slot's keys are sampled to find a common hash tag.
 const KEYS_SAMPLED: usize = 100;
 
 #[derive(Clone, Debug, Default)]
 pub struct Weights {
-    /// Of the slots that have keys or have had commands.
+    /// The slots that have keys or have had commands.
     pub slots: Vec<SlotWeight>,
-    /// The time that the rates are over. It begins anew when the node's slots change. `None` if
-    /// commands are not counted.
+    /// The time over which the rates were measured. It restarts when the node's slots change.
+    /// `None` if commands are not counted.
     pub window: Option<Duration>,
-    /// How long that has to be for the rates to be trusted.
+    /// How long the window must be for the rates to be trusted.
     pub full_window: Duration,
     /// Commands a second, in all slots, just now.
     pub present_rate: f64,
-    /// Of slots that are too heavy to balance, the key or hash tag that makes them so.
+    /// For each slot that is too heavy to balance, the key or hash tag that makes it so.
     pub culprits: BTreeMap<Slot, String>,
 }
 
@@ -36,7 +36,7 @@ pub struct SlotWeight {
     pub slot: Slot,
     pub keys: u64,
     pub bytes: u64,
-    /// Since the node started.
+    /// The number of commands since the node started.
     pub commands: u64,
     /// Commands a second.
     pub rate: f64,
@@ -59,7 +59,8 @@ impl Weights {
         Scales::new(balance, bytes, rates)
     }
 
-    /// A load that rises or falls alike everywhere looks uneven if it is measured over different times.
+    /// Whether the rates are comparable. A load that rises or falls alike everywhere looks uneven
+    /// if the windows differ.
     pub fn can_start_moves(all: &[&Self]) -> bool {
         let windows = || all.iter().filter_map(|it| it.window);
         let shortest = windows().min().unwrap_or_default();
@@ -68,7 +69,8 @@ impl Weights {
             && Self::is_load_lasting(all)
     }
 
-    /// Of one that has just ended, some windows have more of the last moments than others.
+    /// Whether the measured load is still going on. After it ends, some windows include more of it
+    /// than others.
     pub fn is_load_lasting(all: &[&Self]) -> bool {
         let measured: f64 = all.iter().flat_map(|it| &it.slots).map(|it| it.rate).sum();
         all.iter().map(|it| it.present_rate).sum::<f64>() >= measured / 2.0
@@ -106,7 +108,7 @@ pub async fn weigh(
 }
 
 impl Session {
-    /// Only a Slotwise node has them.
+    /// Only a Slotwise node reports weights.
     pub async fn weights(&self) -> Result<Weights, NodeError> {
         let (window_ms, full_ms, records): (u64, u64, Vec<u8>) =
             self.query(cmd(["CLUSTER", "SLOT-WEIGHTS"])).await?;
@@ -133,7 +135,7 @@ impl Session {
         })
     }
 
-    /// The hottest by load, and otherwise the biggest.
+    /// Returns the hottest keys if `by` is load, and otherwise the biggest.
     pub async fn top_keys(
         &self,
         by: Basis,

@@ -1,6 +1,7 @@
-//! Gives every node the accounts of the stored keyring, and the present certificate.
+//! Gives every node the accounts in the stored keyring, and the current certificate.
 //!
-//! A change is stored in one pass and reaches the nodes in the next. None of it waits for health.
+//! A change is stored in one pass and reaches the nodes in the next. Neither step waits for the
+//! cluster to be healthy.
 
 use jiff::Timestamp;
 
@@ -12,7 +13,7 @@ use crate::control::platform::State;
 use crate::model::access::{Keyring, Measure, OPERATOR, REPLICATION};
 use crate::model::spec::User;
 
-/// Before any member is made, since it starts from what is stored.
+/// Stores the keyring. That happens before any member is created, because members start from it.
 pub fn store(cluster: &Cluster) -> Vec<Action> {
     let access = &cluster.observation.access;
     let is_accepted = |rules: &str| verdict(cluster, rules) == Some(&Ok(()));
@@ -33,7 +34,8 @@ pub fn apply(cluster: &Cluster) -> Vec<Action> {
             .chain(reload);
         steps.extend(measures.map(|measure| (node, measure)));
     }
-    // Every node takes a password before any uses it, and uses it before the default user is shut.
+    // Every node must accept a password before any node uses it, and must use it before the default
+    // user is disabled.
     steps.sort_by_key(|(_, measure)| match measure {
         Measure::SetUser { name, .. } if is_own(name) => 0,
         Measure::ReplicateWith(_) => 1,
@@ -45,7 +47,7 @@ pub fn apply(cluster: &Cluster) -> Vec<Action> {
     steps.into_iter().map(|(node, measure)| node.tell(Order::Secure(measure))).collect()
 }
 
-/// Whether a node may let in somebody whom the spec does not.
+/// Whether a node may accept a login that the spec does not allow.
 pub fn is_pending(cluster: &Cluster) -> bool {
     !store(cluster).is_empty() || is_any_behind(cluster)
 }
@@ -59,7 +61,7 @@ pub fn trouble(cluster: &Cluster) -> Option<Finding> {
     let finding = |reason, message| Some(Finding { reason, message });
     let barred = cluster.silent().find_map(|(_, member)| {
         let why = match member.node {
-            // Until a member runs, its address may still be that of another cluster's.
+            // Until a member runs, its address may still belong to a node of another cluster.
             _ if member.instance.state != State::Running => return None,
             Err(Silence::Locked) => "takes no password that the operator has",
             Err(Silence::Untrusted) => "has a certificate that the operator does not trust",
@@ -97,7 +99,8 @@ fn differences(node: Live, keyring: &Keyring, named: &[User]) -> Vec<Measure> {
     if had.replication.as_ref() != Some(&keyring.replication) {
         measures.push(Measure::ReplicateWith(keyring.replication.clone()));
     }
-    // One that the spec names may not be in the keyring yet, and deleting it would cut its clients off.
+    // A user that the spec names may not be in the keyring yet, and deleting it would disconnect
+    // its clients.
     let wanted = || keyring.accounts.keys().chain(named.iter().map(|user| &user.name));
     let is_wanted = |name: &[u8]| wanted().any(|it| it.as_bytes() == name);
     let unwanted = had.users.keys().filter(|name| !is_wanted(name));
@@ -105,7 +108,8 @@ fn differences(node: Live, keyring: &Keyring, named: &[User]) -> Vec<Measure> {
     measures
 }
 
-/// The spec's users whose rules are not those in the keyring, and their places in the list.
+/// The spec's users whose rules differ from those in the keyring, with their indices in
+/// `spec.users`.
 fn proposed<'a>(cluster: &Cluster<'a>) -> impl Iterator<Item = (usize, &'a User)> + use<'a> {
     let keyring = cluster.observation.access.keyring.as_ref();
     cluster.spec.users.iter().enumerate().filter(move |(_, user)| {

@@ -9,12 +9,13 @@ use crate::model::topology::{MemberId, NodeId, SlotSet};
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
     Platform(Change),
-    /// Only for a member that answered.
+    /// Sends a command to a member's node, which must have answered in this pass.
     Tell(MemberId, Order),
     Move(Move),
-    /// [`Change::Replace`] for a member that runs, unless it has become more than it was seen to be.
+    /// [`Change::Replace`] for a running member. It is skipped if the member's role or replication
+    /// link has changed since the observation.
     Restart(MemberId),
-    /// Takes the last member off its shard, under the same condition.
+    /// Removes the last member of its shard. It is skipped in the same cases as a restart.
     Remove(MemberId),
     Store(Keyring),
 }
@@ -24,7 +25,8 @@ impl Action {
         matches!(self, Self::Tell(_, Order::Configure { .. } | Order::Secure(_)) | Self::Store(_))
     }
 
-    /// Whether it is repeated in vain until the platform has delivered a file.
+    /// Whether the action has no effect, and is repeated, until the platform has updated a mounted
+    /// file.
     pub fn is_patient(&self) -> bool {
         matches!(self, Self::Tell(_, Order::Secure(Measure::ReloadCertificate)))
     }
@@ -33,7 +35,7 @@ impl Action {
         !self.is_configuration() && !matches!(self, Self::Platform(Change::GrowVolume(_)))
     }
 
-    /// The member that it concerns most.
+    /// The member that the action mainly concerns.
     pub fn member(&self) -> Option<MemberId> {
         match self {
             Self::Platform(change) => change.member(),
@@ -43,14 +45,16 @@ impl Action {
         }
     }
 
-    /// Whether it makes a member, and would be in vain unless the platform has been prepared.
+    /// Whether the action creates a member, and so needs [`Platform::prepare`] to have succeeded.
+    ///
+    /// [`Platform::prepare`]: crate::control::platform::Platform::prepare
     pub fn needs_template(&self) -> bool {
         use Change::{Replace, Resize, Start};
         matches!(self, Self::Restart(_) | Self::Platform(Replace(_) | Resize { .. } | Start(_)))
     }
 
-    /// Whether it could lose data if its member had been promoted, or had lost or regained its
-    /// master, since the observation. That is checked once more at the last moment.
+    /// Whether the action could lose data if its member had been promoted, or had lost or regained
+    /// its master, since the observation. The node is asked again just before such an action.
     pub fn needs_fresh_look(&self) -> bool {
         use Order::{Promote, Replicate, Reset};
         matches!(
@@ -62,7 +66,7 @@ impl Action {
         )
     }
 
-    /// Completes "could not ...".
+    /// The words that follow "could not" in an error message.
     pub fn purpose(&self) -> &'static str {
         match self {
             Self::Platform(Change::Resize { .. }) => "resize a shard",
@@ -105,29 +109,29 @@ pub enum Order {
     /// Turn from a replica into an empty master.
     Reset,
     Promote(Promotion),
-    /// Take slots that nobody has.
+    /// Take unassigned slots.
     Claim(SlotSet),
-    /// Take slots that are still credited to a master that is gone.
+    /// Take slots that are still assigned to a master that is gone.
     Adopt(SlotSet),
-    /// The same, for slots whose keys are gone too.
+    /// As `Adopt`, for slots whose keys are gone too.
     StartEmpty(SlotSet),
-    /// Drop the marks that say these slots are being sent or received.
+    /// Clear the migrating or importing state of these slots.
     Close(SlotSet),
-    /// Call off a whole-slot migration, unless it is too late.
+    /// Cancel a whole-slot migration, unless it is too late.
     CancelExport,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Promotion {
-    /// With the master's help, so that no write is lost.
+    /// `CLUSTER FAILOVER`: the master pauses its writes, so none is lost.
     Handover,
-    /// By a vote, without waiting for the master to be flagged.
+    /// `CLUSTER FAILOVER FORCE`: an election, without waiting for the master to be flagged FAIL.
     Force,
-    /// Without a vote.
+    /// `CLUSTER FAILOVER TAKEOVER`: no election.
     Takeover,
 }
 
-/// Slots to move with their keys. It may be carried out in part.
+/// Slots to move with their keys. A pass may move only some of them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Move {
     pub source: MemberId,
@@ -140,9 +144,9 @@ pub struct Move {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Method {
-    /// The source carries it out by itself, all or nothing, and may outlast the pass.
+    /// The source migrates the slots by itself, atomically. That may outlast the pass.
     Whole,
     KeyByKey,
-    /// Key by key, after an earlier try was cut short.
+    /// Key by key, after an earlier attempt was interrupted.
     Resumed,
 }

@@ -10,7 +10,7 @@ use crate::model::topology::SlotSet;
 
 /// Keeps a pass short, so that status shows progress and an edit takes effect soon.
 const SLOTS_PER_PASS: usize = 1024;
-/// Bounds what a failure undoes, and what is held twice meanwhile.
+/// Bounds the work that a failure undoes, and the data that both nodes hold during a move.
 const SLOTS_PER_EXPORT: usize = 4096;
 
 /// Assigns the slots of a new cluster.
@@ -45,7 +45,8 @@ pub fn rebalance(cluster: &Cluster) -> Vec<Action> {
     vec![source.send(slots.take(most), target, method)]
 }
 
-/// By slots, it is from the first master with too many to the first with too few.
+/// When balancing by slots, the move is from the first master with too many to the first with too
+/// few.
 fn next_move<'a>(cluster: &Cluster<'a>) -> Option<(Live<'a>, Live<'a>, SlotSet)> {
     if cluster.spec.balance.by != Basis::Slots {
         return cluster.weighing.as_ref().filter(|it| it.is_ripe)?.moves.first().cloned();
@@ -55,8 +56,8 @@ fn next_move<'a>(cluster: &Cluster<'a>) -> Option<(Live<'a>, Live<'a>, SlotSet)>
     Some((source, target, balance::next_to_go(source.slots(), surplus, surplus.min(deficit))))
 }
 
-/// Whether the target has refused to take these slots whole, as it has keys in them. A move key by
-/// key keeps those.
+/// Whether the target has refused a whole-slot migration because it has keys in these slots. A
+/// key-by-key move keeps those keys.
 fn was_in_the_way(source: Live, target: Live, slots: &SlotSet) -> bool {
     source.export.as_ref().is_some_and(|export| {
         matches!(&export.state, ExportState::Failed(why) if why.contains("keys of its own"))
@@ -65,11 +66,12 @@ fn was_in_the_way(source: Live, target: Live, slots: &SlotSet) -> bool {
     })
 }
 
-/// Cancels exports that would leave their source short or their target over, as after an edit.
+/// Cancels exports that would leave their source with too few slots or their target with too many,
+/// as can happen after an edit.
 pub fn call_off(cluster: &Cluster) -> Vec<Action> {
     let shares = shares(cluster);
     let is_wanted = |source, export: &Export| {
-        // Weights change all the time, and an export that was right when it began is near enough.
+        // Weights change all the time, so an export that was right when it began is left to finish.
         if cluster.spec.balance.by != Basis::Slots {
             return cluster
                 .identify(export.target)
@@ -97,7 +99,7 @@ pub fn slots_to_move(cluster: &Cluster) -> usize {
     }
 }
 
-/// What a master has yet to give away.
+/// The slots that a master has yet to give away.
 pub struct Outgoing<'a> {
     pub source: Live<'a>,
     pub slots: usize,
@@ -119,7 +121,8 @@ pub fn outgoing<'a>(cluster: &Cluster<'a>) -> Vec<Outgoing<'a>> {
     cluster.owners().map(by_weight).filter(|it| it.slots > 0).collect()
 }
 
-/// How many bytes more each master is to have. By slots, those count as the average of all that move.
+/// How many bytes each master has yet to receive. When balancing by slots, each slot counts as the
+/// average of all that move.
 pub fn incoming<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, u64)> {
     let outgoing = outgoing(cluster);
     if let Some(Weighing { scales, moves, .. }) = &cluster.weighing {
@@ -144,15 +147,15 @@ fn surpluses<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, usize)> {
     all.filter(|&(_, slots)| slots > 0).collect()
 }
 
-/// Each master with too few slots, and by how many. None until every shard has a master.
+/// Each master with too few slots, and by how many. Empty until every shard has a master.
 fn deficits<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, usize)> {
     let all = heads(cluster).into_iter().flatten().zip(shares(cluster));
     let all = all.map(|(head, share)| (head, share.saturating_sub(head.slots().len())));
     all.filter(|&(_, slots)| slots > 0).collect()
 }
 
-/// A master whose epoch collides with another's may raise it at any moment, and so take back a
-/// slot that it has just handed over.
+/// A master whose epoch collides with another's may raise it at any moment, and so take back a slot
+/// that it has just given away.
 pub fn may_send(cluster: &Cluster, source: Live, target: Live) -> bool {
     let collides = |other: Live| {
         other.is_master()
@@ -180,14 +183,15 @@ fn surplus(cluster: &Cluster, shares: &[usize], owner: Live) -> usize {
     owner.slots().len().saturating_sub(share.copied().unwrap_or(0))
 }
 
-/// A node that has missed one move could, after the next, hold the older claim for the newer.
+/// Every node must know of one move before the next begins, or it could mistake the older claim for
+/// the newer.
 fn is_settled(cluster: &Cluster) -> bool {
     cluster.is_covered()
         && cluster.is_still()
         && cluster.staying.iter().all(|&it| cluster.agrees(it))
 }
 
-/// Data goes to a master once its replicas are there to copy it, unless they are stuck.
+/// A master receives data only once its replicas are there to copy it, unless they are stuck.
 fn is_backed(cluster: &Cluster, head: Live) -> bool {
     let shard = head.member.shard;
     let mut others =

@@ -1,4 +1,4 @@
-//! The facts that every concern needs, worked out once from the nodes' many views.
+//! The facts that every sub-planner needs, worked out once from the views of all nodes.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -49,34 +49,35 @@ pub struct Cluster<'a> {
     silent: Vec<(MemberId, &'a Member)>,
     owners: Vec<Live<'a>>,
     exports: Vec<(Live<'a>, &'a Export)>,
-    /// The different views of the live nodes.
+    /// The distinct views of the live nodes.
     views: Vec<&'a View>,
-    /// The different views of the live masters that claim slots.
+    /// The distinct views of the live masters that claim slots.
     pub voters: Vec<&'a View>,
     agreement: Answers<bool>,
     /// The slots that live masters claim.
     pub claimed: SlotSet,
-    /// The slots that more than one claims, as happens until news of a failover or a move spreads.
+    /// The slots that more than one master claims, as happens until gossip spreads a failover or a
+    /// move.
     pub contested: SlotSet,
-    /// The slots that any live node is sending or receiving.
+    /// The slots that any live node is migrating or importing.
     pub open: SlotSet,
-    /// Identities that did not answer, with the slots that some view gives them.
+    /// Node IDs that did not answer, with the slots that some view assigns to them.
     pub absent_owners: BTreeMap<NodeId, SlotSet>,
-    /// Identities that some node is sending a slot to. They may have keys without owning a slot.
+    /// Node IDs to which some node is migrating a slot. They may have keys without owning a slot.
     pub receivers: BTreeSet<NodeId>,
 
-    // Each of these follows from those above it.
+    // This field and those below are each computed from the fields before them.
     is_forming: bool,
     heads: BTreeMap<u16, Live<'a>>,
-    /// What members are to be made from, or why the spec's choice is refused.
+    /// The engine and image for new members, or why the spec's choice is refused.
     pub server: Result<Server, String>,
-    /// What they are to start with, once that is known.
+    /// The settings for new members, once they are known.
     pub settings: Option<Settings>,
     /// The members that a restart would change.
     pub outdated: BTreeSet<MemberId>,
-    /// The shards that have a replica on loan.
+    /// The shards that have a temporary extra replica for a rolling update.
     pub borrowers: BTreeSet<u16>,
-    /// The live nodes that are not on their way out.
+    /// The live nodes that are not being removed.
     pub staying: Vec<Live<'a>>,
     /// The slots of which no copy is left.
     pub lost: SlotSet,
@@ -167,7 +168,7 @@ impl<'a> Cluster<'a> {
         self.by_id.get(&id).copied()
     }
 
-    /// Everything that any live node believes of any node.
+    /// Every entry of every distinct view.
     pub fn peers(&self) -> impl Iterator<Item = &'a Peer> {
         self.views.iter().flat_map(|view| view.nodes())
     }
@@ -177,7 +178,7 @@ impl<'a> Cluster<'a> {
         self.owners.iter().copied()
     }
 
-    /// The masters that are sending slots whole, and what they send.
+    /// The masters that run a whole-slot migration, each with that migration.
     pub fn exports(&self) -> impl Iterator<Item = (Live<'a>, &'a Export)> {
         self.exports.iter().copied()
     }
@@ -187,8 +188,8 @@ impl<'a> Cluster<'a> {
         self.silent.iter().copied()
     }
 
-    /// Whether every member either is live or can have no data. Any other may be one of the
-    /// identities that look dead.
+    /// Whether every member is live or cannot have data. Any other member may be behind one of the
+    /// node IDs that look dead.
     pub fn are_all_accounted_for(&self) -> bool {
         self.silent().all(|(_, member)| member.instance.has_lost_its_volume())
     }
@@ -236,7 +237,7 @@ impl<'a> Cluster<'a> {
         self.spec.members_per_shard() + u16::from(self.borrowers.contains(&shard))
     }
 
-    /// The members that there should be.
+    /// The members that should exist.
     pub fn wanted(&self) -> impl Iterator<Item = MemberId> {
         let members =
             |shard| (0..self.size_of(shard)).map(move |ordinal| MemberId { shard, ordinal });
@@ -247,7 +248,7 @@ impl<'a> Cluster<'a> {
         member.shard < self.spec.masters && member.ordinal < self.size_of(member.shard)
     }
 
-    /// Whether a member that is created now gets all that is wanted.
+    /// Whether a member created now would have the final engine, image and settings.
     pub fn is_template_final(&self) -> bool {
         self.settings.is_some() && !self.is_server_changing()
     }
@@ -256,28 +257,29 @@ impl<'a> Cluster<'a> {
         !self.outdated.is_empty() || self.is_server_changing()
     }
 
-    /// A new choice goes into the status, and from there to the platform on the next pass.
+    /// A new engine or image is written to the status first, and reaches the platform on the next
+    /// pass.
     fn is_server_changing(&self) -> bool {
         self.server.as_ref().is_ok_and(|server| *server != self.observation.server)
     }
 
-    /// Whether every slot has exactly one live owner, and nobody believes in another.
+    /// Whether every slot has exactly one live owner, and no view names another.
     pub fn is_covered(&self) -> bool {
         self.claimed.is_full() && self.contested.is_empty() && self.absent_owners.is_empty()
     }
 
-    /// Whether no slot is changing hands.
+    /// Whether no slot is being moved.
     pub fn is_still(&self) -> bool {
         self.contested.is_empty() && self.open.is_empty() && self.exports.is_empty()
     }
 
-    /// Whether no silent member can have a key that is on no live master.
+    /// Whether the live masters have every key that a member which did not answer could have.
     pub fn is_all_data_in_sight(&self) -> bool {
         (self.is_covered() && self.open.is_empty()) || (self.is_forming && self.claimed.is_empty())
     }
 
-    /// Whether this is a new cluster, whose unclaimed slots have never had data. A node that is
-    /// silent might know otherwise, so all must answer.
+    /// Whether this is a new cluster, whose unassigned slots have never had data. Every member must
+    /// have answered, since one that has not might know otherwise.
     pub fn is_forming(&self) -> bool {
         self.is_forming
     }
@@ -293,12 +295,13 @@ impl<'a> Cluster<'a> {
         *self.agreement.of(node)
     }
 
-    /// Whether every node that takes part does. One that has yet to be met sends no client anywhere.
+    /// Whether every node that has joined agrees on the slots' owners. A node that has yet to be
+    /// met redirects no client, so its view does not matter.
     pub fn is_agreed_on_slots(&self) -> bool {
         self.staying.iter().all(|&node| self.agrees(node) || node.view.peers.is_empty())
     }
 
-    /// Whether an identity that did not answer may have had data, which its replicas then have.
+    /// Whether a node ID that did not answer may have had data, which its replicas then have.
     pub fn is_missed(&self, id: NodeId) -> bool {
         self.absent_owners.contains_key(&id)
             || (self.receivers.contains(&id) && self.identify(id).is_none())
@@ -329,8 +332,8 @@ impl<'a> Cluster<'a> {
                 Reverse(node.member),
             )
         })?;
-        // A member that came back blank is a master too. It leads only if no slots are unaccounted
-        // for, since those may be this shard's.
+        // A member that came back empty is a master too. It becomes the head only if all slots have
+        // owners, since any others may be this shard's.
         let may_start_empty = shard < self.spec.masters && (self.is_covered() || self.is_forming);
         (!best.slots().is_empty() || may_start_empty).then_some(best)
     }

@@ -20,7 +20,7 @@ pub fn apply(cluster: &Cluster) -> Vec<Action> {
 }
 
 /// A server does not start with a directive that it refuses. So that a bad edit cannot keep a
-/// member from coming back, a value is used only once a running node has taken it.
+/// member from coming back, a value is used only once a running node has accepted it.
 pub fn for_new_nodes(cluster: &Cluster) -> Option<Settings> {
     let mut settings = vetted(cluster)?;
     settings.removals = directives(cluster).removals;
@@ -50,7 +50,8 @@ pub fn outdated(cluster: &Cluster) -> BTreeSet<MemberId> {
 }
 
 /// A server cannot be asked for its defaults, so a directive that has been in effect is undone by
-/// restarting every member. One that only stopped the first replica from starting has not been.
+/// restarting every member. A directive that only kept the first replica from starting has never
+/// been in effect.
 pub fn directives(cluster: &Cluster) -> Directives {
     let last = &cluster.observation.last.directives;
     let settings = Settings::new(cluster.spec, None);
@@ -87,7 +88,7 @@ fn value_of<'a>(node: Live<'a>, name: &str) -> &'a str {
     node.node.directives.get(name).and_then(|it| it.value.as_deref()).unwrap_or_default()
 }
 
-/// A directive that a node refuses, with the node's own words.
+/// Describes a directive that a node refuses, with the node's error.
 pub fn refusal(cluster: &Cluster) -> Option<String> {
     let mut refusal = None;
     each_directive(cluster, |node, name, value| {
@@ -120,7 +121,8 @@ pub fn condition(cluster: &Cluster, actions: &[Action]) -> Condition {
 fn vetted(cluster: &Cluster) -> Option<Settings> {
     let settings = Settings::new(cluster.spec, cluster.spec.memory_limit());
     let Some(witness) = cluster.nodes().next() else {
-        // With nobody to ask, what worked before stays until it is seen to fail.
+        // If no node can be asked, the previous settings stay in use until a member is stuck with
+        // them.
         let is_stuck = cluster.silent().any(|(_, member)| member.instance.problem.is_some());
         return (is_stuck || cluster.observation.last.phase == Phase::Creating).then_some(settings);
     };
@@ -140,8 +142,8 @@ fn vetted(cluster: &Cluster) -> Option<Settings> {
     Some(vetted.collect())
 }
 
-/// Visits what each node should have. `maxmemory` follows the limit that the member has, which the
-/// spec's is only after a restart.
+/// Visits each directive that each node should have. `maxmemory` follows the member's current
+/// memory limit, which equals the spec's only after a restart.
 fn each_directive<'a>(cluster: &Cluster<'a>, mut visit: impl FnMut(Live<'a>, &str, &str)) {
     let mut by_limit = BTreeMap::new();
     for node in cluster.nodes() {
@@ -151,7 +153,7 @@ fn each_directive<'a>(cluster: &Cluster<'a>, mut visit: impl FnMut(Live<'a>, &st
     }
 }
 
-/// `None` if the node has yet to be asked.
+/// Returns `None` if the node has not been given this value yet.
 fn outcome<'a>(node: Live<'a>, name: &str, wanted: &str) -> Option<&'a Outcome> {
     let directive = node.node.directives.get(name)?;
     if directive.value.as_deref() == Some(wanted) {

@@ -16,7 +16,7 @@ fn finding(reason: &'static str, message: impl Into<String>) -> Option<Finding> 
     Some(Finding { reason, message: message.into() })
 }
 
-/// What will not mend without a person.
+/// The first problem that needs a person to fix it.
 pub fn trouble(cluster: &Cluster) -> Option<Finding> {
     let is_lost = !cluster.lost.is_empty() && cluster.spec.recovery.lost_slots == LostSlots::Wait;
     if is_lost {
@@ -146,7 +146,7 @@ fn stranger(cluster: &Cluster) -> Option<NodeId> {
     cluster.peers().map(|peer| peer.id).find(|&id| cluster.identify(id).is_none())
 }
 
-/// `a`, `a and b`, `a, b and 4 more`.
+/// Formats names as `a`, `a and b` or `a, b and 4 more`.
 fn list(names: &[&str]) -> String {
     match names {
         [a, b] => format!("{a} and {b}"),

@@ -1,14 +1,14 @@
-//! Moves a master's role to one of its replicas, with no write lost, and does so when the master's
-//! host is going away.
+//! Manual failovers, which promote a replica with no write lost. They also take masters off hosts
+//! that are being drained.
 
 use super::cluster::{Cluster, Live};
 use super::{Action, Order, Promotion};
 use crate::model::topology::{Health, View};
 
-/// The replicas that could take over from the shard's master now, and stay.
+/// The replicas that could take over from the shard's master now, and that are not being removed.
 ///
-/// The master holds its writes until the vote is in, so a replica that the voters do not yet know
-/// as such would cost seconds of waiting, for nothing.
+/// The master pauses its writes until the election ends. A replica that the voters do not yet know
+/// as one would lose the election, after seconds of paused writes.
 pub fn successors<'a>(cluster: &Cluster<'a>, shard: u16) -> Vec<Live<'a>> {
     let Some(head) = cluster.owner(shard).filter(|_| cluster.has_quorum()) else {
         return Vec::new();
@@ -27,14 +27,15 @@ pub fn successors<'a>(cluster: &Cluster<'a>, shard: u16) -> Vec<Live<'a>> {
     cluster.nodes_of(shard).filter(is_fit).collect()
 }
 
-/// A Redis replica does not inherit the marks of a move, so none may be under way.
+/// Fails over to `successor`, unless slots are moving: a Redis replica does not inherit its
+/// master's migrating and importing states.
 pub fn to(cluster: &Cluster, successor: Option<Live>) -> Vec<Action> {
     let order = |node: Live| node.tell(Order::Promote(Promotion::Handover));
     successor.filter(|_| cluster.is_still()).map(order).into_iter().collect()
 }
 
-/// Takes masters off hosts that are being drained. That does not wait for a long export, which can
-/// be begun again.
+/// Takes masters off hosts that are being drained. Running exports are cancelled rather than
+/// awaited, since they can be started again.
 pub fn evacuate(cluster: &Cluster) -> Vec<Action> {
     let mut leaving = cluster.owners().filter(|&node| !node.instance.is_staying());
     let successor = leaving.find_map(|node| {

@@ -10,10 +10,12 @@ use crate::control::platform::State;
 use crate::model::spec::Settings;
 use crate::model::topology::{Health, NodeId, Peer};
 
-/// In election allowances. That is about the ten node timeouts after which a replica does not stand.
+/// In election allowances. That is about the ten node timeouts after which a replica does not stand
+/// for election.
 const STALE_AFTER: u32 = 3;
 
-/// One at a time: each promotion takes an epoch, and may restore the majority for the rest.
+/// Promotes one replica at a time: each promotion takes an epoch, and may restore the majority for
+/// the rest.
 pub fn promote(cluster: &Cluster) -> Vec<Action> {
     let mut orphans: Vec<_> = cluster.nodes().filter(|&node| is_heir(cluster, node)).collect();
     orphans.sort_by_key(|node| Reverse(node.replication.map(|replication| replication.offset)));
@@ -30,8 +32,8 @@ pub fn promote(cluster: &Cluster) -> Vec<Action> {
     Vec::new()
 }
 
-/// A replica takes over the slots that it *believed* its master had, which lacks any that it had
-/// not yet heard of. It has their keys all the same, and that is what gives it away.
+/// A promoted replica claims only the slots that it knew its master had. It has the keys of any
+/// others too, so those slots are found by counting keys, and assigned to it.
 pub fn adopt(cluster: &Cluster) -> Vec<Action> {
     if cluster.silent().next().is_some() {
         return Vec::new();
@@ -67,12 +69,12 @@ fn is_heir(cluster: &Cluster, replica: Live) -> bool {
     };
     let may_return = cluster.members_of(replica.member.shard).any(|(_, it)| it.node.is_err());
     let has_synced = match replication.link {
-        // The nodes would not elect one that is this far behind, and a master that is merely
-        // starting again has all that it lacks.
+        // The nodes would not elect a replica that is this far behind, and a master that is only
+        // restarting has all the writes that the replica lacks.
         Link::DownFor(time) => {
             !is_back_soon(cluster, replica) || time < allowance(cluster) * STALE_AFTER
         }
-        // If another node has the master's address, that is whom the link is up to.
+        // If another node has taken the master's address, the link is to that node.
         Link::Up => master.address.is_some(),
         // A snapshot of unknown age is better than nothing, but worse than the master's return.
         Link::NeverUp => replica.keys > 0 && !may_return,
@@ -85,7 +87,8 @@ fn is_heir(cluster: &Cluster, replica: Live) -> bool {
     has_synced && has_its_data && !is_succeeded(cluster, master)
 }
 
-/// Whether a silent member of the replica's shard has nothing in its way.
+/// Whether a member of the replica's shard that does not answer can be expected to start again
+/// soon.
 fn is_back_soon(cluster: &Cluster, replica: Live) -> bool {
     cluster.members_of(replica.member.shard).any(|(_, member)| {
         member.node.is_err() && member.instance.is_staying() && member.instance.problem.is_none()
@@ -96,7 +99,7 @@ fn allowance(cluster: &Cluster) -> Duration {
     Settings::new(cluster.spec, None).election_allowance()
 }
 
-/// Whether its slots have a live owner already, of which some view has yet to hear.
+/// Whether the master's slots already have a live owner, of which some view has yet to hear.
 fn is_succeeded(cluster: &Cluster, master: &Peer) -> bool {
     match cluster.absent_owners.get(&master.id) {
         Some(slots) => (slots - &cluster.claimed).is_empty(),
@@ -109,7 +112,8 @@ fn is_succeeded(cluster: &Cluster, master: &Peer) -> bool {
 
 fn promotion(cluster: &Cluster, replica: Live) -> Option<Promotion> {
     let master = master_of(&replica)?;
-    // Nodes never flag one whose address is taken, so they would never vote on it.
+    // Nodes never flag a master whose address another node has taken, so they would hold no
+    // election.
     let is_displaced = master.address.is_none();
     let is_overdue = match replica.replication?.link {
         Link::Up => return None,
@@ -134,7 +138,7 @@ fn promotion(cluster: &Cluster, replica: Live) -> Option<Promotion> {
     })
 }
 
-/// Whether a replica's picture of its `master` has slots that have since moved on. Voters would
+/// Whether a replica's view gives its `master` slots that have since moved to another. Voters would
 /// refuse such a claim. A takeover would win it, and the rightful owner would delete the keys.
 fn is_outdated(cluster: &Cluster, master: &Peer) -> bool {
     cluster.peers().any(|other| {

@@ -1,21 +1,25 @@
-//! Decides what the keyring is to hold: the spec's accounts, and the passwords that they just had.
+//! Decides what the keyring should hold: the spec's accounts, and their recently replaced
+//! passwords.
 //!
-//! What cannot be had, a password whose Secret is missing or rules that no node has accepted, stays
-//! as it was. Nodes start from the keyring, and would not with a rule that they refuse.
+//! An account keeps its old password if the Secret is missing, and its old rules until a node has
+//! accepted the new ones. Nodes start from the keyring, and would fail to start with a rule that
+//! they refuse.
 
 use std::collections::BTreeMap;
 
 use crate::model::access::{Access, Account, Entry, Keyring, OPERATOR, REPLICATION};
 use crate::model::spec::{DEFAULT_USER, DefaultUser, Spec};
 
-/// Also for a default user that is disabled: replicas that connected before there were accounts
-/// are logged in as it.
+/// A disabled default user keeps these rules too, because replicas that connected before there were
+/// accounts are logged in as that user.
 const EVERYTHING: &str = "~* &* +@all";
 const REPLICATING: &str = "+psync +sync +replconf +ping";
-/// Of the operator's own accounts. It outlasts the time that a kubelet takes to update a file.
+/// How long an old password of the operator's own accounts keeps working. It is longer than a
+/// kubelet takes to update a mounted Secret.
 const OWN_OVERLAP_SECONDS: u64 = 600;
 
-/// `None` if the cluster is to have none, or nothing says what the default user's password is.
+/// Returns `None` if the cluster should have no keyring, or if the default user's password is
+/// unknown.
 ///
 /// The operator's own old passwords stay until every member is known to have the new ones.
 pub fn revise(
@@ -47,7 +51,7 @@ pub fn revise(
         Some(account(&user.name, entry(&user.name)?, rules, overlap))
     }));
 
-    // Whoever may use CONFIG GET can read this password, so it goes with each change of who may.
+    // Any user with CONFIG GET can read this password, so it changes whenever the accounts do.
     let replication = password.derive(&serde_json::json!(accounts).to_string());
     let overlap = if have_all_caught_up { OWN_OVERLAP_SECONDS } else { u32::MAX.into() };
     for (name, password, rules) in
@@ -61,7 +65,8 @@ pub fn revise(
     Some(Keyring { operator, replication, accounts })
 }
 
-/// The overlap is counted anew each time, so shortening it also ends one that has begun.
+/// Expiry is computed from the current overlap each time, so shortening the overlap also affects
+/// passwords that are already retired.
 fn retired(was: Option<&Account>, entry: &Entry, overlap: u64, now: u64) -> BTreeMap<String, u64> {
     let (Some(was), Entry::Hash(present)) = (was, entry) else { return BTreeMap::new() };
     let mut retired = was.retired.clone();

@@ -5,7 +5,8 @@ use super::{Action, Order, heal, mesh};
 use crate::model::spec::LostSlots;
 use crate::model::topology::SlotSet;
 
-/// Empty unless it is certain, which takes word of every member.
+/// Returns the lost slots only when the loss is certain, which needs every member to be accounted
+/// for.
 pub fn slots(cluster: &Cluster) -> SlotSet {
     let all_exist = || cluster.wanted().all(|it| cluster.observation.members.contains_key(&it));
     if cluster.claimed.is_full()
@@ -16,8 +17,8 @@ pub fn slots(cluster: &Cluster) -> SlotSet {
     {
         return SlotSet::default();
     }
-    // The nodes are not read in one instant. Slots that changed hands in between are claimed by
-    // neither side, but the side that gave them up names the other.
+    // The nodes are not read at one instant. A slot that moved in between is claimed by neither
+    // side, but the source's view names the target.
     let credited = cluster.peers().filter(|peer| cluster.identify(peer.id).is_some());
     let inherited = cluster.absent_owners.iter().filter(|&(&id, _)| heal::has_heir(cluster, id));
     let found = credited.map(|peer| &peer.slots).chain(inherited.map(|(_, slots)| slots));
@@ -29,7 +30,7 @@ pub fn is_written_off(cluster: &Cluster) -> bool {
     !cluster.lost.is_empty() && cluster.spec.recovery.lost_slots == LostSlots::StartEmpty
 }
 
-/// Shares them out among the shards that have none.
+/// Shares the lost slots among the shards that have none.
 pub fn start_empty(cluster: &Cluster) -> Vec<Action> {
     if !is_written_off(cluster)
         || cluster.silent().next().is_some()
@@ -43,7 +44,7 @@ pub fn start_empty(cluster: &Cluster) -> Vec<Action> {
     let share = cluster.lost.clone().take(cluster.lost.len().div_ceil(bare.len().max(1)));
     let is_blank = |node: &Live| node.is_master() && node.keys == 0;
     let action = match cluster.owner(shard).or_else(|| cluster.nodes_of(shard).find(is_blank)) {
-        // Having heard from every owner, it knows the epochs that it must outbid.
+        // A master that agrees with every owner knows the epochs that its own must exceed.
         Some(master) => cluster.agrees(master).then(|| master.tell(Order::StartEmpty(share))),
         None => cluster.nodes_of(shard).find(|it| !it.is_master()).map(|it| it.tell(Order::Reset)),
     };

@@ -1,4 +1,4 @@
-//! Membership: every node knows every other at its present address, and nobody else.
+//! Membership: every node knows every other at its current address, and knows no other node.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -8,7 +8,7 @@ use super::views::Answers;
 use super::{Action, Order, heal, retire};
 use crate::model::topology::{Health, NodeId, Peer, View};
 
-/// In a large cluster gossip does the rest, long before the following passes would.
+/// In a large cluster, gossip spreads the rest long before later passes would.
 const MEETS_PER_NODE: usize = 16;
 
 /// Drops nodes that are part of some other cluster, as when a volume was used before. Meeting one
@@ -49,7 +49,7 @@ pub fn without_foreigners(mut nodes: Vec<Live>) -> Vec<Live> {
     nodes
 }
 
-/// For each live node, the staying nodes that it does not know, or looks for in the wrong place.
+/// For each live node, the staying nodes that it does not know, or knows at a wrong address.
 pub struct Strangers<'a>(Answers<Vec<Live<'a>>>);
 
 pub fn strangers<'a>(cluster: &Cluster<'a>) -> Strangers<'a> {
@@ -81,18 +81,20 @@ pub fn meet(cluster: &Cluster) -> Vec<Action> {
     actions
 }
 
-/// Tells all nodes in one pass, well within the minute for which each refuses to relearn the
-/// identity from the others.
+/// Sends FORGET to all nodes in one pass, well within the minute for which each refuses to relearn
+/// the node ID from the others.
 pub fn forget(cluster: &Cluster) -> Vec<Action> {
     let all_accounted_for = cluster.are_all_accounted_for();
-    // A master that is lost still counts as a voter. If that leaves no majority, the masters that
-    // are left stop serving. Otherwise it stays, as some clients refuse a slot map with holes.
+    // A lost master still counts as a voter. If that leaves no majority, the other masters stop
+    // serving, so it is forgotten. Otherwise it stays, as some clients refuse a slot map with
+    // holes.
     let is_dead_weight = |peer: &Peer| {
         !(&peer.slots & &cluster.lost).is_empty()
             && !cluster.has_quorum()
             && !heal::has_heir(cluster, peer.id)
     };
-    // One that raised its epoch before it heard of its successor would outbid that from the grave.
+    // A dead master that raised its epoch before it heard of its successor still has the winning
+    // claim in some views.
     let is_succeeded = |peer: &Peer| {
         cluster.absent_owners.get(&peer.id).is_some_and(|it| (it - &cluster.claimed).is_empty())
             && !cluster.receivers.contains(&peer.id)

@@ -1,6 +1,6 @@
 //! Every decision, as a pure function from the spec and an observation to actions and a status.
 //!
-//! Each concern looks at the same [`Cluster`] and says what it would do now. None remembers
+//! Each sub-planner looks at the same [`Cluster`] and says what it would do now. None remembers
 //! anything or plans a second step: it states the conditions under which its one step is safe, and
 //! the next pass finds the next. The conditions keep these rules:
 //!

@@ -1,20 +1,21 @@
-//! How far a rebalancing has come.
+//! The progress of a rebalancing.
 //!
-//! What is left can be seen. What is done is by how much that has fallen since the last report, and
-//! time is read from the nodes, so a new operator goes on counting where the old one stopped.
+//! The work left is observed. The work done is how much that has fallen since the last status, and
+//! the time is read from the nodes, so a new operator continues the count of the old one.
 
 use super::balance::{self, Outgoing};
 use super::cluster::Cluster;
 use crate::control::observe::ExportState;
 use crate::model::status::Migration;
 
-/// Less is lost in the noise of a server's own allocations, and slots tell more.
+/// With fewer bytes than this, the noise of a server's own allocations dominates, and progress is
+/// counted in slots.
 const TELLING_BYTES: u64 = 1 << 20;
 
 /// `is_sending` is whether this pass moves slots.
 pub fn migration(cluster: &Cluster, is_sending: bool) -> Option<Migration> {
     let before = cluster.observation.last.migration;
-    // Slots that have just changed hands can be seen on both sides, or on neither.
+    // A slot that has just moved can be seen on both sides, or on neither.
     if !cluster.is_covered() {
         return before;
     }
@@ -28,7 +29,8 @@ pub fn migration(cluster: &Cluster, is_sending: bool) -> Option<Migration> {
     let start = Migration { slots_left, bytes_left, ..Migration::default() };
     let is_sending = is_sending || cluster.exports().next().is_some();
     let before = match before {
-        // A report that changed while nothing moves would be written again and again.
+        // The figures stay the same while nothing moves, or the status would be written on every
+        // pass.
         Some(before) if !is_sending && before.slots_left == slots_left => return Some(before),
         Some(before) if before.started_ms > 0 => before,
         // Time spent waiting for new members says nothing of the speed.
@@ -69,7 +71,7 @@ fn bytes_to_send(&Outgoing { source, slots, bytes }: &Outgoing) -> u64 {
     }
 }
 
-/// Why the last try failed, of a master that still has slots to give.
+/// The error of the last failed export from a master that still has slots to give.
 pub fn setback<'a>(cluster: &Cluster<'a>) -> Option<&'a str> {
     balance::outgoing(cluster).into_iter().find_map(|it| {
         match &it.source.node.export.as_ref()?.state {

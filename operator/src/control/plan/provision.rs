@@ -1,4 +1,5 @@
-//! Brings members into being, and back when they have stopped. None of it waits for health.
+//! Creates members, and restarts those that have stopped. Neither waits for the cluster to be
+//! healthy.
 
 use super::cluster::Cluster;
 use super::{Action, heal, lost};
@@ -35,9 +36,9 @@ pub fn revive(cluster: &Cluster) -> Vec<Action> {
     changes.map(Action::Platform).collect()
 }
 
-/// A host that is lost never says that its members have stopped, and does not give their volumes
-/// back. They may still run, cut off, so they are given up only once others serve all the data,
-/// or all of it that is left, if the spec allows doing without the rest.
+/// A lost host never confirms that its members have stopped, and does not release their volumes.
+/// They may still run behind a partition, so they are abandoned only once others serve all the
+/// data, or all that is left of it if the spec allows lost slots to start empty.
 pub fn relocate(cluster: &Cluster) -> Vec<Action> {
     if !cluster.is_all_data_in_sight() && !lost::is_written_off(cluster) {
         return Vec::new();

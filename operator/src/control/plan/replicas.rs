@@ -34,8 +34,8 @@ fn follows(node: Live, head: Live) -> bool {
             .is_some_and(|link| link.source.is_none_or(|source| source == head.address))
 }
 
-/// A master that gives away its last slot may follow the receiver, and take its replicas along. If
-/// the shard is then wanted after all, it has only replicas.
+/// A master that gives away its last slot may become a replica of the receiver, and take its
+/// replicas along. If the shard is then wanted after all, it has only replicas.
 fn needs_a_master(cluster: &Cluster, shard: u16) -> bool {
     shard < cluster.spec.masters && cluster.is_covered() && cluster.open.is_empty()
 }

@@ -1,4 +1,4 @@
-//! Says how the cluster stands.
+//! Builds the status that a plan reports.
 
 use std::collections::BTreeSet;
 

@@ -1,7 +1,7 @@
-//! Finishes moves that were cut short, whoever began them.
+//! Finishes slot moves that were interrupted, whoever began them.
 //!
-//! An open slot's keys may be on its owner and on others. The slot always goes forward, to a node
-//! that has or expects its keys: clients have been sent there, so those are the newest.
+//! An open slot's keys may be on its owner and on other nodes. The move is always completed, never
+//! rolled back: clients have been redirected to the target, so its keys are the newest.
 
 use super::cluster::{Cluster, Live};
 use super::{Action, Method, Order, balance};
@@ -33,7 +33,7 @@ pub fn open_slots(cluster: &Cluster) -> Vec<Action> {
 fn step(cluster: &Cluster, slot: Slot) -> Option<Step> {
     let owner = cluster.owners().find(|node| node.slots().contains(slot))?;
     let others = || cluster.nodes().filter(|node| node.member != owner.member);
-    // The hand-over happened, and only a mark is left.
+    // The slot has been assigned, and only the source's migrating state is left.
     if let Some(sender) =
         others().find(|node| node.is_master() && node.view.migrating.contains_key(&slot))
     {
@@ -51,7 +51,8 @@ fn step(cluster: &Cluster, slot: Slot) -> Option<Step> {
         let step = Step::Send { source: owner.member, target: target.member };
         return balance::may_send(cluster, owner, target).then_some(step);
     }
-    // No other master has a key of it. One that is silent may, or a replica about to replace it.
+    // No other master has a key of the slot. A member that did not answer may, and so may a replica
+    // that is about to replace it.
     let is_elsewhere = cluster.silent().next().is_some()
         || others().any(|node| node.has_keys_in.contains(slot) && !cluster.is_expendable(node));
     let is_called_off = cluster.identify(addressee?).is_some() || !is_elsewhere;

@@ -1,10 +1,11 @@
-//! Removes members that the spec no longer has: once emptied, then forgotten, then one by one.
+//! Removes members that the spec no longer has: their slots are moved away, the other nodes forget
+//! them, and then they are deleted one at a time.
 
 use super::cluster::Cluster;
 use super::{Action, handover};
 use crate::model::topology::MemberId;
 
-/// Whether the spec has no place for the member, and the cluster no need of it.
+/// Whether the spec does not include the member, and the cluster does not need it.
 pub fn is_spare(cluster: &Cluster, member: MemberId) -> bool {
     if cluster.includes(member) {
         return false;
@@ -19,7 +20,7 @@ pub fn is_spare(cluster: &Cluster, member: MemberId) -> bool {
             let has_a_master = head.is_some() || all_data_is_in_sight;
             has_a_master && cluster.is_expendable(node) && !cluster.is_head(node)
         }
-        // Another cluster's data is not ours to delete.
+        // The operator never deletes another cluster's data.
         None => {
             all_data_is_in_sight
                 && cluster.observation.members.get(&member).is_none_or(|m| m.node.is_err())
@@ -27,7 +28,7 @@ pub fn is_spare(cluster: &Cluster, member: MemberId) -> bool {
     }
 }
 
-/// Moves the master's role off an ordinal that is to go.
+/// Fails over a master whose ordinal is about to be removed.
 pub fn hand_over(cluster: &Cluster) -> Vec<Action> {
     let heads = (0..cluster.spec.masters).filter_map(|shard| cluster.owner(shard));
     let mut leaving = heads.filter(|head| !cluster.includes(head.member));

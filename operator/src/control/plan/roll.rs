@@ -1,10 +1,12 @@
-//! Restarts outdated members, a shard at a time: the replicas, then a hand-over, then the old master.
+//! Restarts outdated members, a shard at a time: first the replicas, then a manual failover, then
+//! the old master.
 //!
-//! A member that is up to date but not in service is *on trial*, and uses up its shard's turn. So a
-//! spec that does not work stops at the first replica that gets it. Reverting the spec makes that
-//! replica the outdated one, and as it has nothing to lose it is replaced without waiting.
+//! A member that is up to date but not in service is *on trial*, and no other member of its shard
+//! is restarted meanwhile. So a spec that does not work stops at the first replica that gets it.
+//! Reverting the spec makes that replica the outdated one, and as it has nothing to lose it is
+//! replaced without waiting.
 //!
-//! A shard with no replica is lent one for as long as its only member has to be away.
+//! A shard with no replica gets a temporary one while its only member is restarted.
 
 use std::collections::BTreeSet;
 
@@ -34,7 +36,7 @@ pub fn restart(cluster: &Cluster) -> Vec<Action> {
     restarts
 }
 
-/// A replica that has gone ahead to a format from which there is no way back leaves its files behind.
+/// A replica whose files are in a newer format than the wanted server can read gets a new volume.
 fn renewal(cluster: &Cluster, member: MemberId) -> Action {
     let has_useless_files = |node: Live| {
         node.instance.volume.is_some()
@@ -66,7 +68,7 @@ pub fn borrowers(cluster: &Cluster) -> BTreeSet<u16> {
     (0..cluster.spec.masters).filter(borrows).collect()
 }
 
-/// The shards in which an outdated member may be dealt with now.
+/// The shards in which an outdated member may be restarted now.
 fn turns(cluster: &Cluster) -> Vec<u16> {
     if cluster.outdated.is_empty() || !cluster.is_template_final() || cluster.server.is_err() {
         return Vec::new();
@@ -86,7 +88,7 @@ fn turns(cluster: &Cluster) -> Vec<u16> {
         cluster.members_of(shard).any(|(member, _)| is_outdated(cluster, member))
             && (is_whole(cluster, shard) || idle_member(cluster, shard).is_some())
     });
-    // A shard that has been begun is finished first.
+    // A shard that is partly updated is finished first.
     let size = cluster.spec.members_per_shard();
     waiting.sort_by_key(|shard| cluster.observation.shards.get(shard) <= Some(&size));
     waiting.truncate(width.saturating_sub(on_trial.len()));
@@ -97,8 +99,8 @@ fn is_outdated(cluster: &Cluster, member: MemberId) -> bool {
     cluster.outdated.contains(&member)
 }
 
-/// A member that is stopping will be on trial next. One that answers but has no master to follow has
-/// done all that it can.
+/// A member that is stopping will be on trial next. A member that answers but has no master to
+/// follow has passed its trial.
 fn is_on_trial(cluster: &Cluster, (id, member): (MemberId, &Member)) -> bool {
     let has_done_its_part = member.instance.sidecars == Sidecars::Ready
         && (cluster.is_in_service(id) || (member.node.is_ok() && cluster.head(id.shard).is_none()));

@@ -1,4 +1,4 @@
-//! Whether the shards that stay have room for the data of those that go.
+//! Checks that the shards which remain after a scale-in have enough memory for the data.
 
 use super::balance;
 use super::cluster::Cluster;
@@ -9,7 +9,7 @@ const MIB: u64 = 1 << 20;
 /// Why a scale-in must not go on.
 pub fn shortfall(cluster: &Cluster) -> Option<String> {
     let masters = cluster.spec.masters;
-    // Data that is on its way is counted on both sides.
+    // Data that is being moved is counted on both sides.
     if cluster.owners().all(|it| it.member.shard < masters)
         || !cluster.is_covered()
         || !cluster.is_still()

@@ -13,7 +13,8 @@ use crate::model::topology::{Health, MemberId, Peer, SlotSet};
 pub struct Roster<'c, 'a> {
     cluster: &'c Cluster<'a>,
     strangers: Strangers<'a>,
-    /// A node that is back keeps the flag for a while, which is no news, so it is not among these.
+    /// The nodes flagged FAIL, apart from those that answer again and only have yet to lose the
+    /// flag.
     pub failed: Vec<&'a Peer>,
 }
 
@@ -65,7 +66,7 @@ impl<'c, 'a> Roster<'c, 'a> {
         if !node.slots().is_empty() {
             MemberState::Ready
         } else if node.master().is_some() {
-            // With its master gone it is as ready as it was, and is needed more.
+            // A replica whose master is gone still counts as ready, since it has the only copy.
             let is_synced =
                 head.map_or(!cluster.is_expendable(node), |head| node.is_synced_with(&head));
             if is_synced { MemberState::Ready } else { MemberState::Syncing }
@@ -76,7 +77,8 @@ impl<'c, 'a> Roster<'c, 'a> {
         }
     }
 
-    /// A silent member is known by its address, or as the master that its shard's replicas follow.
+    /// A member that did not answer is recognised by its address, or as the master that its shard's
+    /// replicas follow.
     fn is_flagged_failed(&self, id: MemberId, member: &Member) -> bool {
         let instance = &member.instance;
         let followed = Vec::from_iter(self.cluster.nodes_of(id.shard).filter_map(|it| it.master()));

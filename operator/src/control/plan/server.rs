@@ -5,7 +5,7 @@ use crate::control::observe::Observation;
 use crate::model::spec::Release;
 use crate::model::status::Server;
 
-/// The spec's, or why the data would not survive the change to it.
+/// Returns the spec's engine and image, or why the data would not survive the change to them.
 pub fn choose(cluster: &Cluster) -> Result<Server, String> {
     let Observation { server: present, offered_image, last, .. } = cluster.observation;
     let keeps_default = last.formed && present.engine == cluster.spec.engine;
@@ -17,14 +17,14 @@ pub fn choose(cluster: &Cluster) -> Result<Server, String> {
     holders.find_map(|node| obstacle(&wanted, node)).map_or(Ok(wanted), Err)
 }
 
-/// Why `server` could not read what `node` writes, if its image's tag tells.
+/// Why `server` could not read the files that `node` writes, as far as the image's tag shows.
 pub fn obstacle(server: &Server, node: Live) -> Option<String> {
     let reader = Release::of_image(server.engine, &server.image)?;
     let why = reader.cannot_read(node.release)?;
     Some(format!("the data would not survive a change to {reader}: {why}"))
 }
 
-/// Where an image's tag does not tell its version, the first replica to run it does.
+/// If an image's tag does not show its version, the first replica that runs it reveals a mismatch.
 pub fn mismatch(cluster: &Cluster) -> Option<String> {
     let mut updated = cluster.nodes().filter(|node| !cluster.outdated.contains(&node.member));
     updated.find_map(|replica| {

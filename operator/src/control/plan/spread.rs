@@ -1,10 +1,10 @@
-//! Keeps masters apart. A host or zone that has half of them takes the majority with it when it
-//! fails, and then no replica can be elected.
+//! Spreads masters over hosts and zones. A host or zone that has half of them takes the majority
+//! with it when it fails, and then no replica can be elected.
 //!
-//! Each possible hand-over leads from one zone to another. The search is for the shortest chain of
-//! them from a crowded zone to one with at least two masters fewer, and the chain's *last* link is
-//! taken. That shortens the chain or evens the counts, so it ends. Hosts are then evened out in the
-//! same way, by hand-overs that leave the zones as they are.
+//! Each possible manual failover leads from one zone to another. The search is for the shortest
+//! chain of them from a crowded zone to one with at least two masters fewer, and the chain's *last*
+//! link is taken. That shortens the chain or evens the counts, so it ends. Hosts are then evened
+//! out in the same way, by failovers that leave the zones as they are.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -80,7 +80,7 @@ fn by_place<'a>(cluster: &Cluster<'a>, level: Level) -> BTreeMap<&'a str, Vec<Li
     places
 }
 
-/// The replica whose promotion is the next step toward relieving a crowded place.
+/// The replica to promote next, to reduce the number of masters in a crowded host or zone.
 fn relief<'a>(cluster: &Cluster<'a>, level: Level) -> Option<Live<'a>> {
     let places = by_place(cluster, level);
     let masters_in = |place| places.get(place).map_or(&[][..], Vec::as_slice);

@@ -1,12 +1,12 @@
 //! Every node lists every other, so reading all views costs the square of the cluster's size. But
-//! nearly all of them say the same, and so each question is put only to those that differ.
+//! nearly all views are equal, so each question is evaluated once for each distinct view.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::cluster::Live;
 use crate::model::topology::View;
 
-/// Each view that some of `nodes` hold, once.
+/// The distinct views that `nodes` hold.
 pub fn distinct<'a>(nodes: impl Iterator<Item = Live<'a>>) -> Vec<&'a View> {
     let mut seen = BTreeSet::new();
     nodes.filter(|node| seen.insert(node.fingerprint)).map(|live| &live.node.view).collect()

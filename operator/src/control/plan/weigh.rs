@@ -1,4 +1,4 @@
-//! What `balance.by: memory` or `load` asks of a cluster as it stands.
+//! The moves that `balance.by: memory` or `load` calls for.
 
 use std::time::Duration;
 
@@ -9,7 +9,8 @@ use crate::model::spec::Basis;
 use crate::model::status::{Condition, ConditionKind};
 use crate::model::topology::SlotSet;
 
-/// Rates are measured anew after each move. To go on with a rebalancing, this much of them will do.
+/// Rates are measured from zero after each move. A window this long is enough to continue a
+/// rebalancing.
 const SHORT_WINDOW: Duration = Duration::from_secs(5);
 
 pub struct Weighing<'a> {
@@ -24,7 +25,7 @@ pub struct Weighing<'a> {
     is_fair: bool,
 }
 
-/// `None` if slots are only counted, or are not all in sight.
+/// Returns `None` if the spec balances by slots, or if the weights of some slots are unknown.
 pub fn weigh<'a>(cluster: &Cluster<'a>) -> Option<Weighing<'a>> {
     let balance = cluster.spec.balance;
     if balance.by == Basis::Slots || !cluster.is_covered() {
@@ -40,7 +41,8 @@ pub fn weigh<'a>(cluster: &Cluster<'a>) -> Option<Weighing<'a>> {
     let is_reshaping = holdings.iter().any(Holding::is_coming_or_going);
     let is_under_way = is_reshaping || cluster.observation.last.migration.is_some();
     let is_ripe = |node: Live| match &node.weights {
-        // It is not a Slotwise node yet. That must not keep a shard from coming or going.
+        // The node is not a Slotwise node yet. That must not keep a shard from being added or
+        // removed.
         None => is_reshaping && !node.is_slotwise(),
         Some(_) if balance.by == Basis::Memory => true,
         Some(Weights { window: None, .. }) => is_reshaping,
@@ -52,7 +54,8 @@ pub fn weigh<'a>(cluster: &Cluster<'a>) -> Option<Weighing<'a>> {
     let scales =
         Weights::scales(balance, masters.iter().filter_map(|node| node.node.weights.as_ref()));
     let weights = Vec::from_iter(cluster.owners().filter_map(|it| it.node.weights.as_ref()));
-    // A move begins the windows of its two ends anew, so they cannot be alike while moves go on.
+    // A move restarts the windows of its source and target, so the windows differ while moves go
+    // on.
     let check = if is_under_way { Weights::is_load_lasting } else { Weights::can_start_moves };
     let is_fair = balance.by == Basis::Memory || check(&weights);
     let is_due =
@@ -62,11 +65,11 @@ pub fn weigh<'a>(cluster: &Cluster<'a>) -> Option<Weighing<'a>> {
     Some(Weighing { scales, moves, is_ripe, is_under_way, is_fair })
 }
 
-/// Its message has no figures, which would have the status written on every pass.
+/// The message has no figures, because they would cause a status write on every pass.
 pub fn condition(cluster: &Cluster) -> Option<Condition> {
     let balance = Some(cluster.spec.balance).filter(|it| it.by != Basis::Slots)?;
     let (what, percent) = (balance.by.name(), balance.tolerance_percent);
-    // What was said of another basis no longer holds.
+    // A condition that was about another `balance.by` no longer holds.
     let last = cluster.observation.last.condition(ConditionKind::Balanced);
     let last = last.filter(|it| it.message.contains(what)).cloned();
     let Some(Weighing { scales, moves, is_ripe, is_fair, .. }) = &cluster.weighing else {
@@ -92,7 +95,7 @@ pub fn condition(cluster: &Cluster) -> Option<Condition> {
             let slot = slot.number();
             (false, "SlotTooBig", format!("slot {slot} has more {what} than a shard should{cause}"))
         }
-        // Empty slots count for a little in the moves, and not here.
+        // Empty slots have a small weight when moves are chosen, but none here.
         None if skew(&weights) * 100.0 > f64::from(percent + 1) => {
             (false, "SlotsTooCoarse", format!("no move of a whole slot evens out {what} further"))
         }

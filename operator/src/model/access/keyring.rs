@@ -14,11 +14,11 @@ pub const REPLICATION: &str = "slotwise-replication";
 /// Redis would refuse a user who is allowed a command that it does not have.
 const SLOTWISE_REPLICATION_RULE: &str = "+cluster|importslots";
 
-/// It cannot be printed.
+/// A password, which cannot be printed.
 #[derive(Clone, PartialEq, Deserialize, Serialize)]
 pub struct Password(String);
 
-/// Of the users' passwords it has only hashes, and no more goes to a node.
+/// The accounts of a cluster. Users' passwords are kept, and sent to nodes, only as hashes.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Keyring {
     /// The operator's password, and then its earlier ones that a node may still have.
@@ -35,7 +35,7 @@ pub struct Account {
     pub rules: String,
 }
 
-/// What it takes to log in.
+/// How a user logs in.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub enum Entry {
     Open,
@@ -53,13 +53,13 @@ impl Password {
         Self(hex(&bytes.expose()))
     }
 
-    /// Another password, which changes with `context` and tells nothing of this one.
+    /// Derives another password, which changes with `context` and reveals nothing of this one.
     pub fn derive(&self, context: &str) -> Self {
         let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, self.0.as_bytes());
         Self(hex(ring::hmac::sign(&key, context.as_bytes()).as_ref()))
     }
 
-    /// As `ACL SETUSER` takes it.
+    /// The SHA-256 hash, as `ACL SETUSER` takes it.
     pub fn hash(&self) -> String {
         hex(digest(&SHA256, self.0.as_bytes()).as_ref())
     }
@@ -76,7 +76,7 @@ impl fmt::Debug for Password {
 }
 
 impl Keyring {
-    /// Each user's name, and the words that make it out of a new one.
+    /// Each user's name, and the `ACL SETUSER` rules that define it after a reset.
     pub fn users(&self, is_slotwise: bool) -> impl Iterator<Item = (&str, Vec<String>)> {
         self.accounts.iter().map(move |(name, account)| {
             let mut words = match &account.entry {

@@ -17,15 +17,16 @@ pub use keyring::{Account, Entry, Keyring, OPERATOR, Password, REPLICATION};
 
 use crate::model::spec::DEFAULT_USER;
 
-/// What the platform holds for a cluster.
+/// The accounts, passwords and certificate that the platform holds for a cluster.
 #[derive(Clone, Debug, Default)]
 pub struct Access {
-    /// As it is stored. Without one, the nodes' accounts are left alone.
+    /// The stored keyring. Without one, the nodes' accounts are left alone.
     pub keyring: Option<Keyring>,
-    /// Whether new members start from it. That is also how a later pass knows that there is one,
-    /// whatever the spec then says, so running nodes are not given it sooner.
+    /// Whether new members start from the keyring. That is also how a later pass knows that there
+    /// is one, whatever the spec then says, so running nodes are not given it sooner.
     pub is_in_use: bool,
-    /// By user, those that could be read. The operator has one if the cluster is to have a keyring.
+    /// The passwords that could be read, by user. The operator has one if the cluster should have a
+    /// keyring.
     pub passwords: BTreeMap<String, Password>,
     pub tls: Option<NodeTls>,
     /// What is wrong with the Secrets that the spec names.
@@ -50,12 +51,12 @@ pub struct Login {
     pub password: Password,
 }
 
-/// What a node can be told about access.
+/// A change to a node's accounts or certificate.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Measure {
     /// Find out whether a user could have these rules.
     TryRules(String),
-    /// Make the user exactly what these words say.
+    /// Reset the user, and give it exactly these rules.
     SetUser {
         name: String,
         words: Vec<String>,
@@ -67,8 +68,8 @@ pub enum Measure {
 }
 
 impl Access {
-    /// What to try on a node, best first. The default user is the way back in after the keyring has
-    /// been lost.
+    /// The logins to try on a node, in order of preference. The default user lets the operator back
+    /// in after the keyring has been lost.
     pub fn logins(&self) -> Vec<Login> {
         let own = self.keyring.iter().flat_map(|it| &it.operator).map(|it| (OPERATOR, it));
         let all = own.chain(self.passwords.get(DEFAULT_USER).map(|it| (DEFAULT_USER, it)));
@@ -78,7 +79,7 @@ impl Access {
 }
 
 impl Measure {
-    /// Completes "could not ...".
+    /// The words that follow "could not" in an error message.
     pub fn purpose(&self) -> &'static str {
         match self {
             Self::TryRules(_) => "check a user's rules",

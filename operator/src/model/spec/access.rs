@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{Invalid, Spec, rules};
 
 pub const DEFAULT_USER: &str = "default";
-/// What the names of the operator's own accounts start with.
+/// The prefix of the operator's own accounts.
 pub(super) const OWN_PREFIX: &str = "slotwise-";
 pub(super) const OWN_NAME_REASON: &str =
     "must not be default, which auth is for, or start with slotwise-";
@@ -21,7 +21,7 @@ const SECRET_NAME: &str = r"^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$";
 const SECRET_KEY: &str = r"^[-._a-zA-Z0-9]{1,253}$";
 const RULES: &str = r"^\s*(\(?([-+~%&]\S+|all(keys|channels|commands)\)?)(\s+|$))+$";
 
-/// With TLS these are the operator's, beside those that always are.
+/// The directives that are reserved when TLS is on, besides those that always are.
 const RESERVED_WITH_TLS: [&str; 11] = [
     "cluster-announce-tls-port",
     "tls-ca-cert-dir",

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::Spec;
 
-/// Each a phrase that starts with the field: `masters 3 → 5`, `config.timeout`.
+/// Returns a phrase for each changed field, such as `masters 3 → 5` or `config.timeout`.
 pub fn changes(before: &Spec, after: &Spec) -> Vec<String> {
     let (before, after) = (json!(before), json!(after));
     let describe = |field: &str| match (&before[field], &after[field]) {

@@ -37,20 +37,21 @@ const LATEST: u16 = u16::MAX;
 const LAST_SHARED_FORMAT: u8 = 11;
 
 impl Release {
-    /// From text that starts with the version: `7.0.15`, `8-alpine`.
+    /// Parses text that starts with the version, such as `7.0.15` or `8-alpine`.
     pub fn new(engine: Engine, text: &str) -> Option<Self> {
         let mut numbers = text.split('-').next()?.split('.').map(str::parse);
         let (major, minor) = (numbers.next()?.ok()?, numbers.next().unwrap_or(Ok(LATEST)).ok()?);
         Some(Self { engine, version: (major, minor) })
     }
 
-    /// `None` if the image's tag does not tell.
+    /// Returns `None` if the image's tag does not show the version.
     pub fn of_image(engine: Engine, image: &str) -> Option<Self> {
         if engine == Engine::Slotwise {
             return Some(Self::default());
         }
         let name = image.split('@').next()?.rsplit('/').next()?;
-        // A lower number is that of somebody's own build: clusters have been in Redis since 3.0.
+        // A lower number is the version of a custom image, since Redis has had clusters only since
+        // 3.0.
         Self::new(engine, name.split_once(':')?.1).filter(|release| release.version.0 >= 3)
     }
 

@@ -153,7 +153,8 @@ impl Spec {
         Ok(spec)
     }
 
-    /// Only reads it. That is for showing a cluster, and never for acting on one.
+    /// Reads the spec without validating it. That is for showing a cluster, and never for acting on
+    /// one.
     pub fn unchecked(spec: &Value) -> Result<Self, Invalid> {
         serde_path_to_error::deserialize(spec).map_err(|error| {
             let field = format!("spec.{}", error.path());
@@ -179,7 +180,8 @@ impl Spec {
         self.storage.as_ref()?.size.bytes()
     }
 
-    /// Passing over one of these would leave a cluster open, unsaved or empty against its file.
+    /// Refuses the fields that only Kubernetes implements. Ignoring one would leave a cluster
+    /// unprotected, unsaved or empty, against what its file says.
     pub fn check_needs_no_kubernetes(&self) -> Result<(), Invalid> {
         let fields = [
             ("auth", self.auth.is_some(), "keeps passwords in Secrets"),

@@ -49,7 +49,8 @@ impl PodTemplate {
         merge(template, &json!(self));
     }
 
-    /// Applying a file that lacks the mark of a restart leaves it as it is.
+    /// Keeps the restart annotation of the applied template if this one has none, as
+    /// `kubectl apply` does.
     pub fn keep_restart_of(&mut self, applied: &Self) {
         if let Some((name, time)) = applied.metadata.annotations.get_key_value(RESTART_ANNOTATION) {
             self.metadata.annotations.entry(name.clone()).or_insert_with(|| time.clone());

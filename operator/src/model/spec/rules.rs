@@ -55,7 +55,7 @@ pub(super) fn bootstrap() -> Value {
     json!([{"rule": "has(self.backup) != has(self.source)", "message": "give one of backup and source"}])
 }
 
-/// That would change the CA in one step.
+/// Refuses an update that would change the CA in one step.
 pub(super) fn tls() -> Value {
     json!([{
         "rule": "has(self.secretName) == has(oldSelf.secretName)",

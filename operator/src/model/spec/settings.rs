@@ -54,7 +54,8 @@ pub(super) const RESERVED_REASON: &str = "is managed by the operator and cannot 
 
 const FIXED: [(&str, &str); 2] = [
     ("cluster-enabled", "yes"),
-    // A replica that wandered to another shard would be out of its disruption budget and placement.
+    // A replica that migrated to another shard would escape its disruption budget and its
+    // placement.
     ("cluster-allow-replica-migration", "no"),
 ];
 
@@ -81,7 +82,7 @@ const MAXMEMORY_PERCENT_OF_LIMIT: u64 = 75;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
     values: BTreeMap<String, String>,
-    /// `status.directives.removals`, when these were drawn up.
+    /// The value of `status.directives.removals` when these settings were computed.
     pub removals: u32,
 }
 
@@ -100,12 +101,13 @@ impl Settings {
             ("maxmemory".into(), (limit / 100 * MAXMEMORY_PERCENT_OF_LIMIT).to_string())
         });
         let own = spec.config.iter().filter_map(|(name, value)| Some((name.clone(), text(value)?)));
-        // A certificate that the nodes trust is also a key to the bus, so clients need none.
+        // A certificate that the nodes trust also gives access to the cluster bus, so clients are
+        // not required to have one.
         let tls = spec.tls.as_ref().map(|_| ("tls-auth-clients".into(), "no".into()));
         defaults.chain(maxmemory).chain(tls).chain(own).collect()
     }
 
-    /// With the defaults that only `slotwise-node` knows, and that would stop Redis from starting.
+    /// Adds the defaults that only `slotwise-node` knows, and that would stop Redis from starting.
     pub fn for_slotwise_node(&self) -> Self {
         let all = SLOTWISE_DEFAULTS.into_iter().chain(self.iter());
         all.map(|(name, value)| (name.into(), value.into())).collect()
@@ -171,7 +173,7 @@ impl FromStr for Stamp {
     }
 }
 
-/// One word of a configuration file, whatever is in it.
+/// Quotes any value as one word of a configuration file.
 pub fn quoted(value: &str) -> String {
     let mut word = String::from('"');
     for byte in value.bytes() {

@@ -12,7 +12,7 @@ use super::{Invalid, rules};
 
 const DEFAULT_KEEP: u16 = 7;
 const OBJECT_NAME: &str = "^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
-/// Five fields, or a nickname. What is in the fields is left to the operator.
+/// Five fields, or a nickname such as `@daily`. The operator validates the fields' contents.
 const CRON_FORM: &str = r"^(@[a-z]+|(\S+ +){4}\S+)$";
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

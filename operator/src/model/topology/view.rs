@@ -17,14 +17,14 @@ pub struct View {
     pub migrating: BTreeMap<Slot, NodeId>,
     /// Slots that it is receiving, and from whom.
     pub importing: BTreeMap<Slot, NodeId>,
-    /// Of the nodes that announce one.
+    /// The hostnames of the nodes that announce one.
     pub hostnames: BTreeMap<NodeId, String>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Peer {
     pub id: NodeId,
-    /// Unknown once another identity has answered at the address it had.
+    /// `None` once a node with another ID has answered at this one's address.
     pub address: Option<SocketAddr>,
     pub is_master: bool,
     /// The master that a replica follows.
@@ -62,11 +62,11 @@ impl View {
         if id == self.myself.id { Some(&self.myself) } else { self.peers.get(&id) }
     }
 
-    /// The same for views that say the same of every node, whoever holds them.
+    /// A hash that is equal for views which agree on every node, whichever node holds them.
     pub fn fingerprint(&self) -> u64 {
         let hash = |peer: &Peer| {
             let mut hasher = DefaultHasher::new();
-            // A replica's epoch decides nothing, and views disagree on it for good.
+            // A replica's epoch decides nothing, and views may disagree on it for ever.
             let epoch = peer.is_master.then_some(peer.epoch);
             (peer.id, peer.address, peer.master, peer.health, epoch, &peer.slots).hash(&mut hasher);
             hasher.finish()

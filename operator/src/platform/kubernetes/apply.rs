@@ -23,7 +23,7 @@ impl Writer<'_> {
         Api::namespaced(self.client.clone(), &self.cluster.namespace().unwrap_or_default())
     }
 
-    /// Server-side apply. Returns the object as it then is.
+    /// Writes the object by server-side apply, and returns the result.
     pub async fn apply<K>(self, mut wanted: K, cached: Option<Arc<K>>) -> Result<Arc<K>, Error>
     where
         K: Kind + Serialize,
@@ -54,7 +54,7 @@ impl Writer<'_> {
         Ok(Arc::new(self.api().patch(&name, &params, &Patch::Apply(wanted)).await?))
     }
 
-    /// Applies an object that is wanted, and deletes one of ours that is not.
+    /// Applies the object if it is wanted, and otherwise deletes it if the cluster owns it.
     pub async fn keep<K: Kind + Serialize>(
         self,
         wanted: Option<K>,
@@ -69,7 +69,7 @@ impl Writer<'_> {
         }
     }
 
-    /// Deletes the object only if it is still as it was seen.
+    /// Deletes the object only if it has not changed since it was read.
     pub async fn delete<K: Kind>(
         self,
         seen: &K,

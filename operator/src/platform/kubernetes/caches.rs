@@ -1,4 +1,4 @@
-//! Watched copies of the objects that the operator makes.
+//! Watch caches of the objects that the operator creates.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -61,7 +61,8 @@ pub struct Caches {
 }
 
 impl Caches {
-    /// The caches fill while the controller runs, and a change in any has it look at that cluster.
+    /// The caches fill while the controller runs, and a change in any of them triggers a pass over
+    /// that cluster.
     pub fn watch(
         client: &Client,
         namespace: Option<&str>,
@@ -100,7 +101,7 @@ impl Caches {
         )
     }
 
-    /// Until then, what is missing from a cache may exist.
+    /// Until the caches are filled, an object that is missing from them may still exist.
     pub fn are_filled(&self) -> bool {
         is_filled(&self.clusters)
             && is_filled(&self.sets)
@@ -135,8 +136,8 @@ pub fn named<K: Kind>(cache: &Store<K>, cluster: &RedisCluster, name: &str) -> O
     cache.get(&ObjectRef::new(name).within(&cluster.namespace()?))
 }
 
-/// The controller answers an error in one watch by pausing them all. A kind whose CRD has yet to be
-/// applied must not hold up the others so.
+/// The controller reacts to an error in one watch by pausing them all. This keeps a kind whose CRD
+/// is not installed yet from pausing the others.
 async fn unless_unserved<K: Kind>(change: watcher::Result<K>) -> Option<watcher::Result<K>> {
     match &change {
         Err(watcher::Error::InitialListFailed(kube::Error::Api(status)))
@@ -162,7 +163,7 @@ fn is_filled<K: Kind>(cache: &Store<K>) -> bool {
 #[derive(Clone, Copy)]
 struct Scope<'a> {
     client: &'a Client,
-    /// `None` for all.
+    /// `None` for all namespaces.
     namespace: Option<&'a str>,
 }
 

@@ -1,4 +1,5 @@
-//! The one certificate that a cluster's nodes, and the operator, show to each other.
+//! Issues and checks the one certificate that a cluster's nodes and the operator present to each
+//! other.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,19 +21,19 @@ const DAY_SECONDS: u64 = 86_400;
 const AUTHORITY_LIFE_SECONDS: u64 = 3650 * DAY_SECONDS;
 const LIFE_SECONDS: u64 = 90 * DAY_SECONDS;
 const RENEWAL_MARGIN_SECONDS: u64 = 30 * DAY_SECONDS;
-/// A certificate is dated back by this much, for hosts whose clocks are behind.
+/// A certificate is backdated by this much, for hosts whose clocks are behind.
 const CLOCK_SKEW_SECONDS: u64 = 3600;
 
-/// What clients call a cluster.
+/// The DNS names by which clients reach a cluster.
 #[derive(Clone, Debug)]
 pub struct Names {
     /// Each node's name is one label under this.
     pub domain: String,
-    /// Those of the first contact.
+    /// The names of the Service that clients connect to first.
     pub service: Vec<String>,
 }
 
-/// In PEM.
+/// A certificate chain, its key and its CAs, in PEM.
 #[derive(Clone, Default, PartialEq)]
 pub struct Bundle {
     pub chain: Vec<u8>,
@@ -45,8 +46,8 @@ pub fn new_authority_key() -> String {
 }
 
 impl Bundle {
-    /// The authority's own certificate is made anew too, with the same name and key. So it never
-    /// runs out, and a client that has an earlier one trusts the new chain all the same.
+    /// The CA's own certificate is reissued too, with the same name and key. So it never expires,
+    /// and a client that has an earlier one still trusts the new chain.
     pub fn issue(
         authority_key: &str,
         names: &Names,
@@ -84,12 +85,13 @@ impl Bundle {
         self.check(names, now_seconds + RENEWAL_MARGIN_SECONDS).is_err()
     }
 
-    /// Why nodes with these files could not trust each other, or be trusted by a client.
+    /// Fails if nodes with these files could not trust each other, or be trusted by a client.
     pub fn check(&self, names: &Names, now_seconds: u64) -> Result<(), String> {
         self.client(names)?;
         let (chain, roots) = (certificates(&self.chain, "tls.crt")?, Arc::new(self.roots()?));
         let now = UnixTime::since_unix_epoch(Duration::from_secs(now_seconds));
-        // No node has this name, so only a wildcard covers it, as the nodes to come need.
+        // No node has this name, so only a wildcard covers it. Nodes that are added later need that
+        // wildcard.
         let name = ServerName::try_from(format!("any.{}", names.domain)).map_err(text)?;
         let as_server = WebPkiServerVerifier::builder_with_provider(roots.clone(), provider());
         let as_client = WebPkiClientVerifier::builder_with_provider(roots, provider());
@@ -102,8 +104,8 @@ impl Bundle {
             .map_err(|error| format!("tls.crt {}", explain(error, names)))
     }
 
-    /// Nodes do not all change files at once, so each side must also trust the other's certificate.
-    /// Files that no longer work are replaced by any that do.
+    /// Nodes do not all reload at once, so the old and the new files must each trust the other's
+    /// certificate. That is not required if the old files no longer work.
     pub fn check_after(&self, last: &Self, names: &Names, now_seconds: u64) -> Result<(), String> {
         let works = |it: &Self| it.check(names, now_seconds).is_ok();
         let trusts =
@@ -145,7 +147,7 @@ fn certificates(pem: &[u8], file: &str) -> Result<Vec<CertificateDer<'static>>, 
     load::all(pem).ok_or_else(|| format!("{file} has no certificate in PEM"))
 }
 
-/// Without the time of the check, which would change the status on every pass.
+/// Describes the error without the time of the check, which would change the status on every pass.
 fn explain(error: rustls::Error, names: &Names) -> String {
     use CertificateError as Flaw;
     let rustls::Error::InvalidCertificate(flaw) = error else {

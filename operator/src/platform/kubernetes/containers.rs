@@ -1,11 +1,11 @@
-//! Reads how a pod's containers are doing.
+//! Reads the state of a pod's containers.
 
 use k8s_openapi::api::core::v1::{ContainerStatus, Pod};
 
 use super::objects::CONTAINER;
 use crate::control::platform::Sidecars;
 
-/// One crash may be bad luck, and so may one after a long run.
+/// A container is not reported as stuck for a single crash, or for one after a long run.
 const RESTARTS_BEFORE_STUCK: i32 = 2;
 const LONG_RUN_SECONDS: i64 = 600;
 
@@ -17,7 +17,7 @@ pub fn named<'a>(pod: &'a Pod, name: &str) -> Option<&'a ContainerStatus> {
     all(pod).find(|container| container.name == name)
 }
 
-/// An init container counts as one, and is ready once it has succeeded.
+/// An init container counts as a sidecar, and is ready once it has succeeded.
 pub fn sidecars(pod: &Pod) -> Sidecars {
     let unready = || all(pod).filter(|container| container.name != CONTAINER && !container.ready);
     match unready().find_map(|it| Some(format!("container {}: {}", it.name, failure(it)?))) {
@@ -33,7 +33,8 @@ fn all(pod: &Pod) -> impl Iterator<Item = &ContainerStatus> {
     lists.flatten().flatten()
 }
 
-/// Worded the same through the kubelet's retries, so that status does not change with each.
+/// The message stays the same through the kubelet's retries, so that the status does not change
+/// with each.
 pub fn failure(container: &ContainerStatus) -> Option<String> {
     let waiting = container.state.as_ref().and_then(|state| state.waiting.as_ref());
     match waiting.and_then(|waiting| waiting.reason.as_deref()) {

@@ -26,14 +26,15 @@ use crate::model::status::Phase;
 const IDLE_INTERVAL: Duration = Duration::from_secs(2);
 const BUSY_INTERVAL: Duration = Duration::from_millis(250);
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
-/// A cluster so large that a pass takes long is left alone this many times as long, while ready.
+/// After a pass over a ready cluster, the controller waits at least this many times as long as the
+/// pass took.
 const REST_PER_WORK: u32 = 4;
 
 struct Context {
     client: Client,
     caches: Caches,
     images: Images,
-    /// By the resource's UID. The controller runs one pass at a time for each.
+    /// Keyed by the resource's UID. The controller runs one pass at a time for each.
     reconcilers: Mutex<HashMap<Option<String>, (Reconciler, Secrets)>>,
 }
 
@@ -122,7 +123,8 @@ async fn pass(
         }
         publish::status(writer, status).await?;
     }
-    // Before acting, so that a disruption budget hears of a lost copy as early as can be.
+    // Pods are updated before any action, so that a disruption budget reflects a lost copy as early
+    // as possible.
     for (id, member) in observation.members.keys().zip(plan.status.members()) {
         if let Some(pod) = workloads.pods.get(id)
             && let Err(error) = publish::member(writer, pod, member).await

@@ -17,7 +17,7 @@ pub enum Definition {
     RedisClusterBackups,
 }
 
-/// All of them, unless one is named.
+/// Returns the named definition, or all of them.
 pub fn crds(only: Option<Definition>) -> String {
     let documents = only
         .as_ref()

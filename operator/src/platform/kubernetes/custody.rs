@@ -1,5 +1,5 @@
-//! Reads a cluster's passwords and certificate, makes those that the spec leaves to the operator,
-//! and keeps the Secrets that the nodes mount.
+//! Reads a cluster's passwords and certificate, generates those that the spec leaves to the
+//! operator, and maintains the Secrets that the nodes mount.
 
 use std::sync::Arc;
 
@@ -27,7 +27,7 @@ const KEYRING: &str = "keyring.json";
 const AUTHORITY_KEY: &str = "ca.key";
 /// On pods: the versions of the Secrets that they mount.
 const VERSIONS_ANNOTATION: &str = "slotwise.dev/secrets";
-/// So that a large cluster is healed in between.
+/// Limits the pods annotated in one pass, so that healing a large cluster is not delayed.
 const PODS_PER_PASS: usize = 32;
 
 pub struct Custody<'a> {
@@ -37,7 +37,7 @@ pub struct Custody<'a> {
 }
 
 impl Custody<'_> {
-    /// Fails if there is nothing to start a new cluster's nodes from, or to speak to any with.
+    /// Fails if a new cluster has no password to start with, or if there is no usable certificate.
     pub async fn gather(&mut self, is_new: bool) -> Result<Access, Error> {
         self.secrets.expire(self.writer.cluster.metadata.generation);
         let (spec, now_seconds) =
@@ -76,7 +76,8 @@ impl Custody<'_> {
         self.write(&accounts_secret(self.writer.cluster), contents).await
     }
 
-    /// Keeps the CA's ConfigMap and the NetworkPolicy, and has the pods' files brought up to date.
+    /// Maintains the CA's ConfigMap and the NetworkPolicy, and makes the kubelets refresh the
+    /// mounted Secrets.
     pub async fn prepare(&self, caches: &Caches, pods: &[Arc<Pod>]) -> Result<(), Error> {
         let (writer, cluster) = (self.writer, self.writer.cluster);
         let tls = self.secrets.known(&tls_secret(cluster));
@@ -204,7 +205,8 @@ impl Custody<'_> {
         Ok(())
     }
 
-    /// Returns a refusal as a fault, since the cluster can be healed with what is in force.
+    /// Returns a refused write as a fault and not an error, since the cluster can still be healed
+    /// with the current Secret.
     async fn try_write(
         &mut self,
         name: &str,

@@ -1,7 +1,7 @@
 //! Leader election on a Lease, so that of several operators only one acts.
 //!
-//! No clock is compared with another. A standby takes the lease once it has *itself* seen it stand
-//! unchanged for the lease's duration. The leader stops, by exiting, well before that could be.
+//! No clock is compared with another. A standby takes the lease once it has *itself* seen it
+//! unchanged for the lease's duration. A leader that cannot renew exits well before then.
 
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use super::Error;
 
 const DURATION_SECONDS: u8 = 15;
-/// From the start of the last renewal that succeeded.
+/// Counted from the start of the last renewal that succeeded.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(10);
 const INTERVAL: Duration = Duration::from_secs(3);
 
@@ -23,7 +23,7 @@ pub struct Election {
     api: Api<Lease>,
     name: String,
     identity: String,
-    /// The lease as last read or written, and since when it has been so.
+    /// The lease as last read or written, and when it last changed.
     seen: Option<(Lease, Instant)>,
 }
 
@@ -84,7 +84,7 @@ impl Election {
             Err(_) => "the API server does not answer".into(),
         };
         tracing::warn!("cannot take or renew the lease {}: {problem}", self.name);
-        // A write may have landed all the same.
+        // The write may have been applied despite the error.
         self.seen = None;
         None
     }

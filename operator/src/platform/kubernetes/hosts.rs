@@ -1,4 +1,4 @@
-//! The little that the operator needs to know of each Kubernetes node, kept up to date.
+//! Watches the Kubernetes nodes, and keeps the few fields that the operator needs.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -14,9 +14,9 @@ use tokio::sync::watch;
 use crate::control::platform::{Host, HostState};
 
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
-/// Whoever sets this vouches that the machine is off.
+/// The taint by which an administrator confirms that the machine is off.
 const OUT_OF_SERVICE: &str = "node.kubernetes.io/out-of-service";
-/// The beginnings of the taints by which autoscalers and clouds announce a removal.
+/// The prefixes of the taints by which autoscalers and clouds announce that a node will be removed.
 const FAREWELLS: [&str; 4] = [
     "ToBeDeletedByClusterAutoscaler",
     "karpenter.sh/disrupt",
@@ -39,7 +39,8 @@ struct Facts {
 pub type Watched = watch::Receiver<Option<Hosts>>;
 
 impl Hosts {
-    /// One that is not listed may be too new for that. If it was deleted, Kubernetes deletes its pods.
+    /// A node that is not listed may just be too new. If it was deleted, Kubernetes deletes its
+    /// pods.
     pub fn describe(&self, name: &str, now: Timestamp) -> Host {
         let facts = self.0.get(name).cloned().unwrap_or_default();
         let state = match facts.unready_since {
@@ -59,7 +60,7 @@ impl Hosts {
         self.0.contains_key(name)
     }
 
-    /// Returns whether that is news.
+    /// Records the node, and returns whether anything changed.
     pub fn note(&mut self, node: &Node) -> bool {
         let spec = node.spec.as_ref();
         let taints = || spec.into_iter().flat_map(|spec| spec.taints.iter().flatten());

@@ -1,4 +1,4 @@
-//! Reads StatefulSets and pods as the members that they stand for.
+//! Builds the inventory of members from StatefulSets and pods.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -42,7 +42,8 @@ impl Objects<'_> {
                 let absent =
                     Instance { pidfile: blueprint.pidfile(&name), name, ..Instance::default() };
                 let Some(pod) = pods.get(&member) else { return (member, absent) };
-                // A pod of a deleted cluster of the same name may still run, and is not to be taken over.
+                // A pod of a deleted cluster of the same name may still run, and must not be
+                // adopted.
                 let belongs = sets
                     .get(&member.shard)
                     .is_some_and(|set| member.ordinal < size(set) && owns(&**set, &**pod));
@@ -95,8 +96,8 @@ fn describe(absent: Instance, pod: &Pod, belongs: bool, revision: &str) -> Insta
     let container = containers::server(pod);
     let state = match container {
         _ if !belongs || pod.metadata.deletion_timestamp.is_some() => State::Stopping,
-        // The startup probe has seen it listen. A host that has died leaves this as it was, so such
-        // a pod is never taken for gone.
+        // The startup probe has succeeded. A dead host leaves this field as it was, so its pods are
+        // never taken for stopped.
         Some(container) if container.started == Some(true) => State::Running,
         _ => State::Pending,
     };

@@ -21,7 +21,7 @@ pub async fn listen(ip: IpAddr) -> io::Result<TcpListener> {
     TcpListener::bind((ip, PORT)).await
 }
 
-/// It runs on the controller's thread, so an answer shows that the controller is not stuck.
+/// The server runs on the controller's thread, so an answer shows that the controller is not stuck.
 pub async fn serve(
     listener: TcpListener,
     is_ready: impl Fn() -> bool + Clone + Send + Sync + 'static,

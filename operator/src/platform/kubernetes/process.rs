@@ -1,4 +1,4 @@
-//! The operator's process: its options, its probes, its turn as leader, and its end.
+//! The operator's process: its options, probes, leader election and shutdown.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;

@@ -1,4 +1,4 @@
-//! Tells Kubernetes how a cluster stands: its status and events, and each pod's role and readiness.
+//! Publishes a cluster's status and events, and each pod's role and readiness.
 
 use k8s_openapi::api::core::v1::Pod;
 use k8s_openapi::jiff::Timestamp;
@@ -16,7 +16,7 @@ use crate::model::event;
 use crate::model::status::{MemberState, MemberStatus, Status};
 
 const REPORTER: &str = "slotwise.dev/operator";
-/// The API server refuses an event with more.
+/// The API server refuses an event with a longer note.
 const MAX_NOTE_BYTES: usize = 1024;
 
 pub async fn status(writer: Writer<'_>, mut status: Status) -> Result<(), Error> {
@@ -46,7 +46,8 @@ pub async fn status(writer: Writer<'_>, mut status: Status) -> Result<(), Error>
             action: "Reconcile".into(),
             secondary: None,
         };
-        // A recorder folds events of one reason into the first, though they name different pods.
+        // One recorder would merge events with the same reason into the first, though they name
+        // different pods.
         let recorder = Recorder::new(writer.client.clone(), REPORTER.into());
         let outcome = recorder.publish(&event, &cluster.object_ref(&())).await.map_err(Error::from);
         if let Some(error) = outcome.err().filter(|error| !error.is_stale()) {
@@ -78,7 +79,8 @@ fn now() -> String {
     format!("{:.0}", Timestamp::now())
 }
 
-/// `kubectl wait` goes by a condition's generation, so it does not take the old Ready for the new.
+/// Stamps the conditions. `kubectl wait` checks a condition's generation, so it does not mistake
+/// the old Ready for the new.
 fn stamp(mut status: Status, before: &Status, generation: Option<i64>, now: &str) -> Status {
     status.observed_generation = generation;
     for condition in &mut status.conditions {
@@ -91,7 +93,7 @@ fn stamp(mut status: Status, before: &Status, generation: Option<i64>, now: &str
     status
 }
 
-/// The UID keeps a verdict on one pod from landing on its successor of the same name.
+/// The UID keeps the patch from being applied to a recreated pod of the same name.
 fn role_patch(pod: &Pod, member: &MemberStatus) -> Option<Value> {
     let role = json!(member.role.filter(|_| member.state != MemberState::Joining));
     (pod.labels().get(ROLE_LABEL).map(String::as_str) != role.as_str())
@@ -101,7 +103,8 @@ fn role_patch(pod: &Pod, member: &MemberStatus) -> Option<Value> {
 fn readiness_patch(pod: &Pod, member: &MemberStatus, now: &str) -> Option<Value> {
     let status = match member.state {
         MemberState::Ready => "True",
-        // It may be the operator that is cut off, and clients still need the Service.
+        // The operator itself may be the one that is partitioned, and clients still need the
+        // Service.
         MemberState::Down if has_started(pod) => return None,
         _ => "False",
     };

@@ -1,4 +1,4 @@
-//! The last spec that was valid, and whether the present one is.
+//! Validates the current spec, and finds the last one that was valid.
 
 use k8s_openapi::api::apps::v1::StatefulSet;
 use kube::ResourceExt;
@@ -13,10 +13,11 @@ use super::resource::RedisCluster;
 use crate::model::spec::Spec;
 use crate::model::status::Server;
 
-/// No cluster has so many, so the name is free.
+/// No cluster has this many shards, so the name of the dry-run StatefulSet is free.
 const TRIAL_SHARD: u16 = 9999;
 
-/// What a cluster is kept to while its spec is wrong in a way that the API server cannot see.
+/// The spec that stays in force while the current one is invalid in a way that the API server
+/// cannot check.
 pub fn last_good_spec(cluster: &RedisCluster, caches: &Caches) -> Option<Spec> {
     let record = named(&caches.configs, cluster, &objects::record_name(cluster))?;
     let text = record.data.as_ref()?.get(SPEC_KEY).filter(|_| owns(cluster, &*record))?;

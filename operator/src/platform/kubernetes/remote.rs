@@ -66,10 +66,10 @@ pub struct Options {
 
 pub struct Remote {
     client: Client,
-    /// As it was when the command began.
+    /// The resource as it was when the command began.
     cluster: RedisCluster,
     timeout: Duration,
-    /// As they were last listed.
+    /// The pods' names by IP address, as last listed.
     pods: RefCell<BTreeMap<IpAddr, String>>,
 }
 
@@ -100,7 +100,7 @@ impl Options {
 }
 
 impl Remote {
-    /// Without a name, it is the only one in the namespace.
+    /// Without a name, finds the only cluster in the namespace.
     pub async fn find(
         options: &Options,
         name: Option<&String>,
@@ -139,7 +139,7 @@ impl Remote {
         cluster.record().map_err(|invalid| Error::Usage(invalid.to_string()))
     }
 
-    /// Whether the nodes start with accounts, as they do for good once a spec has asked for any.
+    /// Whether the nodes start with accounts, which they always do once a spec has asked for any.
     pub async fn has_accounts(&self) -> Result<bool> {
         let pods = self.members().await?;
         Ok(pods.iter().filter_map(|pod| pod.spec.as_ref()).any(access::mounts_accounts))

@@ -30,14 +30,15 @@ impl RedisCluster {
         Spec::from_json(&self.spec)
     }
 
-    /// A cluster whose spec is invalid has one too, as it needs looking at more than any.
+    /// A cluster whose spec is invalid has a record too, so that the commands can show what is
+    /// wrong.
     pub fn record(&self) -> Result<Record, Invalid> {
         let ObjectMeta { name, namespace, generation, .. } = self.metadata.clone();
         let (spec, status) = (Spec::unchecked(&self.spec)?, self.status());
         Ok(Record { name: name.unwrap_or_default(), namespace, spec, status, generation })
     }
 
-    /// This is heeded however wrong the rest of the spec is.
+    /// `paused` is honoured even if the rest of the spec is invalid.
     pub fn is_paused(&self) -> bool {
         self.spec["paused"] == true
     }
@@ -46,7 +47,7 @@ impl RedisCluster {
         self.spec["bootstrap"].is_object() && self.status["bootstrap"]["state"] != "Done"
     }
 
-    /// Of a status that another version wrote, at least `formed` is kept.
+    /// If the status cannot be parsed, as when another version wrote it, `formed` is still kept.
     pub fn status(&self) -> Status {
         Status::deserialize(&self.status).unwrap_or_else(|_| Status {
             formed: self.status["formed"] == true,

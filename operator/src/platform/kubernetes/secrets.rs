@@ -19,14 +19,15 @@ const MAX_AGE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Secrets {
-    /// `None` for one that does not exist.
+    /// The value is `None` for a Secret that does not exist.
     seen: BTreeMap<String, Option<Secret>>,
-    /// When the first was read, and under which generation of the spec.
+    /// When the first Secret was read, and under which generation of the spec.
     since: Option<(Instant, Option<i64>)>,
 }
 
 impl Secrets {
-    /// For the start of a pass, so that all of it sees the same.
+    /// Drops the cache if it is old. It is called only at the start of a pass, so that the whole
+    /// pass sees the same Secrets.
     pub fn expire(&mut self, generation: Option<i64>) {
         if self.since.is_none_or(|(time, was)| was != generation || time.elapsed() >= MAX_AGE) {
             *self = Self { seen: BTreeMap::new(), since: Some((Instant::now(), generation)) };
@@ -40,7 +41,7 @@ impl Secrets {
         Ok(self.known(name))
     }
 
-    /// One that the operator keeps.
+    /// Reads a Secret that the operator maintains.
     pub async fn read_own(
         &mut self,
         writer: Writer<'_>,
@@ -51,7 +52,7 @@ impl Secrets {
         Ok(secret)
     }
 
-    /// One that has been read.
+    /// Returns a Secret that has already been read.
     pub fn known(&self, name: &str) -> Option<&Secret> {
         self.seen.get(name)?.as_ref()
     }

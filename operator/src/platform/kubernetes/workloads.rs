@@ -31,12 +31,12 @@ pub struct Workloads<'a> {
     writer: Writer<'a>,
     caches: &'a Caches,
     secrets: &'a mut Secrets,
-    /// As they were when the pass began, or as it has written them since.
+    /// The StatefulSets as they were when the pass began, or as it has written them since.
     sets: BTreeMap<u16, Arc<StatefulSet>>,
     pub pods: BTreeMap<MemberId, Arc<Pod>>,
     claims: BTreeMap<MemberId, Arc<PersistentVolumeClaim>>,
     pub is_held: bool,
-    /// Clients are to find no cluster, rather than one with part of its data.
+    /// Whether clients are kept out, because the cluster has only part of its data.
     pub is_closed: bool,
 }
 
@@ -92,7 +92,7 @@ impl<'a> Workloads<'a> {
             .and_then(|it| it.spec.as_ref()?.volume_claim_templates.as_ref()?.first());
         let first_size = template.and_then(claims::requested).map(|size| size.0.as_str());
         let wanted = self.blueprint.stateful_set(shard, members, first_size);
-        // Scaling by hand leaves the digest as it was.
+        // Scaling a StatefulSet by hand does not change its digest annotation.
         if let Some(set) = known.as_mut().filter(|set| size(set) != members) {
             Arc::make_mut(set).annotations_mut().clear();
         }
@@ -115,7 +115,8 @@ impl<'a> Workloads<'a> {
     async fn maintain_shard(&mut self, shard: u16, set: &StatefulSet) -> Result<(), Error> {
         let budget = named(&self.caches.budgets, self.writer.cluster, &set.name_any());
         if self.is_finished(shard, set) {
-            // The budget first: it is found through the set.
+            // The budget is deleted first, because a later pass would find it only through the
+            // StatefulSet.
             if let Some(budget) = budget {
                 self.writer.delete(&*budget, None).await?;
             }
@@ -148,7 +149,8 @@ impl<'a> Workloads<'a> {
     }
 }
 
-/// For a cluster whose status does not say: it was lost, or is from before there was a choice.
+/// Reads the engine and image from a StatefulSet, for a cluster whose status was lost or predates
+/// `status.server`.
 fn server_of(set: &StatefulSet, spec: &Spec, offered_image: &str) -> Option<Server> {
     let containers = &set.spec.as_ref()?.template.spec.as_ref()?.containers;
     let container = containers.iter().find(|container| container.name == CONTAINER)?;

@@ -1,8 +1,8 @@
 //! `slotwise backup`: one RDB file for each shard, and then a manifest.
 //!
-//! Shards are saved each at its own instant. Together they hold every key exactly once only if no
+//! Each shard is saved at its own instant. Together they hold every key exactly once only if no
 //! slot moved in between, so the cluster is surveyed before and after, and any difference fails the
-//! backup. So does a snapshot with the marker of a whole slot on its way.
+//! backup. So does a snapshot that has the marker key of a whole-slot migration.
 
 mod retention;
 mod shard;
@@ -67,7 +67,8 @@ pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
     let folder = root.join(&manifest::new_name(started));
     let backup = Backup { folder, login, meter: Meter::default(), report };
     let manifest = backup.take(&layout, started, options.parallel, stop).inspect_err(|_| {
-        // If the store is what failed, a later backup's retention does this.
+        // If this fails because the store is down, the retention of a later backup deletes the
+        // folder.
         _ = retention::delete(&backup.folder);
     })?;
     let mut removed = 0;
@@ -106,7 +107,8 @@ impl Backup<'_> {
             finished_at: format!("{:.0}", Timestamp::now()),
             shards,
         };
-        // The retention of a later backup that ended sooner takes this one for a failed one.
+        // A later backup that ended sooner may have deleted these files, taking this backup for a
+        // failed one.
         manifest.check_files(&self.folder)?;
         manifest.save(&self.folder)?;
         Ok(manifest)

@@ -1,4 +1,5 @@
-//! Deleting old backups. It runs only after a good one, and never touches that or a later one.
+//! Deletes old backups. Retention runs only after a good backup, and never touches that one or a
+//! later one.
 
 use crate::transfer::manifest::{self, Manifest};
 use crate::transfer::store::Place;

@@ -26,12 +26,14 @@ impl Backup<'_> {
             None => (shard.connect(&self.login, stop)?, "master"),
         };
         let (node, place) = (link.address.to_string(), self.folder.join(&file));
-        // Only now is the server asked for a snapshot, which it should not make in vain.
+        // The upload is opened first, so that the server does not make a snapshot that cannot be
+        // stored.
         let mut upload = place.upload(shard.info.get("used_memory").unwrap_or(0), stop)?;
-        // One that does not know this option gathers writes for the link until it closes.
+        // A server that does not know this option buffers writes for the link until it closes.
         link.ask(&[b"REPLCONF", b"rdb-only", b"1"])?;
         if psync::needs_valkey_9(&shard.info) {
-            // Not otherwise, as it brings a format that Redis cannot load.
+            // The version is announced only when needed, as it selects a format that Redis cannot
+            // load.
             link.ask(&[b"REPLCONF", b"version", b"9.0.0"])?;
         }
         psync::request(&mut link, None)?;

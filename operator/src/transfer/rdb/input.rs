@@ -15,9 +15,9 @@ pub struct Input<'a> {
     chunks: Chunks<'a>,
     chunk: Vec<u8>,
     at: usize,
-    /// Of the chunks before this one.
+    /// The checksum of the chunks before this one.
     digest: Digest,
-    /// While there is one, what is read is also added to it.
+    /// While this is set, all that is read is also appended to it.
     pub copy: Option<Vec<u8>>,
 }
 

@@ -47,7 +47,7 @@ pub trait Sink {
     fn command(&mut self, words: Words) -> Result;
     /// The source code of a library of functions.
     fn library(&mut self, code: &[u8]) -> Result;
-    /// The data of a module has been passed over: the value of `key`, or else its own.
+    /// A module's data has been skipped: the value of `key`, or else the module's auxiliary data.
     fn module(&mut self, name: &str, key: Option<&[u8]>) -> Result;
 }
 
@@ -78,7 +78,7 @@ pub fn read(chunks: Chunks, sink: &mut dyn Sink) -> Result<u64> {
             }
             opcode::FUNCTION => sink.library(&input.string()?)?,
             opcode::MODULE_DATA => sink.module(&value::skip_module(input)?, None)?,
-            // From here up it is no type of value, so no key follows.
+            // A tag from here up is an opcode and not a type of value, so no key follows.
             tag @ 240.. => return Err(unknown(tag, version, "it")),
             tag => {
                 let key = input.string()?;
@@ -120,7 +120,7 @@ fn require(holds: bool, otherwise: &str) -> Result {
     if holds { Ok(()) } else { Err(damaged(otherwise)) }
 }
 
-/// There is no reading past a record whose layout is not known.
+/// A record whose layout is unknown cannot be skipped.
 fn unknown(tag: u8, version: u16, holder: &str) -> Error {
     Error::Unsupported(match (tag, version) {
         (22..=25, 12..80) | (22, 80..) => {

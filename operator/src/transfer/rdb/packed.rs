@@ -30,7 +30,7 @@ pub fn listpack(bytes: &[u8], each: Each) -> Result {
             0xf1..=0xf4 => each(&rest.integer([2, 3, 4, 8][low(3) - 1])?)?,
             _ => return Err(damaged(BROKEN)),
         }
-        // The entry's length follows it, for those who walk backwards.
+        // The entry's length follows it, for iterating backwards.
         let len = before - rest.0.len();
         rest.take(1 + [128, 16_383, 2_097_151, 268_435_455].partition_point(|&from| from <= len))?;
         count += 1;
@@ -85,7 +85,7 @@ pub fn zipmap(bytes: &[u8], each: Each) -> Result {
     Ok(())
 }
 
-/// The greatest count stands for any that does not fit.
+/// The maximum count means that the real one does not fit in the header.
 fn require_count(stated: usize, found: usize) -> Result {
     require(stated == found || stated == usize::from(u16::MAX), BROKEN)
 }

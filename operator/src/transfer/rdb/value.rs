@@ -88,7 +88,7 @@ fn rebuild(input: &mut Input, entry: &Entry, sink: &mut dyn Sink) -> Result {
     expiry.map_or(Ok(()), |at| sink.command(&[b"PEXPIREAT", key, &at]))
 }
 
-/// The expiry comes with the last piece, lest the key expire between two of them.
+/// The expiry is set with the last piece, so that the key cannot expire between two pieces.
 fn string(input: &mut Input, key: &[u8], expiry: Option<&[u8]>, sink: &mut dyn Sink) -> Result {
     let (mut held, mut verb) = (Vec::new(), &b"SET"[..]);
     input.string_in_pieces(&mut |pieces| {
@@ -109,7 +109,7 @@ fn string(input: &mut Input, key: &[u8], expiry: Option<&[u8]>, sink: &mut dyn S
     }
 }
 
-/// Passes over a module's data, in which each item says what it is, and returns the module's name.
+/// Skips a module's data, in which each item has a type tag, and returns the module's name.
 pub fn skip_module(input: &mut Input) -> Result<String> {
     const LETTERS: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
     // Nine letters of six bits each, then ten bits of version.

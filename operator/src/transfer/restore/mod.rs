@@ -55,17 +55,17 @@ pub struct Options {
 #[serde(rename_all = "camelCase")]
 pub struct Summary {
     location: String,
-    /// With those that have expired since.
+    /// Includes keys that have expired since the backup.
     keys: u64,
     bytes: Size,
-    /// None after a mere check.
+    /// `None` after `--check`.
     masters: Option<u64>,
     left_behind: Vec<SkippedKind>,
 }
 
 /// One reading of all the files.
 struct Pass<'a> {
-    /// Without one, it only checks.
+    /// Without a destination, the pass only checks the files.
     destination: Option<&'a Destination>,
     skipped: &'a Skipped,
     meter: Meter,
@@ -78,7 +78,8 @@ pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
     let find = || {
         Destination::claim(Layout::survey(&options.cluster.seeds()?, &login, stop)?, &login, stop)
     };
-    // A wrong password or a full cluster should not take until after the check to show.
+    // The destination is checked first, so that a wrong password or an occupied cluster is reported
+    // before the files are read.
     let mut begun = None;
     if !options.check {
         let destination = find()?;
@@ -144,7 +145,8 @@ impl Pass<'_> {
         let mut loader = Loader::new(&file.slots, self.skipped, target.as_mut());
         let (outcome, keys) = (rdb::read(&mut chunks, &mut loader), loader.keys);
         let outcome = match outcome {
-            // Damage can look like a type of the future. The checksum tells them apart.
+            // Corruption can look like a type from a newer version. The checksum tells the two
+            // apart.
             Err(Error::Unsupported(_)) if target.is_none() && file.sha256.is_some() => {
                 chunks.try_for_each(|chunk| chunk.map(drop))?;
                 outcome

@@ -1,4 +1,4 @@
-//! What a location stands for: a plain RDB file, a backup, or the newest of the backups in it.
+//! Resolves a location to a plain RDB file, a backup, or the newest backup in a folder.
 
 use crate::model::topology::SlotSet;
 use crate::transfer::manifest::{self, Manifest};
@@ -15,7 +15,7 @@ pub struct File {
     pub place: Place,
     pub slots: SlotSet,
     pub bytes: u64,
-    /// Of a plain file it is known once that has been read.
+    /// For a plain file, this is known only once the file has been read.
     pub sha256: Option<String>,
 }
 
@@ -34,7 +34,8 @@ impl Source {
         }
         let mut names = place.folders()?;
         names.sort_by_key(|name| begun.is_some_and(|job| job.contains(name)));
-        // One that is damaged is not passed over: going back in time is for the user to decide.
+        // A damaged backup is not skipped, because restoring an older one is for the user to
+        // decide.
         for name in names.iter().rev().filter(|name| manifest::is_name(name)) {
             let backup = place.join(name);
             match Self::backup(&backup)? {

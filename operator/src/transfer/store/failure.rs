@@ -1,4 +1,4 @@
-//! Whether a store's failure passes with time, and as much of it as may be shown.
+//! Classifies a store's failures, and removes from their messages what must not be shown.
 
 use std::error::Error as Cause;
 use std::io::{self, ErrorKind};

@@ -100,7 +100,8 @@ impl Place {
                 let next = async { stream.next().await.transpose() };
                 Some(self.wait_or_stop("read", next, stop).transpose()?.map(Vec::from))
             })),
-            // As a stream, it would come from another thread, 8 KiB at a time.
+            // The file is read directly. As a stream it would come from another thread, 8 KiB at a
+            // time.
             GetResultPayload::File(file, _) => Box::new(iter::from_fn(move || {
                 let mut piece = Vec::with_capacity(READ_BYTES);
                 match (&file).take(READ_BYTES as u64).read_to_end(&mut piece) {
@@ -123,7 +124,7 @@ impl Place {
         Ok(names)
     }
 
-    /// What is not there counts as deleted, here and below.
+    /// Deleting a file that does not exist succeeds.
     pub fn delete_file(&self) -> Result {
         self.delete(&self.path)
     }
@@ -132,7 +133,7 @@ impl Place {
         if !self.store.is_disk {
             return self.list()?.objects.iter().try_for_each(|file| self.delete(&file.location));
         }
-        // As objects, neither the folder nor the drafts of a killed backup can be seen.
+        // object_store lists neither the directory nor the temporary files of a killed backup.
         match fs::remove_dir_all(format!("/{}", self.path)) {
             Err(error) if error.kind() != ErrorKind::NotFound => {
                 Err(failure::of("delete", &self.shown, &error))
@@ -182,7 +183,8 @@ impl Place {
     }
 }
 
-/// An absolute path without `..`, which an object's cannot have. Its end need not exist.
+/// Makes the path absolute and removes `..`, which an object's path cannot have. Its last parts
+/// need not exist.
 fn resolve(location: &str) -> io::Result<PathBuf> {
     let whole = path::absolute(location)?;
     let existing = whole.ancestors().find(|start| start.exists()).unwrap_or(&whole);

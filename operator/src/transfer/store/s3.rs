@@ -15,7 +15,7 @@ use crate::client::tls::load::provider;
 use crate::transfer::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// For a request to be sent and answered, and then for each piece of the answer.
+/// The timeout for a request to be sent and answered, and then for each piece of the response.
 const PATIENCE: Duration = Duration::from_secs(180);
 const RETRIES: usize = 5;
 
@@ -49,7 +49,7 @@ impl S3Options {
             return Err(usage("S3 needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"));
         };
         let url = endpoint.unwrap_or_else(|| format!("https://s3.{region}.amazonaws.com"));
-        // It is not quoted, as a URL may hold a password.
+        // The error does not quote the URL, as it may hold a password.
         let endpoint = parse_endpoint(&url)
             .ok_or_else(|| usage("an S3 endpoint is http://HOST[:PORT] or https://HOST[:PORT]"))?;
         let client = Connector::new(&endpoint).map_err(|error| {
@@ -61,7 +61,7 @@ impl S3Options {
             retry_timeout: Duration::MAX,
             ..Default::default()
         };
-        // Given keys, it looks for none in the instance's metadata.
+        // With explicit keys, the client never asks the instance metadata service for any.
         let mut builder = AmazonS3Builder::new()
             .with_access_key_id(key_id.reveal())
             .with_secret_access_key(key.reveal())
@@ -78,13 +78,13 @@ impl S3Options {
     }
 }
 
-/// Unlike the one of object_store, it talks to the endpoint alone: no proxy and no redirect.
+/// Unlike object_store's connector, this one talks only to the endpoint: no proxy and no redirect.
 #[derive(Debug)]
 struct Connector(reqwest::Client);
 
 impl Connector {
     fn new(endpoint: &Url) -> reqwest::Result<Self> {
-        // It fails only if there is one already.
+        // This fails only if a provider is already installed.
         let _ = provider().as_ref().clone().install_default();
         let mut builder = reqwest::Client::builder()
             .no_proxy()
@@ -92,10 +92,10 @@ impl Connector {
             .http1_only()
             .connect_timeout(CONNECT_TIMEOUT)
             .read_timeout(PATIENCE)
-            // Between requests nothing runs that would notice the end of a kept connection.
+            // Nothing runs between requests that would notice when an idle connection closes.
             .pool_max_idle_per_host(0);
         if endpoint.scheme() == "http" {
-            // Otherwise it insists on the system's authorities, which an image may lack.
+            // Otherwise reqwest requires the system's CA certificates, which an image may lack.
             builder = builder.tls_certs_only([]);
         }
         builder.build().map(Self)
@@ -108,7 +108,7 @@ impl HttpConnector for Connector {
     }
 }
 
-/// It has to be able to stand in a header.
+/// Reads a credential, which must be valid in an HTTP header.
 fn credential(name: &str) -> Result<Option<Secret>> {
     match Secret::find(name)? {
         Some(key) if !key.reveal().bytes().all(|byte| byte.is_ascii_graphic()) => {

@@ -11,7 +11,7 @@ const MIN_PART_BYTES: u64 = 8 << 20;
 const PLANNED_PARTS: u64 = 5000;
 const MAX_PART_BYTES: u64 = 1 << 30;
 
-/// If it is dropped before it is complete, nothing of it stays.
+/// An upload that is dropped before it is complete is aborted.
 pub struct Upload<'a> {
     file: &'a Place,
     stop: &'a Stop,
@@ -24,7 +24,8 @@ pub struct Upload<'a> {
 
 impl Place {
     pub fn upload<'a>(&'a self, expected_bytes: u64, stop: &'a Stop) -> Result<Upload<'a>> {
-        // Not cut short by a stop, since only its answer tells what there is to abort.
+        // A stop signal does not interrupt this request, since its response has the ID needed to
+        // abort the upload.
         let parts = self.wait("write", self.store.objects.put_multipart(&self.path))?;
         let part_bytes =
             (expected_bytes / PLANNED_PARTS).clamp(MIN_PART_BYTES, MAX_PART_BYTES) as usize;
@@ -49,7 +50,8 @@ impl Upload<'_> {
 
     pub fn complete(mut self) -> Result {
         self.send_part()?;
-        // Not cut short either, lest the file appear after its folder has been cleared.
+        // A stop signal does not interrupt this either, or the file could appear after its folder
+        // has been deleted.
         self.file.wait("write", self.parts.complete())?;
         self.is_complete = true;
         Ok(())

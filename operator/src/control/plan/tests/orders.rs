@@ -1,4 +1,4 @@
-//! What the model's servers do when the operator tells them to. It checks rules 3 and 4.
+//! How the model's servers carry out the operator's commands. It checks rules 3 and 4.
 
 use super::nodes::Server;
 use super::pods::Pod;

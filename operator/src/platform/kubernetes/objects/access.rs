@@ -27,9 +27,9 @@ pub struct Credentials {
     pub mounts: Vec<Value>,
 }
 
-/// What lets a pod in the cluster's namespace reach it with the operator's account and certificate,
-/// under the variables that `slotwise backup` reads. For a pod that is not a node, the flags are
-/// whether the spec has `auth` and `tls`. The certificate covers the Service's name.
+/// The volumes and variables with which a pod in the cluster's namespace logs in as the operator,
+/// as `slotwise backup` expects them. For a pod that is not a node, the flags are whether the spec
+/// has `auth` and `tls`. The certificate covers the Service's name.
 pub fn credentials(cluster: &RedisCluster, with_account: bool, with_tls: bool) -> Credentials {
     let mut all = Credentials::default();
     if with_account {
@@ -48,7 +48,7 @@ pub fn credentials(cluster: &RedisCluster, with_account: bool, with_tls: bool) -
 }
 
 impl Credentials {
-    /// Only `keys`: the CA's own key is in no pod.
+    /// Mounts only `keys` of the Secret, so that no pod gets the CA's private key.
     fn mount(&mut self, volume: &str, secret: &str, keys: [&str; 3]) {
         let items = keys.map(|key| json!({"key": key, "path": key}));
         self.volumes
@@ -101,23 +101,25 @@ impl Blueprint<'_> {
         ]
     }
 
-    /// Without its contents.
+    /// An empty Secret, for the caller to fill.
     pub fn secret(&self, name: &str) -> Secret {
         self.object(name, None, json!({}))
     }
 
-    /// What a client needs to verify the nodes, apart from any key.
+    /// The ConfigMap with the CA certificates, which clients need to verify the nodes.
     pub fn authorities(&self, pem: &str) -> ConfigMap {
         self.object(&format!("{}-ca", self.name()), None, json!({"data": {AUTHORITIES: pem}}))
     }
 
-    /// A policy shuts whatever it does not list, so all but the bus is listed: sidecars have ports too.
+    /// A policy blocks whatever it does not list, and sidecars have ports too, so every port but
+    /// the bus is listed.
     pub fn network_policy(&self) -> NetworkPolicy {
         let members = json!({
             "matchLabels": self.selector(None),
             "matchExpressions": [{"key": SHARD_LABEL, "operator": "Exists"}],
         });
-        // Some network plugins know no ranges, so the clients' port is also there by itself.
+        // Some network plugins do not support port ranges, so the clients' port is also listed by
+        // itself.
         let others = json!([
             {"port": PORT},
             {"port": 1, "endPort": BUS_PORT - 1},
@@ -134,7 +136,8 @@ pub fn mounts_accounts(pod: &PodSpec) -> bool {
     pod.volumes.iter().flatten().any(|volume| volume.name == ACCOUNTS_VOLUME)
 }
 
-/// They end in `svc`, which every pod's search path completes, whatever the cluster's domain is.
+/// The names end in `svc`, which every pod's DNS search path completes, whatever the cluster's
+/// domain is.
 pub fn names(cluster: &RedisCluster) -> Names {
     let (name, namespace) = (cluster.name_any(), cluster.namespace().unwrap_or_default());
     let forms = |it: String| [format!("{it}.{namespace}.svc"), format!("{it}.{namespace}"), it];

@@ -49,16 +49,17 @@ const MAX_HOLD_SECONDS: u64 = 300;
 pub struct Blueprint<'a> {
     pub cluster: &'a RedisCluster,
     pub spec: &'a Spec,
-    /// This, and not the spec's engine and image, which may have been refused.
+    /// The engine and image to run. They differ from the spec's if those were refused.
     pub server: Server,
-    /// Of the ConfigMap that pods will mount.
+    /// Identifies the settings in the ConfigMap that pods will mount.
     pub stamp: Option<Stamp>,
     /// Whether pods start from a keyring. Once they have, they always do.
     pub has_accounts: bool,
 }
 
 impl Blueprint<'_> {
-    /// What clients connect to first. It leads to any ready node, which tells them of the rest.
+    /// The Service that clients connect to first. It leads to any ready node, which tells them of
+    /// the rest.
     pub fn client_service(&self) -> Service {
         let ports = [json!({"name": "redis", "port": PORT, "targetPort": "redis"})];
         self.object(
@@ -126,7 +127,7 @@ impl Blueprint<'_> {
         format!("{}-{shard}", self.name())
     }
 
-    /// Of the headless Service and the ConfigMap.
+    /// The name of the headless Service and of the ConfigMap.
     pub fn shared_name(&self) -> String {
         format!("{}-nodes", self.name())
     }

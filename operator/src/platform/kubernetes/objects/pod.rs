@@ -11,7 +11,7 @@ use crate::platform::kubernetes::hosts::ZONE_LABEL;
 
 const USER: u32 = 65532;
 const METRICS_PORT: u16 = 9379;
-/// Time to hand over and to write a snapshot.
+/// Long enough for a manual failover and a snapshot.
 const GRACE_SECONDS: u32 = 60;
 pub(super) const HOST_LABEL: &str = "kubernetes.io/hostname";
 
@@ -47,7 +47,8 @@ impl Blueprint<'_> {
             "enableServiceLinks": false,
             "securityContext": confined_pod(),
             "topologySpreadConstraints": self.spread(shard),
-            // A preference is one score among many. This outweighs that for the emptiest host.
+            // A preference is one score among many. This weight beats the scheduler's preference
+            // for the emptiest host.
             "affinity": {"podAntiAffinity": {
                 "preferredDuringSchedulingIgnoredDuringExecution": [apart(HOST_LABEL), apart(ZONE_LABEL)],
             }},
@@ -111,7 +112,8 @@ impl Blueprint<'_> {
         container
     }
 
-    /// Redis and Valkey get from two scripts what a Slotwise node does by itself.
+    /// For Redis and Valkey, two scripts do what a Slotwise node does by itself at start and at
+    /// shutdown.
     fn launch(&self, container: &mut Value) {
         let (engine, path) = (self.server.engine, |file| format!("{CONFIG_DIR}/{file}"));
         let mut args = ["--cluster-announce-ip", "$(POD_IP)", "--pidfile", "$(PIDFILE)"]
@@ -135,8 +137,8 @@ impl Blueprint<'_> {
     }
 }
 
-/// Gives a pod that is no member those parts of the template that say where pods may run and how they
-/// get their images.
+/// Gives a pod that is not a member the parts of the template that say where pods may run and how
+/// they pull their images.
 pub fn inherit(spec: &Spec, pod: &mut Value) {
     for field in ["imagePullSecrets", "nodeSelector", "priorityClassName", "tolerations"] {
         if let Some(value) = json!(spec.pod_template)["spec"].get(field) {

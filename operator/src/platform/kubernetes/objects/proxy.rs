@@ -13,10 +13,11 @@ use super::{Blueprint, PORT, confined_container, confined_pod, inherit};
 use crate::model::spec::{Proxy, Settings};
 use crate::platform::kubernetes::resource::RedisCluster;
 
-/// Names the cluster. The members' label would put these pods behind their Services.
+/// Its value is the cluster's name. The members' label would put these pods behind the members'
+/// Services.
 const PROXY_LABEL: &str = "slotwise.dev/proxy-for";
 const SHOWN_VOLUME: &str = "slotwise-proxy-tls";
-/// Time for the Service to stop sending new clients to a pod that is going.
+/// Time for the Service to stop sending new clients to a terminating pod.
 const LINGER_SECONDS: u32 = 5;
 
 pub fn proxy_name(cluster: &RedisCluster) -> String {
@@ -64,9 +65,10 @@ impl Blueprint<'_> {
             json!({"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}),
         );
         let mut args = vec!["proxy".into(), format!("--cluster={domain}:{PORT}")];
-        // `kubectl port-forward` comes in by the second.
+        // `kubectl port-forward` connects to the loopback address.
         args.extend(["--bind=$(POD_IP)".into(), "--bind=127.0.0.1".into()]);
-        // The nodes' certificate need cover only the names under that domain, and not the domain.
+        // The nodes' certificate has to cover only the names under that domain, and not the domain
+        // itself.
         args.extend(has_tls.then(|| format!("--tls-server-name=any.{domain}")));
         if let Some(secret) = &proxy.tls_secret_name {
             volumes.push(json!({"name": SHOWN_VOLUME, "secret": {"secretName": secret}}));
@@ -78,7 +80,8 @@ impl Blueprint<'_> {
             args.push(format!("--tls-cert-file={}", path(volume, CERTIFICATE)));
             args.push(format!("--tls-key-file={}", path(volume, KEY)));
         }
-        // The nodes see the proxy's certificate, so it must ask for the clients' in their place.
+        // The nodes see only the proxy's certificate, so the proxy must verify the clients'
+        // certificates for them.
         let settings = Settings::new(self.spec, None);
         if has_tls
             && settings.get("tls-auth-clients").is_some_and(|it| it.eq_ignore_ascii_case("yes"))

@@ -14,7 +14,8 @@ impl Blueprint<'_> {
             "replicas": members,
             "serviceName": self.shared_name(),
             "selector": {"matchLabels": self.selector(Some(shard))},
-            // Only the operator knows which member is the master, so only it may choose what goes.
+            // Only the operator knows which member is the master, so only it may choose which pod
+            // restarts.
             "updateStrategy": {"type": "OnDelete"},
             "podManagementPolicy": "Parallel",
             "template": self.pod_template(shard),
@@ -37,7 +38,7 @@ impl Blueprint<'_> {
     }
 
     /// Lets one member be evicted at a time, and never the last. A drain still ends, because a
-    /// shard with no replica borrows one.
+    /// shard with no replica gets a temporary one.
     pub fn disruption_budget(&self, shard: u16) -> PodDisruptionBudget {
         let spec = json!({
             "minAvailable": self.spec.replicas_per_master.max(1),

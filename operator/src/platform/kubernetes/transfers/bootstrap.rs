@@ -71,7 +71,7 @@ fn listed(skipped: &[SkippedKind]) -> Vec<String> {
     skipped.iter().map(SkippedKind::to_string).collect()
 }
 
-/// The command's own advice is about its flags.
+/// Rewords a failure for the status, since the command's own advice refers to its flags.
 fn advice(Failure { reason, message, retry }: &Failure) -> String {
     let cause = message.split("; --").next().unwrap_or(message);
     let advice = match reason.as_str() {
@@ -85,7 +85,8 @@ fn advice(Failure { reason, message, retry }: &Failure) -> String {
     format!("{cause}; {advice}")
 }
 
-/// Keeps a cluster from being Ready without its data, and for one pass more, which makes its Service.
+/// Keeps a cluster from being Ready until its data is in, and for one more pass, in which its
+/// Service is created.
 pub fn conclude(status: &mut Status, was_done: bool) {
     let Some(BootstrapStatus { state, message, .. }) = status.bootstrap.clone() else { return };
     let (was_paused, message) = (status.phase == Phase::Paused, format!("bootstrap: {message}"));
@@ -108,12 +109,12 @@ pub fn may_start(status: &Status) -> bool {
     status.members().all(|member| member.state == MemberState::Ready)
 }
 
-/// Whether the pod should make way for another. A success stays until it is in the status.
+/// Whether the pod should be deleted. A successful one stays until its result is in the status.
 pub fn is_spent(run: &Run, is_outdated: bool) -> bool {
     match run {
         Run::Ended { outcome: Ok(_), .. } => false,
         Run::Ended { outcome: Err(it), ago } => is_outdated || (it.retry && *ago >= RETRY_DELAY),
-        // The next has the present image and template.
+        // The next pod gets the current image and template.
         Run::Starting { waited, .. } => is_outdated || *waited >= START_TIMEOUT,
         Run::Running { .. } => is_outdated,
     }

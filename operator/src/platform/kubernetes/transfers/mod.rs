@@ -40,15 +40,16 @@ use resource::BackupPhase::Failed;
 pub use resource::{BACKUP_KIND, BACKUP_PLURAL, Backup, BackupSpec, BackupStatus};
 use run::{Progress, Run};
 
-/// A host that has died does not answer for its pod's log.
+/// A request for the log of a pod on a dead host never returns.
 const LOG_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Those of one cluster, for one pass.
+/// The transfers of one cluster, for one pass.
 pub struct Transfers<'a> {
     writer: Writer<'a>,
     templates: Pods<'a>,
     pods: Vec<Arc<Pod>>,
-    /// Oldest first. `None` until they are known, and for good if their CRD is not installed.
+    /// Oldest first. `None` until they have been listed, which never happens if their CRD is not
+    /// installed.
     backups: Option<Vec<Arc<Backup>>>,
     now: Timestamp,
 }
@@ -100,7 +101,7 @@ impl<'a> Transfers<'a> {
         let is_filled = status.bootstrap.as_ref().is_none_or(|it| it.is_done());
         let may_start = is_steady && is_filled && !self.are_under_way();
         for step in self.queue().iter().flat_map(|queue| queue.steps(may_start)) {
-            // The cluster is none the worse, and the step comes up again.
+            // A failed step does not harm the cluster, and a later pass repeats it.
             if let Some(error) = self.take(step, status).await.err().filter(|it| !it.is_stale()) {
                 tracing::warn!("cannot see to a backup: {error}");
             }
@@ -205,7 +206,7 @@ impl<'a> Transfers<'a> {
     }
 }
 
-/// Says so in the backups that wait for, or were being taken of, a cluster that does not exist.
+/// Updates the status of the backups whose cluster does not exist.
 pub async fn report_missing(
     client: &Client,
     caches: &Caches,

@@ -13,9 +13,10 @@ use crate::platform::kubernetes::objects::{
 };
 use crate::platform::kubernetes::resource::RedisCluster;
 
-/// Names the cluster. The members' label would put these pods behind its Services.
+/// Its value is the cluster's name. The members' label would put these pods behind the members'
+/// Services.
 pub const TRANSFER_LABEL: &str = "slotwise.dev/transfer-for";
-/// The kubelet keeps a file in the pod equal to it.
+/// The downward API mirrors this annotation into a file in the pod.
 pub const CUTOVER_ANNOTATION: &str = "slotwise.dev/cutover";
 pub const CONTAINER: &str = "transfer";
 
@@ -46,7 +47,8 @@ impl Pods<'_> {
         self.pod(&name, backup, job, status)
     }
 
-    /// It is outdated by a change of what it is to do, and not by a new image or the cut-over.
+    /// The pod becomes outdated when its command changes, but not on a new image or on the
+    /// cut-over.
     pub fn bootstrap(self, bootstrap: &Bootstrap, status: &Status) -> Pod {
         let Bootstrap { backup, source, leave_behind } = bootstrap;
         let restore = backup.as_ref().map(|from| Job::at("restore", from, true));
@@ -104,8 +106,8 @@ impl Pods<'_> {
             .expect("the body has a pod's types")
     }
 
-    /// The command learns of the other nodes from this one. Its address might go to another
-    /// cluster's pod before the command starts, but its name cannot.
+    /// The node from which the command discovers the others. It is given by name, because its IP
+    /// address might go to another cluster's pod before the command starts.
     fn seed(self, status: &Status) -> Option<String> {
         let mut ready = status.members().filter(|member| member.state == MemberState::Ready);
         let pod = &ready.find(|member| member.role == Some(Role::Master))?.name;

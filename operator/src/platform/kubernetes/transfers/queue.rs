@@ -13,9 +13,9 @@ use crate::model::status::{Condition, ConditionKind, count};
 use crate::platform::kubernetes::inventory::owns;
 use crate::platform::kubernetes::resource::RedisCluster;
 
-/// Slots do not move while a backup runs, so one that hangs must not stay.
+/// Slots do not move while a backup runs, so a backup that hangs must be stopped.
 const RUN_TIMEOUT_HOURS: u64 = 12;
-/// Of the resources that the schedule made.
+/// How many failed backups of the schedule are kept as resources.
 const FAILURES_KEPT: usize = 3;
 
 const UNREADABLE: &str = "every shard, but with a type that only the same server can load";
@@ -44,7 +44,7 @@ pub enum Step<'a> {
     },
     Report(&'a Backup, BackupStatus),
     DeletePod(&'a Backup),
-    /// Deletes the resource. Its files are the business of the backups that come after it.
+    /// Deletes the resource. Its files are left to the retention of later backups.
     Forget(&'a Backup),
 }
 
@@ -65,7 +65,7 @@ impl<'a> Queue<'a> {
             .collect()
     }
 
-    /// How the last backup that has ended did.
+    /// The outcome of the last backup that has ended.
     pub fn condition(&self) -> Option<Condition> {
         let Entry { backup, status, .. } = self.entries.iter().rfind(|it| it.status.has_ended())?;
         let message = format!("backup {}: {}", backup.name_any(), status.message);
@@ -121,7 +121,8 @@ impl<'a> Queue<'a> {
         (next != *status).then_some(Step::Report(backup, next))
     }
 
-    /// While it runs, its path is the folder that it began in, which a later edit does not change.
+    /// While a backup runs, its path is the folder that it began in, which a later edit does not
+    /// change.
     fn located(&self, entry: &Entry, next: BackupStatus, name: Option<&str>) -> BackupStatus {
         let folder = entry.status.path.clone().or_else(|| Some(self.folder(entry.backup)?.path));
         let path = match next.phase {
@@ -132,7 +133,8 @@ impl<'a> Queue<'a> {
         BackupStatus { path, ..next }
     }
 
-    /// Each cluster has its own, so that a copy of a manifest does not expire the original's backups.
+    /// Each cluster has its own folder, so that a cluster made from a copied manifest does not
+    /// expire the original's backups.
     fn folder(&self, backup: &Backup) -> Option<Location> {
         let own = backup.spec()?.destination;
         let destination = own.as_ref().or(self.policy.map(|policy| &policy.destination))?;
@@ -143,7 +145,8 @@ impl<'a> Queue<'a> {
         owns(self.cluster, backup)
     }
 
-    /// Without this, a cluster that never settles would go unsaved with nothing to show it.
+    /// Without this check, a cluster that never settles would have no backups, and no failure to
+    /// show for it.
     fn is_overtaken(&self, backup: &Backup) -> bool {
         let due = self.policy.and_then(|policy| policy.last_due(self.now));
         let times = due.zip(backup.creation_timestamp());

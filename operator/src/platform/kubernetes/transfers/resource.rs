@@ -87,7 +87,7 @@ pub struct Verdict {
 }
 
 impl Backup {
-    /// Its name follows from the time, so that it is made only once.
+    /// The name is derived from the time, so that each scheduled backup is created only once.
     pub fn scheduled(cluster: &RedisCluster, due: Timestamp) -> Self {
         let metadata = ObjectMeta {
             name: Some(format!("{}-{}", cluster.name_any(), due.strftime("%Y%m%d-%H%M"))),
@@ -135,7 +135,7 @@ impl BackupStatus {
         matches!(self.phase, BackupPhase::Complete | BackupPhase::Failed)
     }
 
-    /// One that has yet to start may have been applied just ahead of its cluster.
+    /// A backup that has not started may have been applied just before its cluster.
     pub fn without_cluster(self, name: &str, now: Timestamp) -> Self {
         let message = &format!("there is no RedisCluster named {name}");
         match self.phase {

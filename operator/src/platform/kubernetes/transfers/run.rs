@@ -12,11 +12,11 @@ use crate::platform::kubernetes::claims::unschedulable;
 use crate::platform::kubernetes::containers;
 use crate::transfer::SkippedKind;
 
-/// A pod that has not started by then is given up, since it holds the cluster as it is.
+/// A pod that has not started by then is given up, since it blocks slot moves and updates.
 pub const START_TIMEOUT: Duration = Duration::from_secs(300);
 /// A pod that tolerates every taint is never evicted from a dead host.
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(300);
-/// Those of a command that says that another try would be of no use.
+/// The exit codes with which a command says that retrying is of no use.
 const FINAL_EXIT_CODES: [i32; 5] = [2, 5, 6, 7, 8];
 
 #[derive(Clone, Debug, PartialEq)]
@@ -56,7 +56,8 @@ pub struct Progress {
 }
 
 impl Run {
-    /// Goes by the container and not by the pod's phase, which an injected sidecar keeps at Running.
+    /// Reads the container's state and not the pod's phase, which an injected sidecar keeps at
+    /// Running.
     pub fn of(pod: &Pod, now: Timestamp) -> Self {
         let since = |time: Option<&Time>| {
             time.and_then(|it| now.duration_since(it.0).try_into().ok()).unwrap_or_default()
