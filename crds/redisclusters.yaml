@@ -599,7 +599,7 @@ spec:
                 properties:
                   hostTimeoutSeconds:
                     description: |-
-                      How long a host may be unreachable before its members are made anew elsewhere, where
+                      How long a host may be unreachable before its members are recreated elsewhere, where
                       another member has their data. 300 unless set.
                     maximum: 4294967295
                     minimum: 0

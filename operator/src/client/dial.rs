@@ -49,7 +49,7 @@ impl Dialer {
                 None => {
                     let socket = TcpStream::connect(to.socket).await?;
                     socket.set_nodelay(true)?;
-                    give_up_on_silence(&socket)?;
+                    enable_keepalive(&socket)?;
                     Box::new(socket)
                 }
             };
@@ -63,7 +63,7 @@ impl Dialer {
 
 /// A node that its peers still hear is never flagged as failed. If only the route from here to it
 /// is broken, TCP would take a quarter of an hour to notice without these options.
-fn give_up_on_silence(socket: &TcpStream) -> io::Result<()> {
+fn enable_keepalive(socket: &TcpStream) -> io::Result<()> {
     sockopt::set_socket_keepalive(socket, true)?;
     sockopt::set_tcp_keepidle(socket, KEEPALIVE_INTERVAL)?;
     sockopt::set_tcp_keepintvl(socket, KEEPALIVE_INTERVAL)?;

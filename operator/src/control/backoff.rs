@@ -21,29 +21,29 @@ pub struct Task {
 }
 
 #[derive(Debug)]
-pub struct Failure {
+pub struct TaskFailure {
     pub task: Task,
-    pub is_platforms: bool,
+    pub is_from_platform: bool,
     /// Includes the server's own error.
     pub message: String,
 }
 
 #[derive(Default)]
-pub struct Setbacks(BTreeMap<Task, Setback>);
+pub struct Backoff(BTreeMap<Task, FailedTask>);
 
-struct Setback {
-    failure: Failure,
+struct FailedTask {
+    failure: TaskFailure,
     tries: u32,
     retry_at: Instant,
 }
 
-impl Setbacks {
+impl Backoff {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
     pub fn is_due(&self, task: Task, now: Instant) -> bool {
-        self.0.get(&task).is_none_or(|setback| setback.retry_at <= now)
+        self.0.get(&task).is_none_or(|failed| failed.retry_at <= now)
     }
 
     pub fn retain(&mut self, is_kept: impl Fn(Task) -> bool) {
@@ -51,24 +51,26 @@ impl Setbacks {
     }
 
     /// Records the outcome of the tasks that were due at `started`.
-    pub fn record(&mut self, failures: Vec<Failure>, started: Instant, now: Instant) {
+    pub fn record(&mut self, failures: Vec<TaskFailure>, started: Instant, now: Instant) {
         let tried: BTreeMap<_, _> = self.0.extract_if(.., |_, it| it.retry_at <= started).collect();
         for failure in failures {
-            let earlier = tried.get(&failure.task).map_or(0, |setback| setback.tries);
+            let earlier = tried.get(&failure.task).map_or(0, |failed| failed.tries);
             let delay = FIRST_DELAY.saturating_mul(2u32.saturating_pow(earlier)).min(LONGEST_DELAY);
-            let setback = Setback { failure, tries: earlier + 1, retry_at: now + delay };
-            self.0.insert(setback.failure.task, setback);
+            let failed = FailedTask { failure, tries: earlier + 1, retry_at: now + delay };
+            self.0.insert(failed.failure.task, failed);
         }
     }
 
     /// The reason and message for the status.
     pub fn report(&self) -> Option<(&'static str, &str)> {
-        self.0.values().find_map(|Setback { failure, tries, .. }| match failure.is_platforms {
-            true => Some(("Blocked", failure.message.as_str())),
-            false if *tries >= NODE_FAILURES_BEFORE_REPORT => {
-                Some(("ActionFailed", &failure.message))
+        self.0.values().find_map(|FailedTask { failure, tries, .. }| {
+            match failure.is_from_platform {
+                true => Some(("Blocked", failure.message.as_str())),
+                false if *tries >= NODE_FAILURES_BEFORE_REPORT => {
+                    Some(("ActionFailed", &failure.message))
+                }
+                false => None,
             }
-            false => None,
         })
     }
 }
@@ -81,20 +83,21 @@ mod tests {
 
     #[test]
     fn the_wait_doubles_up_to_a_limit_and_a_success_ends_it() {
-        let (mut setbacks, mut now, mut waits) = (Setbacks::default(), Instant::now(), Vec::new());
+        let (mut backoff, mut now, mut waits) = (Backoff::default(), Instant::now(), Vec::new());
         for tries in 1..=10 {
-            let failure = Failure { task: TASK, is_platforms: false, message: "OOM".into() };
-            setbacks.record(vec![failure], now, now);
-            assert_eq!(setbacks.report(), (tries >= 4).then_some(("ActionFailed", "OOM")));
+            let failure =
+                TaskFailure { task: TASK, is_from_platform: false, message: "OOM".into() };
+            backoff.record(vec![failure], now, now);
+            assert_eq!(backoff.report(), (tries >= 4).then_some(("ActionFailed", "OOM")));
             let failed_at = now;
-            while !setbacks.is_due(TASK, now) {
-                setbacks.record(Vec::new(), now, now);
+            while !backoff.is_due(TASK, now) {
+                backoff.record(Vec::new(), now, now);
                 now += FIRST_DELAY;
             }
             waits.push((now - failed_at).as_secs());
         }
         assert_eq!(waits, [0, 0, 1, 2, 4, 8, 16, 32, 60, 60]);
-        setbacks.record(Vec::new(), now, now);
-        assert!(setbacks.is_empty());
+        backoff.record(Vec::new(), now, now);
+        assert!(backoff.is_empty());
     }
 }

@@ -11,7 +11,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use crate::model::record::Record;
-use crate::model::status::{MemberState, Role, Truth};
+use crate::model::status::{ConditionStatus, MemberState, Role};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -27,7 +27,7 @@ const GAUGES: [(&str, &str, Samples); 9] = [
     ("condition", "Whether a condition holds", |it| {
         let conditions = it.status.conditions.iter();
         conditions
-            .map(|it| (label("condition", it.kind), (it.status == Truth::True).into()))
+            .map(|it| (label("condition", it.kind), (it.status == ConditionStatus::True).into()))
             .collect()
     }),
     ("masters", "Shards that own slots", |it| one(it.status.masters.into())),

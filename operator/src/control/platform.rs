@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::model::access::{Access, Keyring};
+use crate::model::access::{Keyring, SecurityState};
 use crate::model::spec::{Settings, Spec, Stamp};
 use crate::model::status::{Server, Status};
 use crate::model::topology::MemberId;
@@ -65,7 +65,7 @@ pub struct Inventory {
     pub instances: BTreeMap<MemberId, Instance>,
     /// Whether a backup, restore or import is running, which a failover or a slot move would break.
     pub is_held: bool,
-    pub access: Access,
+    pub access: SecurityState,
 }
 
 /// The pod or process of a member.

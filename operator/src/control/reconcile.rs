@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use crate::control::act::{self, task};
-use crate::control::backoff::{Failure, Setbacks, Task};
+use crate::control::backoff::{Backoff, Task, TaskFailure};
 use crate::control::metrics;
 use crate::control::observe::{Observation, Sessions, observe, weigh};
 use crate::control::plan::{Action, Plan, plan};
@@ -18,7 +18,7 @@ const PREPARATION: Task = Task { member: None, purpose: "prepare" };
 #[derive(Default)]
 pub struct Reconciler {
     sessions: Sessions,
-    setbacks: Setbacks,
+    backoff: Backoff,
     /// The spec under which the failures in `backoff` happened.
     spec: Option<Spec>,
 }
@@ -44,8 +44,8 @@ impl Reconciler {
         // An edit may fix the failure, so it clears the backoff.
         let is_edited = self.spec.replace(spec.clone()).as_ref() != Some(spec);
         let tasks: BTreeSet<_> = plan.actions.iter().map(task).chain([PREPARATION]).collect();
-        self.setbacks.retain(|task| !is_edited && tasks.contains(&task));
-        if let Some((reason, message)) = self.setbacks.report() {
+        self.backoff.retain(|task| !is_edited && tasks.contains(&task));
+        if let Some((reason, message)) = self.backoff.report() {
             plan.status.conclude(Phase::Degraded, reason, message);
         }
         Ok((observation, plan))
@@ -62,31 +62,35 @@ impl Reconciler {
     ) -> Vec<String> {
         let (started, mut failures) = (Instant::now(), Vec::new());
         let mut is_prepared = false;
-        if !spec.paused && self.setbacks.is_due(PREPARATION, started) {
+        if !spec.paused && self.backoff.is_due(PREPARATION, started) {
             match platform.prepare(spec, plan.settings.as_ref()).await {
                 Ok(()) => is_prepared = true,
                 Err(error) if P::is_stale(&error) => {}
                 Err(error) => {
                     let message = error.to_string();
-                    failures.push(Failure { task: PREPARATION, is_platforms: true, message });
+                    failures.push(TaskFailure {
+                        task: PREPARATION,
+                        is_from_platform: true,
+                        message,
+                    });
                 }
             }
         }
         // The cluster is healed even while `prepare` fails.
         let is_possible = |action: &&Action| {
-            (is_prepared || !action.needs_template()) && self.setbacks.is_due(task(action), started)
+            (is_prepared || !action.needs_template()) && self.backoff.is_due(task(action), started)
         };
         let actions: Vec<_> = plan.actions.iter().filter(is_possible).collect();
         let sessions = &mut self.sessions;
         failures.extend(act::carry_out(&actions, spec, observation, platform, sessions).await);
         let messages = failures.iter().map(|failure| failure.message.clone()).collect();
         metrics::count_failures(failures.len());
-        self.setbacks.record(failures, started, Instant::now());
+        self.backoff.record(failures, started, Instant::now());
         messages
     }
 
     /// Whether the next pass is worth starting at once.
     pub fn should_hurry(&self, plan: &Plan) -> bool {
-        plan.is_urgent() && self.setbacks.is_empty()
+        plan.is_urgent() && self.backoff.is_empty()
     }
 }

@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
-use crate::model::status::{ConditionKind, MemberState, MemberStatus, Phase, Role, Status, Truth};
+use crate::model::status::{
+    ConditionKind, ConditionStatus, MemberState, MemberStatus, Phase, Role, Status,
+};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
@@ -70,7 +72,7 @@ fn about_backup(before: &Status, after: &Status) -> Option<Event> {
     let [was, is] = [before, after].map(|status| status.condition(ConditionKind::BackedUp));
     let is = is.filter(|is| was.is_none_or(|was| was.message != is.message))?;
     let event = Event::normal(&is.reason, is.message.clone());
-    Some(Event { is_warning: is.status == Truth::False, ..event })
+    Some(Event { is_warning: is.status == ConditionStatus::False, ..event })
 }
 
 fn about_balance(before: &Status, after: &Status) -> Option<Event> {

@@ -123,7 +123,7 @@ pub struct Condition {
     #[serde(rename = "type")]
     pub kind: ConditionKind,
     /// Whether it holds.
-    pub status: Truth,
+    pub status: ConditionStatus,
     /// Why, in a word, for programs.
     pub reason: String,
     /// Why, for people.
@@ -154,7 +154,7 @@ pub enum ConditionKind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-pub enum Truth {
+pub enum ConditionStatus {
     True,
     False,
 }
@@ -288,7 +288,7 @@ impl Server {
 
 impl Condition {
     pub fn new(kind: ConditionKind, holds: bool, reason: &str, message: &str) -> Self {
-        let status = if holds { Truth::True } else { Truth::False };
+        let status = if holds { ConditionStatus::True } else { ConditionStatus::False };
         let (reason, message) = (reason.to_owned(), message.to_owned());
         Self {
             kind,

@@ -15,14 +15,14 @@ use std::rc::Rc;
 
 use tokio::time::Instant;
 
-use super::cluster::Cluster;
-use super::ledger::Account;
-use super::link::{Budget, Failure, TOO_LONG};
+use super::cluster::Upstream;
+use super::link::{LinkFailure, ReplyBudget, TOO_LONG};
+use super::memory_budget::ClientMemory;
 use super::merge::{Merge, error};
 use super::pool::Pool;
 use super::request::Request;
-use super::retry::{Detour, Retry, unknown_outcome};
-use super::table::{Command, Way};
+use super::retry::{Rejection, Retry, unknown_outcome};
+use super::table::{CommandInfo, Routing};
 use crate::client::resp::encode;
 use crate::client::resp::frame::{content, elements, is_error};
 use crate::model::topology::Slot;
@@ -36,7 +36,7 @@ const MAX_UNREPEATABLE_PARTS: usize = 16;
 pub struct Batch {
     requests: Vec<u8>,
     parts: Vec<Part>,
-    entries: VecDeque<Entry>,
+    entries: VecDeque<BatchEntry>,
     /// The buffers that the replies are in.
     replies: Vec<Vec<u8>>,
     /// While the first entry is being run again by itself, how many buffers there were before.
@@ -49,7 +49,7 @@ pub struct Batch {
 }
 
 /// One of the client's commands.
-struct Entry {
+struct BatchEntry {
     parts: Range<usize>,
     /// How to merge the replies of the parts. `None` if there is only one part.
     merge: Option<(Merge, Vec<usize>)>,
@@ -73,7 +73,7 @@ struct Part {
 struct SlotMarks([u64; Slot::COUNT / 64]);
 
 /// The parts for one node, in one round.
-struct Bundle {
+struct NodeBatch {
     node: SocketAddr,
     requests: Vec<u8>,
     /// The part that each request belongs to; `None` for an ASKING.
@@ -114,9 +114,9 @@ impl Batch {
     }
 
     /// Adds the request if it fits, and returns whether it did. The first always fits.
-    pub fn offer(&mut self, request: Request, command: &Command) -> bool {
+    pub fn offer(&mut self, request: Request, command: &CommandInfo) -> bool {
         let slot = command.first_key(request).map(Slot::of);
-        let step = if let Way::Split(step, _) = command.way { step } else { request.len() };
+        let step = if let Routing::Split(step, _) = command.routing { step } else { request.len() };
         let further_keys = (1 + step..request.len()).step_by(step);
         let parts = self.parts.len() + 1 + further_keys.len();
         let further_slots = further_keys.filter_map(|at| request.word(at)).map(Slot::of);
@@ -133,13 +133,13 @@ impl Batch {
     }
 
     /// `slot` is that of its first key.
-    pub fn push(&mut self, request: Request, command: &Command, slot: Option<Slot>) {
-        match command.way {
-            Way::Split(step, _) if request.len() == 1 + step => {
+    pub fn push(&mut self, request: Request, command: &CommandInfo, slot: Option<Slot>) {
+        match command.routing {
+            Routing::Split(step, _) if request.len() == 1 + step => {
                 self.push_to(request.bytes, command, slot);
                 self.parts.last_mut().expect("it was just added").has_one_key = true;
             }
-            Way::Split(step, merge)
+            Routing::Split(step, merge)
                 if request.words().skip(1).step_by(step).any(|key| Some(Slot::of(key)) != slot) =>
             {
                 self.push_split(request, command, step, merge);
@@ -148,28 +148,30 @@ impl Batch {
         }
     }
 
-    pub fn push_to(&mut self, request: &[u8], command: &Command, slot: Option<Slot>) {
+    pub fn push_to(&mut self, request: &[u8], command: &CommandInfo, slot: Option<Slot>) {
         let request = self.keep(request);
         self.add_part(request, command, slot);
         self.entries
-            .push_back(Entry { parts: self.parts.len() - 1..self.parts.len(), merge: None });
+            .push_back(BatchEntry { parts: self.parts.len() - 1..self.parts.len(), merge: None });
     }
 
     /// `shards` has one slot of each master.
     pub fn push_to_all(
         &mut self,
         request: Request,
-        command: &Command,
+        command: &CommandInfo,
         shards: &[Slot],
         merge: Merge,
     ) {
         let (first, request) = (self.parts.len(), self.keep(request.bytes));
         shards.iter().for_each(|&slot| self.add_part(request.clone(), command, Some(slot)));
-        self.entries
-            .push_back(Entry { parts: first..self.parts.len(), merge: Some((merge, Vec::new())) });
+        self.entries.push_back(BatchEntry {
+            parts: first..self.parts.len(),
+            merge: Some((merge, Vec::new())),
+        });
     }
 
-    fn push_split(&mut self, request: Request, command: &Command, step: usize, merge: Merge) {
+    fn push_split(&mut self, request: Request, command: &CommandInfo, step: usize, merge: Merge) {
         let words = Vec::from_iter(request.words());
         let (mut groups, mut places) = (Vec::new(), BTreeMap::new());
         let order = words[1..].chunks(step).map(|item| {
@@ -189,7 +191,7 @@ impl Batch {
             self.parts.last_mut().expect("it was just added").has_one_key = words.len() == step + 1;
         }
         self.entries
-            .push_back(Entry { parts: first..self.parts.len(), merge: Some((merge, order)) });
+            .push_back(BatchEntry { parts: first..self.parts.len(), merge: Some((merge, order)) });
     }
 
     fn keep(&mut self, request: &[u8]) -> Range<usize> {
@@ -197,8 +199,8 @@ impl Batch {
         self.requests.len() - request.len()..self.requests.len()
     }
 
-    fn add_part(&mut self, request: Range<usize>, command: &Command, slot: Option<Slot>) {
-        let &Command { is_read, has_one_key, .. } = command;
+    fn add_part(&mut self, request: Range<usize>, command: &CommandInfo, slot: Option<Slot>) {
+        let &CommandInfo { is_read, has_one_key, .. } = command;
         if let Some(slot) = slot.filter(|_| is_read) {
             self.read.insert(slot);
         }
@@ -215,9 +217,9 @@ impl Batch {
 
     /// Runs rounds until every part has a reply. The client's limit applies to all replies
     /// together, or to each one if the batch is unrepeatable.
-    pub async fn run(&mut self, cluster: &Rc<Cluster>, pool: &Pool, account: &Rc<Account>) {
+    pub async fn run(&mut self, cluster: &Rc<Upstream>, pool: &Pool, memory: &Rc<ClientMemory>) {
         let room = if self.is_unrepeatable { self.parts.len() } else { 1 };
-        let (mut retry, budget) = (Retry::new(), Budget::new(account, room));
+        let (mut retry, budget) = (Retry::new(), ReplyBudget::new(memory, room));
         while let Some(why) = self.round(cluster, pool, &budget, &mut retry).await {
             self.refuse_overtaken(retry.failures);
             if let Err(reply) = retry.after(cluster, &why).await {
@@ -231,9 +233,9 @@ impl Batch {
     /// no room beside the others. The batch is then not empty, and is to be run again.
     pub fn finish(&mut self, out: &mut Vec<u8>) -> usize {
         let mut longest = 0;
-        while let Some(Entry { parts, merge }) = self.entries.pop_front() {
+        while let Some(BatchEntry { parts, merge }) = self.entries.pop_front() {
             if self.reopen(parts.clone()) {
-                self.entries.push_front(Entry { parts, merge });
+                self.entries.push_front(BatchEntry { parts, merge });
                 return usize::MAX;
             }
             let start = out.len();
@@ -262,15 +264,15 @@ impl Batch {
     /// Returns why another round is needed, if one is.
     async fn round(
         &mut self,
-        cluster: &Rc<Cluster>,
+        cluster: &Rc<Upstream>,
         pool: &Pool,
-        budget: &Rc<Budget>,
+        budget: &Rc<ReplyBudget>,
         retry: &mut Retry,
     ) -> Option<String> {
         let (bundles, mut why) = self.bundle(cluster, retry.failures);
         // A blocking command is always alone.
         let began = (retry.failures > 0 && self.parts.len() == 1).then(Instant::now);
-        let send = |Bundle { node, requests, parts }| {
+        let send = |NodeBatch { node, requests, parts }| {
             (pool.link(cluster, node).send(requests, parts.len(), budget), parts)
         };
         for (answers, parts) in Vec::from_iter(bundles.into_iter().map(send)) {
@@ -280,20 +282,21 @@ impl Batch {
                 let range = std::mem::replace(&mut start, end)..end;
                 let Some(part) = part.map(|index| &mut self.parts[index]) else { continue };
                 let reply = &answers.bytes[range.clone()];
-                match Detour::read(reply, part.slot, cluster) {
+                match Rejection::read(reply, part.slot, cluster) {
                     None => part.reply = Some((buffer, range)),
-                    Some(detour) => {
-                        part.ask = if let Detour::Ask(node) = detour { Some(node) } else { None };
+                    Some(rejection) => {
+                        part.ask =
+                            if let Rejection::Ask(node) = rejection { Some(node) } else { None };
                         why = Some(String::from_utf8_lossy(content(reply)).into_owned());
                     }
                 }
             }
             self.replies.push(answers.bytes);
-            if let (Some(began), None | Some(Failure::Lost(_))) = (began, &answers.failure) {
+            if let (Some(began), None | Some(LinkFailure::Lost(_))) = (began, &answers.failure) {
                 retry.was_held(began.elapsed());
             }
             if let Some(failure) = answers.failure {
-                cluster.doubt();
+                cluster.mark_stale();
                 for &part in parts[answers.ends.len()..].iter().flatten() {
                     why = self.fail(part, &failure).or(why);
                 }
@@ -302,8 +305,8 @@ impl Batch {
         why
     }
 
-    fn bundle(&mut self, cluster: &Cluster, round: u32) -> (Vec<Bundle>, Option<String>) {
-        let (map, mut bundles, mut why) = (cluster.map.borrow(), Vec::<Bundle>::new(), None);
+    fn bundle(&mut self, cluster: &Upstream, round: u32) -> (Vec<NodeBatch>, Option<String>) {
+        let (map, mut bundles, mut why) = (cluster.map.borrow(), Vec::<NodeBatch>::new(), None);
         for (index, part) in self.parts.iter_mut().enumerate().filter(|(_, it)| it.reply.is_none())
         {
             let Some(node) = part.ask.or_else(|| map.node_for(part.slot, round)) else {
@@ -311,7 +314,7 @@ impl Batch {
                 continue;
             };
             let place = bundles.iter().position(|it| it.node == node).unwrap_or_else(|| {
-                bundles.push(Bundle {
+                bundles.push(NodeBatch {
                     node,
                     requests: Vec::with_capacity(512),
                     parts: Vec::with_capacity(16),
@@ -331,14 +334,14 @@ impl Batch {
     }
 
     /// Handles a part's failure, and returns the reason if the part should be sent again.
-    fn fail(&mut self, part: usize, failure: &Failure) -> Option<String> {
+    fn fail(&mut self, part: usize, failure: &LinkFailure) -> Option<String> {
         self.parts[part].ask = None;
         match failure {
-            Failure::Lost(why) if !self.parts[part].is_read => {
+            LinkFailure::Lost(why) if !self.parts[part].is_read => {
                 self.answer(part, unknown_outcome(why))
             }
-            Failure::Lost(why) | Failure::Unreachable(why) => return Some(why.clone()),
-            Failure::Denied(reply) => {
+            LinkFailure::Lost(why) | LinkFailure::Unreachable(why) => return Some(why.clone()),
+            LinkFailure::Denied(reply) => {
                 self.is_denied = true;
                 self.answer(part, reply.clone());
             }

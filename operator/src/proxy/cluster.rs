@@ -31,7 +31,7 @@ const MAX_REPLY_BYTES: usize = 16 << 20;
 /// Finds the addresses at which to ask first. It may block.
 pub type Seeds = std::sync::Arc<dyn Fn() -> crate::client::Result<Vec<Address>> + Send + Sync>;
 
-pub struct Cluster {
+pub struct Upstream {
     pub map: RefCell<Map>,
     /// `None` until the cluster has answered.
     pub table: RefCell<Option<Rc<Table>>>,
@@ -46,13 +46,13 @@ pub struct Cluster {
 }
 
 /// The node from which the topology is read.
-struct Source {
+struct TopologySource {
     address: Address,
     is_seed: bool,
     wire: Wire,
 }
 
-impl Cluster {
+impl Upstream {
     pub fn new(dialer: Dialer) -> Self {
         let (map, table, version, trouble, is_doubted, wanted, begun, ended) = Default::default();
         let dialer = RefCell::new(dialer);
@@ -60,7 +60,7 @@ impl Cluster {
     }
 
     /// Asks for a new survey, because something has happened that the map does not explain.
-    pub fn doubt(&self) {
+    pub fn mark_stale(&self) {
         self.is_doubted.set(true);
         self.wanted.notify_one();
     }
@@ -90,7 +90,7 @@ impl Cluster {
         let (mut source, mut turn, mut renewed) = (None, 0, None::<Instant>);
         loop {
             self.begun.update(|number| number + 1);
-            let (was_doubted, before) = (self.is_doubted.take(), self.map.borrow().fingerprint);
+            let (was_stale, before) = (self.is_doubted.take(), self.map.borrow().fingerprint);
             let is_due = renewed.is_none_or(|at| at.elapsed() > RENEWAL_INTERVAL);
             let survey = async {
                 let mut source = match source.take() {
@@ -114,7 +114,7 @@ impl Cluster {
 
             // A node whose view has not changed although the map is stale may be partitioned, so
             // the next node is asked.
-            let is_behind = was_doubted && self.map.borrow().fingerprint == before;
+            let is_behind = was_stale && self.map.borrow().fingerprint == before;
             source = outcome.ok().filter(|_| !is_behind);
             if source.is_some() {
                 sleep(LEAST_INTERVAL).await;
@@ -126,7 +126,7 @@ impl Cluster {
     }
 
     /// Alternates between the seeds and the known members, as either may be out of date.
-    async fn connect(&self, seeds: &Seeds, turn: &mut usize) -> io::Result<Source> {
+    async fn connect(&self, seeds: &Seeds, turn: &mut usize) -> io::Result<TopologySource> {
         *turn += 1;
         let mut candidates = Vec::from_iter(self.map.borrow().addresses().cloned());
         let is_seed = candidates.is_empty() || *turn % 2 == 1;
@@ -144,22 +144,22 @@ impl Cluster {
             // A node that has not been given its accounts yet refuses AUTH, and still answers.
             wire.call(&auth, MAX_REPLY_BYTES).await.map_err(at)?;
         }
-        Ok(Source { address, is_seed, wire })
+        Ok(TopologySource { address, is_seed, wire })
     }
 
-    async fn read_map(&self, source: &mut Source) -> io::Result<()> {
+    async fn read_map(&self, source: &mut TopologySource) -> io::Result<()> {
         let nodes = source.ask(&[b"CLUSTER", b"NODES"]).await?;
         let view: View =
             String::from_utf8_lossy(content(&nodes)).parse().map_err(io::Error::other)?;
         let map = Map::new(&view, &source.address);
-        if map.shards().is_empty() || !(source.is_seed || map.is_akin_to(&self.map.borrow())) {
+        if map.shards().is_empty() || !(source.is_seed || map.is_same_cluster(&self.map.borrow())) {
             return Err(io::Error::other(format!("{} knows of no slots here", source.address)));
         }
         self.map.replace(map);
         Ok(())
     }
 
-    async fn renew(&self, source: &mut Source) -> io::Result<()> {
+    async fn renew(&self, source: &mut TopologySource) -> io::Result<()> {
         self.renew_login();
         let info = source.ask(&[b"INFO", b"server"]).await?;
         let info = String::from_utf8_lossy(content(&info));
@@ -185,7 +185,7 @@ impl Cluster {
     }
 }
 
-impl Source {
+impl TopologySource {
     async fn ask(&mut self, words: Words<'_>) -> io::Result<Vec<u8>> {
         let why = match self.wire.call(words, MAX_REPLY_BYTES).await {
             Ok(reply) if !is_error(&reply) => return Ok(reply),

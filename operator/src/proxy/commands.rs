@@ -7,28 +7,28 @@ use super::merge::{bulk, error, integer};
 use super::pool::{Identity, Pool};
 use super::request::Request;
 use super::scan::Cursor;
-use super::session::Session;
-use super::subscriptions::{Kind, Subscriptions};
-use super::table::Command;
+use super::session::ClientSession;
+use super::subscriptions::{SubscriptionKind, Subscriptions};
+use super::table::CommandInfo;
 use super::transaction::{Route, Transaction};
 use crate::client::resp::frame::{content, elements};
 use crate::client::resp::{digits, encode, number};
 
 const OK: &[u8] = b"+OK\r\n";
 
-type Answer = Result<Vec<u8>, Vec<u8>>;
+type LocalReply = Result<Vec<u8>, Vec<u8>>;
 
-impl Session {
+impl ClientSession {
     pub async fn answer_own(
         &mut self,
         request: Request<'_>,
         name: &str,
-        command: &Command,
+        command: &CommandInfo,
     ) -> Vec<u8> {
         let args = &Vec::from_iter(request.words().skip(1))[..];
         let (proxy, pool) = (self.proxy.clone(), self.own.clone());
-        let account = self.buffers.account.clone();
-        let route = Route { cluster: &proxy.cluster, pool: &pool, account: &account };
+        let memory = self.buffers.memory.clone();
+        let route = Route { cluster: &proxy.cluster, pool: &pool, memory: &memory };
         let _busy = proxy.busy.clone();
         let answer = match (name, args) {
             ("ping", [] | [_]) => Ok(self.pong(args.first().copied())),
@@ -91,7 +91,7 @@ impl Session {
         Ok(())
     }
 
-    async fn hello(&mut self, args: &[&[u8]]) -> Answer {
+    async fn hello(&mut self, args: &[&[u8]]) -> LocalReply {
         let (mut identity, mut name) = (self.own.identity.clone(), None);
         let mut options = args.get(1..).unwrap_or_default();
         identity.is_resp3 = match args.first().copied() {
@@ -155,10 +155,10 @@ impl Session {
             std::process::id(),
             proxy.clients.count(),
             proxy.max_clients,
-            proxy.ledger.total(),
-            proxy.ledger.limit,
+            proxy.memory_budget.total(),
+            proxy.memory_budget.limit,
             proxy.commands.get(),
-            proxy.ledger.evictions(),
+            proxy.memory_budget.evictions(),
             proxy.cluster.map.borrow().shards().len(),
         );
         let mut out = Vec::new();
@@ -166,7 +166,7 @@ impl Session {
         out
     }
 
-    fn client(&mut self, args: &[&[u8]]) -> Answer {
+    fn client(&mut self, args: &[&[u8]]) -> LocalReply {
         let mut out = Vec::new();
         match (&args[0].to_ascii_lowercase()[..], &self.name) {
             (b"id", _) => integer(self.id as i64, &mut out),
@@ -181,7 +181,7 @@ impl Session {
         Ok(out)
     }
 
-    async fn scan(&mut self, args: &[&[u8]], command: &Command) -> Answer {
+    async fn scan(&mut self, args: &[&[u8]], command: &CommandInfo) -> LocalReply {
         let proxy = self.proxy.clone();
         let cluster = &proxy.cluster;
         let shards = cluster.shards().await?;
@@ -193,7 +193,7 @@ impl Session {
         encode(&[&[b"SCAN", &within[..]], &args[1..]].concat(), &mut request);
         self.batch.push_to(&request, command, Some(shards[shard]));
         let pool = self.pool_for(&request);
-        self.batch.run(cluster, &pool, &self.buffers.account).await;
+        self.batch.run(cluster, &pool, &self.buffers.memory).await;
         self.batch.finish(&mut reply);
         let [within, keys] = Vec::from_iter(elements(&reply))[..] else { return Err(reply) };
 
@@ -214,8 +214,8 @@ impl Session {
         Ok(out)
     }
 
-    async fn change_subscriptions(&mut self, verb: &str, names: &[&[u8]]) -> Answer {
-        let kinds = [Kind::Channel, Kind::Pattern, Kind::Shard];
+    async fn change_subscriptions(&mut self, verb: &str, names: &[&[u8]]) -> LocalReply {
+        let kinds = [SubscriptionKind::Channel, SubscriptionKind::Pattern, SubscriptionKind::Shard];
         let kind = kinds.into_iter().find(|kind| kind.verbs().contains(&verb));
         let kind = kind.ok_or_else(|| error("ERR syntax error"))?;
         let new = || Subscriptions::new(self.own.identity.clone(), self.proxy.max_bytes);

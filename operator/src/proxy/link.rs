@@ -15,8 +15,8 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at};
 
-use super::cluster::Cluster;
-use super::ledger::{Account, Charge};
+use super::cluster::Upstream;
+use super::memory_budget::{Charge, ClientMemory};
 use super::merge::error;
 use super::pool::Identity;
 use crate::client::resp::frame::Scanner;
@@ -34,7 +34,7 @@ pub const TOO_LONG: &str =
 pub struct Link(mpsc::UnboundedSender<Job>);
 
 /// How many bytes of replies a client may be holding.
-pub struct Budget {
+pub struct ReplyBudget {
     room: usize,
     used: Charge,
 }
@@ -45,22 +45,22 @@ struct Job {
     /// almost no memory.
     requests: Weak<Cell<Vec<u8>>>,
     count: usize,
-    budget: Rc<Budget>,
-    done: oneshot::Sender<Answers>,
-    answers: Answers,
+    budget: Rc<ReplyBudget>,
+    done: oneshot::Sender<JobReplies>,
+    answers: JobReplies,
 }
 
 #[derive(Default)]
-pub struct Answers {
+pub struct JobReplies {
     pub bytes: Vec<u8>,
     /// Where each reply ends.
     pub ends: Vec<usize>,
     /// Why the remaining requests have no reply.
-    pub failure: Option<Failure>,
+    pub failure: Option<LinkFailure>,
 }
 
 #[derive(Clone, Debug)]
-pub enum Failure {
+pub enum LinkFailure {
     /// The requests were not sent.
     Unreachable(String),
     /// The requests were not sent, because the node answered the login with this error.
@@ -71,7 +71,7 @@ pub enum Failure {
 
 struct Driver {
     node: SocketAddr,
-    cluster: Rc<Cluster>,
+    cluster: Rc<Upstream>,
     wire: Wire,
     /// Not yet sent.
     queued: VecDeque<Job>,
@@ -83,24 +83,24 @@ struct Driver {
     is_suspect: bool,
 }
 
-impl Budget {
+impl ReplyBudget {
     /// A budget with room for `count` replies of the maximum length.
-    pub fn new(account: &Rc<Account>, count: usize) -> Rc<Self> {
-        Rc::new(Self { room: account.max_bytes.saturating_mul(count), used: account.charge() })
+    pub fn new(memory: &Rc<ClientMemory>, count: usize) -> Rc<Self> {
+        Rc::new(Self { room: memory.max_bytes.saturating_mul(count), used: memory.charge() })
     }
 
     /// Whether a reply, of which `held` bytes have arrived, may grow by `more`.
     fn allows(&self, held: usize, more: usize) -> bool {
-        let account = &self.used.account;
+        let memory = &self.used.memory;
         self.used.bytes() + more <= self.room
-            && held + more <= account.max_bytes
-            && !account.is_evicted()
+            && held + more <= memory.max_bytes
+            && !memory.is_evicted()
     }
 }
 
 impl Link {
     /// The link closes when its last clone is dropped, which also ends a blocking command.
-    pub fn open(cluster: &Rc<Cluster>, node: SocketAddr, identity: Identity) -> Self {
+    pub fn open(cluster: &Rc<Upstream>, node: SocketAddr, identity: Identity) -> Self {
         let (sender, jobs) = mpsc::unbounded_channel();
         tokio::task::spawn_local(run(cluster.clone(), node, identity, jobs));
         Self(sender)
@@ -120,24 +120,24 @@ impl Link {
         &self,
         requests: Vec<u8>,
         count: usize,
-        budget: &Rc<Budget>,
-    ) -> impl Future<Output = Answers> + use<> {
+        budget: &Rc<ReplyBudget>,
+    ) -> impl Future<Output = JobReplies> + use<> {
         let (done, outcome) = oneshot::channel();
-        let answers = Answers { ends: Vec::with_capacity(count), ..Answers::default() };
+        let answers = JobReplies { ends: Vec::with_capacity(count), ..JobReplies::default() };
         let kept = Rc::new(Cell::new(requests));
         let requests = Rc::downgrade(&kept);
         _ = self.0.send(Job { requests, count, budget: budget.clone(), done, answers });
         async {
             let _kept = kept;
             outcome.await.unwrap_or_else(|_| {
-                let failure = Some(Failure::Unreachable("the connection was closed".into()));
-                Answers { failure, ..Answers::default() }
+                let failure = Some(LinkFailure::Unreachable("the connection was closed".into()));
+                JobReplies { failure, ..JobReplies::default() }
             })
         }
     }
 }
 
-impl Answers {
+impl JobReplies {
     pub fn replies(&self) -> impl Iterator<Item = &[u8]> {
         let starts = [&0].into_iter().chain(&self.ends);
         starts.zip(&self.ends).map(|(&start, &end)| &self.bytes[start..end])
@@ -145,14 +145,14 @@ impl Answers {
 }
 
 impl Job {
-    fn fail(mut self, failure: &Failure) {
+    fn fail(mut self, failure: &LinkFailure) {
         self.answers.failure = Some(failure.clone());
         _ = self.done.send(self.answers);
     }
 }
 
 async fn run(
-    cluster: Rc<Cluster>,
+    cluster: Rc<Upstream>,
     node: SocketAddr,
     identity: Identity,
     mut jobs: mpsc::UnboundedReceiver<Job>,
@@ -173,7 +173,7 @@ async fn run(
     let mut driver =
         Driver { node, cluster, wire, queued, waiting, scanner, is_over_budget, ticks, is_suspect };
     if let Err(error) = poll_fn(|cx| driver.poll(cx, &mut jobs)).await {
-        let failure = Failure::Lost(format!("{node}: {error}"));
+        let failure = LinkFailure::Lost(format!("{node}: {error}"));
         driver.waiting.into_iter().for_each(|job| job.fail(&failure));
     }
 }

@@ -9,7 +9,7 @@ use crate::model::topology::{Health, NodeId, Slot, View};
 #[derive(Default)]
 pub struct Map {
     /// The nodes that have an address, in the order of their IDs.
-    nodes: Vec<Node>,
+    nodes: Vec<MapNode>,
     /// For each slot, an index into `nodes`. Empty until the cluster has answered.
     owners: Vec<Option<u16>>,
     /// Changes only when a slot gets another owner.
@@ -18,7 +18,7 @@ pub struct Map {
     pub is_whole: bool,
 }
 
-struct Node {
+struct MapNode {
     id: NodeId,
     address: Address,
     has_failed: bool,
@@ -35,7 +35,7 @@ impl Map {
             peer.slots.iter().for_each(|slot| owners[slot.index()] = Some(nodes.len() as u16));
             let first_slot = peer.slots.iter().next();
             first_slot.inspect(|_| (peer.id, &peer.slots).hash(&mut hasher));
-            nodes.push(Node {
+            nodes.push(MapNode {
                 id: peer.id,
                 address,
                 has_failed: peer.health == Health::Failed,
@@ -97,7 +97,7 @@ impl Map {
 
     /// Whether both maps describe the same cluster. A member's old address may be reused by any
     /// node.
-    pub fn is_akin_to(&self, other: &Self) -> bool {
+    pub fn is_same_cluster(&self, other: &Self) -> bool {
         let has = |id| other.nodes.binary_search_by_key(&id, |node| node.id).is_ok();
         self.nodes.iter().any(|node| has(node.id))
     }

@@ -15,9 +15,9 @@
 mod batch;
 mod cluster;
 mod commands;
-mod ledger;
 mod link;
 mod map;
+mod memory_budget;
 mod merge;
 mod pool;
 mod request;
@@ -43,11 +43,11 @@ use tokio::sync::oneshot;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout};
 
-use self::cluster::{Cluster, Seeds};
-use self::ledger::Ledger;
+use self::cluster::{Seeds, Upstream};
+use self::memory_budget::MemoryBudget;
 use self::merge::error;
 use self::pool::Pools;
-use self::session::Session;
+use self::session::ClientSession;
 use self::table::Table;
 use crate::client::address::Address;
 use crate::client::credentials::Login;
@@ -101,25 +101,25 @@ pub struct Options {
     total_buffer_limit: Option<u32>,
 }
 
-struct Proxy {
-    cluster: Rc<Cluster>,
+struct ProxyState {
+    cluster: Rc<Upstream>,
     pools: Pools,
     certificate: Option<ServerCertificate>,
     max_clients: usize,
     max_bytes: usize,
-    ledger: Rc<Ledger>,
-    clients: Tally,
+    memory_budget: Rc<MemoryBudget>,
+    clients: InUseCount,
     /// Counts the clients that are waiting for a node.
-    busy: Tally,
+    busy: InUseCount,
     commands: Cell<u64>,
     is_stopping: Cell<bool>,
 }
 
 /// Counts its clones.
 #[derive(Clone, Default)]
-struct Tally(Rc<()>);
+struct InUseCount(Rc<()>);
 
-impl Tally {
+impl InUseCount {
     fn count(&self) -> usize {
         Rc::strong_count(&self.0) - 1
     }
@@ -140,12 +140,12 @@ pub async fn run(options: Options) -> Result {
             |seed: Address| Address { name: tls_server_name.clone().or(seed.name), ..seed };
         Ok(cluster.seeds()?.into_iter().map(rename).collect())
     });
-    let proxy = Proxy {
+    let proxy = ProxyState {
         certificate,
         max_clients,
         max_bytes: usize::from(buffer_limit) << 20,
-        ledger: ledger(buffer_limit, options.total_buffer_limit),
-        ..Proxy::new(Login::from_environment(CLUSTER_LOGIN)?, seeds)
+        memory_budget: memory_budget(buffer_limit, options.total_buffer_limit),
+        ..ProxyState::new(Login::from_environment(CLUSTER_LOGIN)?, seeds)
     };
     let proxy = Rc::new(proxy);
     let failed =
@@ -177,24 +177,24 @@ pub async fn run(options: Options) -> Result {
     Ok(())
 }
 
-fn ledger(buffer_mib: u16, total_mib: Option<u32>) -> Rc<Ledger> {
+fn memory_budget(buffer_mib: u16, total_mib: Option<u32>) -> Rc<MemoryBudget> {
     let usual = u32::from(TOTAL_BUFFERS * buffer_mib.max(BUFFER_MIB));
-    Ledger::new((total_mib.unwrap_or(usual) as usize).saturating_mul(1 << 20))
+    MemoryBudget::new((total_mib.unwrap_or(usual) as usize).saturating_mul(1 << 20))
 }
 
 /// A proxy on a thread of its own, for the local cluster in a directory. Dropping this stops it.
-pub struct Beside {
+pub struct EmbeddedProxy {
     _alive: oneshot::Sender<()>,
 }
 
-impl Beside {
+impl EmbeddedProxy {
     pub fn start(listen: SocketAddr, directory: PathBuf) -> io::Result<Self> {
         let listener = std::net::TcpListener::bind(listen)?;
         listener.set_nonblocking(true)?;
         let (alive, dropped) = oneshot::channel();
         let work = async move || {
             let seeds = Arc::new(move || address::running_in(&directory));
-            let proxy = Rc::new(Proxy::new(Login::none(CLUSTER_LOGIN), seeds));
+            let proxy = Rc::new(ProxyState::new(Login::none(CLUSTER_LOGIN), seeds));
             spawn_local(proxy.serve(vec![TcpListener::from_std(listener)?]));
             _ = dropped.await;
             io::Result::Ok(())
@@ -208,7 +208,7 @@ impl Beside {
     }
 }
 
-impl Proxy {
+impl ProxyState {
     fn new(login: Login, seeds: Seeds) -> Self {
         // Each client takes a descriptor, and the usual limit on those is low.
         let files = rustix::process::Resource::Nofile;
@@ -217,7 +217,7 @@ impl Proxy {
             files,
             rustix::process::Rlimit { current: limit.maximum, ..limit },
         );
-        let cluster = Rc::new(Cluster::new(Dialer::direct(login)));
+        let cluster = Rc::new(Upstream::new(Dialer::direct(login)));
         spawn_local(cluster.clone().keep_current(seeds));
         let (pools, certificate, clients, busy, commands, is_stopping) = Default::default();
         let (max_clients, max_bytes) = (MAX_CLIENTS, usize::from(BUFFER_MIB) << 20);
@@ -227,7 +227,7 @@ impl Proxy {
             certificate,
             max_clients,
             max_bytes,
-            ledger: ledger(BUFFER_MIB, None),
+            memory_budget: memory_budget(BUFFER_MIB, None),
             clients,
             busy,
             commands,
@@ -269,7 +269,7 @@ impl Proxy {
                     let (proxy, counted) = (self.clone(), self.clients.clone());
                     spawn_local(async move {
                         if let Ok(stream) = proxy.greet(socket).await {
-                            Session::serve(proxy, stream, id).await;
+                            ClientSession::serve(proxy, stream, id).await;
                         }
                         drop(counted);
                     });

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
 
-use super::cluster::Cluster;
-use super::link::{Failure, Link};
+use super::cluster::Upstream;
+use super::link::{Link, LinkFailure};
 use super::merge::error;
 use super::retry::Retry;
 use crate::client::resp::frame::is_error;
@@ -20,7 +20,7 @@ const LOGIN_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_GREETING_BYTES: usize = 64 * 1024;
 /// An open link does not prove that its password is still valid. So a new client's password is
 /// checked on a new connection, unless that was done this recently.
-const PROOF_LIFE: Duration = Duration::from_secs(1);
+const LOGIN_CHECK_TTL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct Identity {
@@ -34,9 +34,9 @@ impl Identity {
         if self.is_resp3 { b"_\r\n" } else { b"$-1\r\n" }
     }
 
-    pub async fn connect(&self, cluster: &Cluster, node: SocketAddr) -> Result<Wire, Failure> {
+    pub async fn connect(&self, cluster: &Upstream, node: SocketAddr) -> Result<Wire, LinkFailure> {
         let address = cluster.map.borrow().address(node).cloned().unwrap_or(node.into());
-        let unreachable = |error: io::Error| Failure::Unreachable(format!("{node}: {error}"));
+        let unreachable = |error: io::Error| LinkFailure::Unreachable(format!("{node}: {error}"));
         let mut wire = cluster.dial(&address).await.map_err(unreachable)?;
         let auth =
             Vec::from_iter([&b"AUTH"[..]].into_iter().chain(self.login.iter().map(|it| &**it)));
@@ -46,9 +46,9 @@ impl Identity {
             let reply = timeout(LOGIN_TIMEOUT, wire.call(command, MAX_GREETING_BYTES)).await;
             match reply.unwrap_or_else(|late| Err(late.into())).map_err(unreachable)? {
                 reply if reply.starts_with(b"-NOAUTH") => {
-                    return Err(Failure::Denied(error("NOAUTH Authentication required.")));
+                    return Err(LinkFailure::Denied(error("NOAUTH Authentication required.")));
                 }
-                reply if is_error(&reply) => return Err(Failure::Denied(reply)),
+                reply if is_error(&reply) => return Err(LinkFailure::Denied(reply)),
                 _ => {}
             }
         }
@@ -71,7 +71,7 @@ impl Pool {
         Self { identity, ..Self::default() }
     }
 
-    pub fn link(&self, cluster: &Rc<Cluster>, node: SocketAddr) -> Link {
+    pub fn link(&self, cluster: &Rc<Upstream>, node: SocketAddr) -> Link {
         let mut links = self.links.borrow_mut();
         if let Some((_, link)) = links.iter().find(|(to, link)| *to == node && link.is_open()) {
             return link.clone();
@@ -98,9 +98,9 @@ pub struct Pools {
 impl Pools {
     /// Returns the shared pool for an identity, if a node accepts its login. An error is the reply
     /// for the client.
-    pub async fn admit(&self, cluster: &Cluster, identity: Identity) -> Result<Rc<Pool>, Vec<u8>> {
+    pub async fn admit(&self, cluster: &Upstream, identity: Identity) -> Result<Rc<Pool>, Vec<u8>> {
         let is_proven =
-            |pool: &&Rc<Pool>| pool.proven.get().is_some_and(|at| at.elapsed() < PROOF_LIFE);
+            |pool: &&Rc<Pool>| pool.proven.get().is_some_and(|at| at.elapsed() < LOGIN_CHECK_TTL);
         if let Some(pool) = self.by_identity.borrow().get(&identity).filter(is_proven) {
             return Ok(pool.clone());
         }
@@ -111,8 +111,8 @@ impl Pools {
             let node = node.ok_or_else(|| error("CLUSTERDOWN no master is up"))?;
             match identity.connect(cluster, node).await {
                 Ok(_) => break,
-                Err(Failure::Denied(reply)) => return Err(reply),
-                Err(Failure::Unreachable(why) | Failure::Lost(why)) => {
+                Err(LinkFailure::Denied(reply)) => return Err(reply),
+                Err(LinkFailure::Unreachable(why) | LinkFailure::Lost(why)) => {
                     self.turn.update(|now| now.max(turn + 1));
                     retry.after(cluster, &why).await?;
                 }

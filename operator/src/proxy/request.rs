@@ -41,7 +41,7 @@ pub struct Request<'a> {
 }
 
 /// A [`Request`] that outlives the input.
-pub struct Held {
+pub struct OwnedRequest {
     bytes: Vec<u8>,
     words: Vec<Range<usize>>,
 }
@@ -143,12 +143,12 @@ impl<'a> Request<'a> {
         self.words.iter().map(|range| &self.bytes[range.clone()])
     }
 
-    pub fn hold(self) -> Held {
-        Held { bytes: self.bytes.to_vec(), words: self.words.to_vec() }
+    pub fn hold(self) -> OwnedRequest {
+        OwnedRequest { bytes: self.bytes.to_vec(), words: self.words.to_vec() }
     }
 }
 
-impl Held {
+impl OwnedRequest {
     pub fn held_bytes(&self) -> usize {
         self.bytes.len() + size_of_val(&self.words[..])
     }

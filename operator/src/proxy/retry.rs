@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::cluster::Cluster;
+use super::cluster::Upstream;
 use super::merge::error;
 use crate::client::resp::frame::content;
 use crate::model::topology::Slot;
 
 /// Long enough for a failover at the operator's node timeout.
-const PATIENCE: Duration = Duration::from_secs(15);
+const RETRY_TIMEOUT: Duration = Duration::from_secs(15);
 const LONG_HOLD: Duration = Duration::from_secs(1);
 const PAUSE_STEP: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
@@ -32,15 +32,15 @@ const NOT_NOW: [&str; 8] = [
 
 /// A redirection or a temporary error, which a node returns instead of running a command.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Detour {
+pub enum Rejection {
     /// The map has been corrected, or is about to be.
     Moved,
     Ask(SocketAddr),
     NotNow,
 }
 
-impl Detour {
-    pub fn read(reply: &[u8], slot: Option<Slot>, cluster: &Cluster) -> Option<Self> {
+impl Rejection {
+    pub fn read(reply: &[u8], slot: Option<Slot>, cluster: &Upstream) -> Option<Self> {
         let text = str::from_utf8(content(reply.starts_with(b"-").then_some(reply)?)).ok()?;
         let [kind @ ("MOVED" | "ASK"), number, endpoint] = Vec::from_iter(text.split(' '))[..]
         else {
@@ -52,7 +52,7 @@ impl Detour {
             ("ASK", Some(node)) => Self::Ask(node),
             (_, node) => {
                 node.inspect(|&node| map.assign(slot, node));
-                cluster.doubt();
+                cluster.mark_stale();
                 Self::Moved
             }
         })
@@ -70,16 +70,16 @@ impl Retry {
     }
 
     /// Waits until it is time for the next try. An error is the reply for the client.
-    pub async fn after(&mut self, cluster: &Cluster, why: &str) -> Result<(), Vec<u8>> {
-        if self.first_failure.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
-            let seconds = PATIENCE.as_secs();
+    pub async fn after(&mut self, cluster: &Upstream, why: &str) -> Result<(), Vec<u8>> {
+        if self.first_failure.get_or_insert_with(Instant::now).elapsed() > RETRY_TIMEOUT {
+            let seconds = RETRY_TIMEOUT.as_secs();
             return Err(error(&format!(
                 "CLUSTERDOWN no node took the command in {seconds} s: {why}"
             )));
         }
         // The first failure is most often a redirection, which can be followed at once.
         if self.failures > 0 {
-            cluster.doubt();
+            cluster.mark_stale();
             sleep(LONGEST_PAUSE.min(PAUSE_STEP * self.failures)).await;
         }
         self.failures += 1;

@@ -9,15 +9,15 @@ use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
-use super::Proxy;
+use super::ProxyState;
 use super::batch::Batch;
-use super::ledger::Charge;
+use super::memory_budget::Charge;
 use super::merge::error;
 use super::pool::Pool;
-use super::request::{Held, Malformed, Parser, Request};
+use super::request::{Malformed, OwnedRequest, Parser, Request};
 use super::subscriptions::Subscriptions;
-use super::table::{Command, Table, Way};
-use super::transaction::{Transaction, Watch};
+use super::table::{CommandInfo, Routing, Table};
+use super::transaction::{Transaction, WatchState};
 use crate::client::dial::Stream;
 use crate::client::wire::Wire;
 use crate::model::topology::Slot;
@@ -28,14 +28,14 @@ const MAX_BATCH_COMMANDS: usize = 1024;
 /// the connection for it.
 const MAX_SHARED_BYTES: usize = 512 * 1024;
 /// The limit on a request until a node has accepted the client's login.
-const MAX_STRANGER_BYTES: usize = 16 * 1024;
+const MAX_UNAUTHENTICATED_BYTES: usize = 16 * 1024;
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(5);
 const EVICTED: &str = "ERR the proxy's buffers are full, and this client holds the most of them. \
      It is closed; its commands that have no reply may or may not have run";
 
-pub struct Session {
-    pub proxy: Rc<Proxy>,
+pub struct ClientSession {
+    pub proxy: Rc<ProxyState>,
     pub wire: Wire,
     /// Covers all that the session holds, except the replies that its links are still receiving.
     pub buffers: Charge,
@@ -50,28 +50,28 @@ pub struct Session {
     pub id: u64,
     pub name: Option<Vec<u8>>,
     pub transaction: Option<Transaction>,
-    pub watch: Option<Watch>,
+    pub watch: Option<WatchState>,
     pub subscriptions: Option<Subscriptions>,
     pub is_closing: bool,
 }
 
 /// Why no more requests go into the batch.
-enum Stop {
+enum BatchEnd {
     NeedsInput,
     Full,
     /// This request is handled by itself, after the batch.
-    Alone(Held),
+    Alone(OwnedRequest),
 }
 
-impl Session {
-    pub async fn serve(proxy: Rc<Proxy>, stream: Stream, id: u64) {
+impl ClientSession {
+    pub async fn serve(proxy: Rc<ProxyState>, stream: Stream, id: u64) {
         let (parser, batch, shared, own, name, transaction, watch, subscriptions) =
             Default::default();
-        let (account, mut eviction) = proxy.ledger.open(id, proxy.max_bytes);
+        let (memory, mut eviction) = proxy.memory_budget.open(id, proxy.max_bytes);
         let mut session = Self {
             proxy,
             wire: Wire::new(stream),
-            buffers: account.charge(),
+            buffers: memory.charge(),
             parser,
             batch,
             window: FIRST_BATCH_COMMANDS,
@@ -133,10 +133,12 @@ impl Session {
             }
             match stop {
                 _ if self.is_closing => {}
-                Ok(Stop::NeedsInput) if self.wire.input().len() == unread => self.idle().await?,
-                Ok(Stop::NeedsInput | Stop::Full) => {}
-                Ok(Stop::Alone(held)) => {
-                    let copy = self.buffers.account.charge();
+                Ok(BatchEnd::NeedsInput) if self.wire.input().len() == unread => {
+                    self.idle().await?
+                }
+                Ok(BatchEnd::NeedsInput | BatchEnd::Full) => {}
+                Ok(BatchEnd::Alone(held)) => {
+                    let copy = self.buffers.memory.charge();
                     copy.set(held.held_bytes());
                     self.answer_alone(held.request(), &table).await?;
                 }
@@ -158,31 +160,31 @@ impl Session {
         Ok(())
     }
 
-    fn gather(&mut self, table: &Table) -> Result<Stop, Malformed> {
+    fn gather(&mut self, table: &Table) -> Result<BatchEnd, Malformed> {
         let is_plain = self.shared.is_some() && self.transaction.is_none() && !self.only_listens();
         let max_bytes =
-            if self.shared.is_some() { self.proxy.max_bytes } else { MAX_STRANGER_BYTES };
+            if self.shared.is_some() { self.proxy.max_bytes } else { MAX_UNAUTHENTICATED_BYTES };
         while self.batch.len() < self.window && self.batch.request_bytes() < MAX_SHARED_BYTES {
             let Some((request, length)) = self.parser.next(self.wire.input(), max_bytes)? else {
-                return Ok(Stop::NeedsInput);
+                return Ok(BatchEnd::NeedsInput);
             };
-            let is_shared = |it: &&Command| {
+            let is_shared = |it: &&CommandInfo| {
                 is_plain
                     && length <= MAX_SHARED_BYTES
-                    && matches!(it.way, Way::One | Way::Split(..))
+                    && matches!(it.routing, Routing::One | Routing::Split(..))
             };
             let alone = match table.find(request).ok().filter(is_shared) {
                 Some(command) if self.batch.offer(request, command) => None,
-                Some(_) => return Ok(Stop::Full),
+                Some(_) => return Ok(BatchEnd::Full),
                 None => (request.len() > 0).then(|| request.hold()),
             };
             self.wire.consume(length);
             self.proxy.commands.update(|count| count + 1);
             if let Some(held) = alone {
-                return Ok(Stop::Alone(held));
+                return Ok(BatchEnd::Alone(held));
             }
         }
-        Ok(Stop::Full)
+        Ok(BatchEnd::Full)
     }
 
     async fn answer_alone(&mut self, request: Request<'_>, table: &Table) -> io::Result<()> {
@@ -196,7 +198,7 @@ impl Session {
                 reply
             }
             Ok(None) => b"+QUEUED\r\n".into(),
-            Ok(Some(command)) if command.way == Way::Own => {
+            Ok(Some(command)) if command.routing == Routing::Own => {
                 self.answer_own(request, &name, command).await
             }
             Ok(Some(command)) => return self.forward(request, command).await,
@@ -211,7 +213,7 @@ impl Session {
         request: Request<'_>,
         name: &str,
         table: &'a Table,
-    ) -> Result<Option<&'a Command>, Vec<u8>> {
+    ) -> Result<Option<&'a CommandInfo>, Vec<u8>> {
         let command = table.find(request).map_err(|text| error(&text))?;
         let is_always_allowed = matches!(name, "quit" | "reset");
         if self.shared.is_none() && !is_always_allowed && !matches!(name, "auth" | "hello") {
@@ -239,9 +241,9 @@ impl Session {
         }
     }
 
-    async fn forward(&mut self, request: Request<'_>, command: &Command) -> io::Result<()> {
+    async fn forward(&mut self, request: Request<'_>, command: &CommandInfo) -> io::Result<()> {
         let mut pool = self.own.clone();
-        if let Way::All(merge) = command.way {
+        if let Routing::All(merge) = command.routing {
             // The map is refreshed first, because a node that is no longer a master would still
             // answer.
             self.proxy.cluster.refresh().await;
@@ -256,7 +258,7 @@ impl Session {
         } else {
             self.batch.push(request, command, command.first_key(request).map(Slot::of));
         }
-        self.run_batch(&pool, command.way == Way::Blocking).await
+        self.run_batch(&pool, command.routing == Routing::Blocking).await
     }
 
     /// Chooses the pool for a request that does not change the state of its connection.
@@ -272,7 +274,7 @@ impl Session {
         let Self { proxy, wire, buffers, batch, subscriptions, .. } = self;
         let _busy = (!may_block).then(|| proxy.busy.clone());
         {
-            let mut run = pin!(batch.run(&proxy.cluster, pool, &buffers.account));
+            let mut run = pin!(batch.run(&proxy.cluster, pool, &buffers.memory));
             poll_fn(|cx| {
                 _ = wire.poll_send(cx)?;
                 while may_block
@@ -280,7 +282,7 @@ impl Session {
                     && wire.poll_receive(cx)?.is_ready()
                 {}
                 buffers.set(kept + flowing_bytes(wire, subscriptions));
-                ready!(proxy.ledger.poll_settled(cx));
+                ready!(proxy.memory_budget.poll_settled(cx));
                 run.as_mut().poll(cx).map(io::Result::Ok)
             })
             .await?;
@@ -302,7 +304,7 @@ impl Session {
         let was_full = wire.unsent() >= proxy.max_bytes;
         let mut review = subscriptions.as_ref().map(|_| Box::pin(sleep(REVIEW_INTERVAL)));
         poll_fn(|cx| {
-            ready!(proxy.ledger.poll_settled(cx));
+            ready!(proxy.memory_budget.poll_settled(cx));
             _ = wire.poll_send(cx)?;
             let is_full = wire.unsent() >= proxy.max_bytes;
             if is_full && wire.input().len() >= proxy.max_bytes {
@@ -319,7 +321,7 @@ impl Session {
         })
         .await?;
         if let Some(subscriptions) = subscriptions {
-            let outcome = subscriptions.mend(&proxy.cluster).await;
+            let outcome = subscriptions.resubscribe(&proxy.cluster).await;
             wire.append(std::mem::take(&mut subscriptions.inbox));
             self.is_closing |= outcome.map_err(|reply| wire.output.extend(reply)).is_err();
         }

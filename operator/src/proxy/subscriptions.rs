@@ -13,11 +13,11 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::cluster::Cluster;
-use super::link::Failure;
+use super::cluster::Upstream;
+use super::link::LinkFailure;
 use super::merge::{bulk, error, integer};
 use super::pool::Identity;
-use super::retry::{Detour, Retry};
+use super::retry::{Rejection, Retry};
 use crate::client::resp::encode;
 use crate::client::resp::frame::{content, elements, is_error};
 use crate::client::wire::Wire;
@@ -29,13 +29,13 @@ const MAX_SUBSCRIPTIONS: usize = 100_000;
 const PLACE_BYTES: usize = 128;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Kind {
+pub enum SubscriptionKind {
     Channel,
     Pattern,
     Shard,
 }
 
-impl Kind {
+impl SubscriptionKind {
     /// The commands that subscribe and unsubscribe.
     pub fn verbs(self) -> [&'static str; 2] {
         match self {
@@ -77,9 +77,17 @@ impl Subscriptions {
             + self.feeds.values().map(Wire::held_bytes).sum::<usize>()
     }
 
-    pub async fn subscribe(&mut self, cluster: &Cluster, kind: Kind, names: &[&[u8]]) -> Vec<u8> {
-        let events: &[&[u8]] =
-            if kind == Kind::Pattern { &[b"__key"] } else { &[b"__keyspace@", b"__keyevent@"] };
+    pub async fn subscribe(
+        &mut self,
+        cluster: &Upstream,
+        kind: SubscriptionKind,
+        names: &[&[u8]],
+    ) -> Vec<u8> {
+        let events: &[&[u8]] = if kind == SubscriptionKind::Pattern {
+            &[b"__key"]
+        } else {
+            &[b"__keyspace@", b"__keyevent@"]
+        };
         if names.iter().any(|name| events.iter().any(|prefix| name.starts_with(prefix))) {
             return error(
                 "ERR the proxy cannot relay keyspace events, which each node keeps to itself",
@@ -102,7 +110,7 @@ impl Subscriptions {
         out
     }
 
-    pub async fn unsubscribe(&mut self, kind: Kind, names: &[&[u8]]) -> Vec<u8> {
+    pub async fn unsubscribe(&mut self, kind: SubscriptionKind, names: &[&[u8]]) -> Vec<u8> {
         let names: Vec<Vec<u8>> = match names {
             [] => self.places[kind as usize].keys().cloned().collect(),
             _ => names.iter().map(|name| name.to_vec()).collect(),
@@ -143,11 +151,13 @@ impl Subscriptions {
     }
 
     /// Finds a new node for each subscription that has lost its own.
-    pub async fn mend(&mut self, cluster: &Cluster) -> Result<(), Vec<u8>> {
+    pub async fn resubscribe(&mut self, cluster: &Upstream) -> Result<(), Vec<u8>> {
         let gone = self.feeds.keys().copied().filter(|&node| !cluster.map.borrow().is_up(node));
         Vec::from_iter(gone).into_iter().for_each(|node| self.drop_feed(node));
         while std::mem::take(&mut self.has_strays) {
-            for kind in [Kind::Channel, Kind::Pattern, Kind::Shard] {
+            for kind in
+                [SubscriptionKind::Channel, SubscriptionKind::Pattern, SubscriptionKind::Shard]
+            {
                 let strays = self.places[kind as usize].iter().filter(|(_, node)| node.is_none());
                 for name in Vec::from_iter(strays.map(|(name, _)| name.clone())) {
                     self.place(cluster, kind, &name).await?;
@@ -157,19 +167,27 @@ impl Subscriptions {
         Ok(())
     }
 
-    async fn place(&mut self, cluster: &Cluster, kind: Kind, name: &[u8]) -> Result<(), Vec<u8>> {
-        let (mut retry, slot) = (Retry::new(), (kind == Kind::Shard).then(|| Slot::of(name)));
+    async fn place(
+        &mut self,
+        cluster: &Upstream,
+        kind: SubscriptionKind,
+        name: &[u8],
+    ) -> Result<(), Vec<u8>> {
+        let (mut retry, slot) =
+            (Retry::new(), (kind == SubscriptionKind::Shard).then(|| Slot::of(name)));
         loop {
             // A subscription without a slot goes to the same node as PUBLISH, which counts only its
             // own node's subscribers.
             let node = cluster.map.borrow().node_for(slot, retry.failures);
             let why = match self.place_on(cluster, node, kind, name).await {
                 Ok(()) => return Ok(()),
-                Err(Failure::Denied(reply)) if Detour::read(&reply, slot, cluster).is_none() => {
+                Err(LinkFailure::Denied(reply))
+                    if Rejection::read(&reply, slot, cluster).is_none() =>
+                {
                     return Err(reply);
                 }
-                Err(Failure::Denied(reply)) => String::from_utf8_lossy(content(&reply)).into(),
-                Err(Failure::Unreachable(why) | Failure::Lost(why)) => why,
+                Err(LinkFailure::Denied(reply)) => String::from_utf8_lossy(content(&reply)).into(),
+                Err(LinkFailure::Unreachable(why) | LinkFailure::Lost(why)) => why,
             };
             retry.after(cluster, &why).await?;
         }
@@ -177,16 +195,16 @@ impl Subscriptions {
 
     async fn place_on(
         &mut self,
-        cluster: &Cluster,
+        cluster: &Upstream,
         node: Option<SocketAddr>,
-        kind: Kind,
+        kind: SubscriptionKind,
         name: &[u8],
-    ) -> Result<(), Failure> {
-        let node = node.ok_or_else(|| Failure::Unreachable("it has no master".into()))?;
+    ) -> Result<(), LinkFailure> {
+        let node = node.ok_or_else(|| LinkFailure::Unreachable("it has no master".into()))?;
         if !self.feeds.contains_key(&node) {
             let identity = Identity { is_resp3: true, ..self.identity.clone() };
             let feed = identity.connect(cluster, node).await;
-            self.is_denied |= matches!(feed, Err(Failure::Denied(_)));
+            self.is_denied |= matches!(feed, Err(LinkFailure::Denied(_)));
             self.feeds.insert(node, feed?);
         }
         match self.order(node, kind.verbs()[0], name).await {
@@ -195,10 +213,10 @@ impl Subscriptions {
                 self.name_bytes += before.map_or(name.len(), |_| 0);
                 Ok(())
             }
-            Ok(Some(refusal)) => Err(Failure::Denied(refusal)),
+            Ok(Some(refusal)) => Err(LinkFailure::Denied(refusal)),
             Err(error) => {
                 self.drop_feed(node);
-                Err(Failure::Lost(format!("{node}: {error}")))
+                Err(LinkFailure::Lost(format!("{node}: {error}")))
             }
         }
     }
@@ -237,7 +255,7 @@ impl Subscriptions {
             }
             // Unless the client asked for it, the slot has gone to another node.
             [b"sunsubscribe", name] => {
-                if let Some(place) = self.places[Kind::Shard as usize].get_mut(name) {
+                if let Some(place) = self.places[SubscriptionKind::Shard as usize].get_mut(name) {
                     self.has_strays |= place.take_if(|it| *it == node).is_some();
                 }
             }
@@ -252,7 +270,7 @@ impl Subscriptions {
         }
     }
 
-    fn confirmation(&self, kind: Kind, verb: &str, name: Option<&[u8]>) -> Vec<u8> {
+    fn confirmation(&self, kind: SubscriptionKind, verb: &str, name: Option<&[u8]>) -> Vec<u8> {
         let mut out = vec![self.push_mark(), b'3', b'\r', b'\n'];
         bulk(verb.as_bytes(), &mut out);
         match name {
@@ -260,7 +278,10 @@ impl Subscriptions {
             None => out.extend_from_slice(self.identity.nil()),
         }
         let [channels, patterns, shards] = self.places.each_ref().map(BTreeMap::len);
-        integer(if kind == Kind::Shard { shards } else { channels + patterns } as i64, &mut out);
+        integer(
+            if kind == SubscriptionKind::Shard { shards } else { channels + patterns } as i64,
+            &mut out,
+        );
         out
     }
 

@@ -14,7 +14,7 @@ use crate::client::resp::{Reply, number};
 const MAX_NAME_BYTES: usize = 64;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Way {
+pub enum Routing {
     /// To the master of its first key, or to any master if it has none.
     One,
     /// As `One`, on a connection of the client's own.
@@ -31,37 +31,37 @@ pub enum Way {
 const SHARED: &str = "clients share its connections to the nodes";
 const PER_NODE: &str = "it concerns one node; send it to that node";
 
-const WAYS: &[(Way, &str)] = &[
-    (Way::Split(1, Merge::Interleave), "mget"),
-    (Way::Split(2, Merge::Same), "mset"),
-    (Way::Split(1, Merge::Sum), "del unlink exists touch"),
-    (Way::All(Merge::Sum), "dbsize pubsub|numpat"),
-    (Way::All(Merge::Union), "keys pubsub|channels pubsub|shardchannels"),
-    (Way::All(Merge::Any), "randomkey"),
-    (Way::All(Merge::Least), "script|exists"),
-    (Way::All(Merge::Counts), "pubsub|numsub pubsub|shardnumsub"),
-    (Way::All(Merge::Same), "flushall flushdb script|load script|flush"),
-    (Way::All(Merge::Same), "function|load function|delete function|flush function|restore"),
+const ROUTINGS: &[(Routing, &str)] = &[
+    (Routing::Split(1, Merge::Interleave), "mget"),
+    (Routing::Split(2, Merge::Same), "mset"),
+    (Routing::Split(1, Merge::Sum), "del unlink exists touch"),
+    (Routing::All(Merge::Sum), "dbsize pubsub|numpat"),
+    (Routing::All(Merge::Union), "keys pubsub|channels pubsub|shardchannels"),
+    (Routing::All(Merge::Any), "randomkey"),
+    (Routing::All(Merge::Least), "script|exists"),
+    (Routing::All(Merge::Counts), "pubsub|numsub pubsub|shardnumsub"),
+    (Routing::All(Merge::Same), "flushall flushdb script|load script|flush"),
+    (Routing::All(Merge::Same), "function|load function|delete function|flush function|restore"),
     (
-        Way::One,
+        Routing::One,
         "echo time lolwut publish config|get acl|whoami acl|cat function|list function|dump",
     ),
-    (Way::One, "command command|count command|docs command|getkeys command|info command|list"),
-    (Way::Own, "auth hello ping quit reset select info scan multi exec discard watch unwatch"),
-    (Way::Own, "client|id client|getname client|setname client|setinfo"),
-    (Way::Own, "subscribe psubscribe ssubscribe unsubscribe punsubscribe sunsubscribe"),
-    (Way::Refused(SHARED), "wait waitaof client|tracking client|caching client|reply"),
-    (Way::Refused(SHARED), "client|no-evict client|no-touch readonly readwrite asking"),
-    (Way::Refused(PER_NODE), "migrate restore-asking pfdebug"),
-    (Way::Refused("a cluster has one database"), "move swapdb"),
+    (Routing::One, "command command|count command|docs command|getkeys command|info command|list"),
+    (Routing::Own, "auth hello ping quit reset select info scan multi exec discard watch unwatch"),
+    (Routing::Own, "client|id client|getname client|setname client|setinfo"),
+    (Routing::Own, "subscribe psubscribe ssubscribe unsubscribe punsubscribe sunsubscribe"),
+    (Routing::Refused(SHARED), "wait waitaof client|tracking client|caching client|reply"),
+    (Routing::Refused(SHARED), "client|no-evict client|no-touch readonly readwrite asking"),
+    (Routing::Refused(PER_NODE), "migrate restore-asking pfdebug"),
+    (Routing::Refused("a cluster has one database"), "move swapdb"),
 ];
 
 /// Writes that answer with data, which a second try would not give again.
 const TAKERS: &str = "lpop rpop lmpop lmove rpoplpush spop zpopmin zpopmax zmpop getdel getex getset \
     hgetdel hgetex xclaim xautoclaim sort georadius georadiusbymember eval evalsha fcall";
 
-pub struct Command {
-    pub way: Way,
+pub struct CommandInfo {
+    pub routing: Routing,
     /// Whether it can be repeated without harm.
     pub is_read: bool,
     /// Whether its first argument is its only key.
@@ -87,12 +87,12 @@ enum FirstKey {
 }
 
 #[derive(Default)]
-pub struct Table(HashMap<Vec<u8>, Command>);
+pub struct Table(HashMap<Vec<u8>, CommandInfo>);
 
 impl Table {
     /// Builds the table from the reply to `COMMAND`.
     pub fn new(commands: &Reply) -> Self {
-        Self(commands.items().iter().filter_map(|it| Command::new(it.items())).collect())
+        Self(commands.items().iter().filter_map(|it| CommandInfo::new(it.items())).collect())
     }
 
     /// A server before Redis 7 describes none of its commands well enough.
@@ -101,7 +101,7 @@ impl Table {
     }
 
     /// An error is the one to give the client.
-    pub fn find(&self, request: Request) -> Result<&Command, String> {
+    pub fn find(&self, request: Request) -> Result<&CommandInfo, String> {
         let unknown = |kind, index| {
             format!("ERR unknown {kind} '{}'", printable(request.word(index).unwrap_or_default()))
         };
@@ -116,17 +116,18 @@ impl Table {
             Vec::from_iter(words.map(printable)).join("|").to_lowercase()
         };
         let count = request.len() as i64;
-        let is_short = matches!(command.way, Way::Split(step, _) if (count - 1) % step as i64 != 0);
+        let is_short =
+            matches!(command.routing, Routing::Split(step, _) if (count - 1) % step as i64 != 0);
         if is_short || (count != command.arity && (command.arity > 0 || count < -command.arity)) {
             return Err(format!("ERR wrong number of arguments for '{}' command", name()));
         }
-        match command.way {
-            Way::Refused(why) => Err(format!("ERR the proxy cannot run '{}': {why}", name())),
+        match command.routing {
+            Routing::Refused(why) => Err(format!("ERR the proxy cannot run '{}': {why}", name())),
             _ => Ok(command),
         }
     }
 
-    fn get(&self, name: Option<&[u8]>) -> Option<&Command> {
+    fn get(&self, name: Option<&[u8]>) -> Option<&CommandInfo> {
         let (name, mut buffer) = (name?, [0; MAX_NAME_BYTES]);
         let lower = buffer.get_mut(..name.len())?;
         lower.copy_from_slice(name);
@@ -135,7 +136,7 @@ impl Table {
     }
 }
 
-impl Command {
+impl CommandInfo {
     fn new(fields: &[Reply]) -> Option<(Vec<u8>, Self)> {
         let [name, arity, flags, first, last, _, _, _, specs, subcommands, ..] = fields else {
             return None;
@@ -145,15 +146,15 @@ impl Command {
             0 => specs.items().first().and_then(FirstKey::in_spec),
             at => Some(FirstKey::At(at)),
         };
-        let listed = WAYS.iter().find(|(_, names)| names.split(' ').any(|it| it == name));
-        let way = match (listed, &first_key) {
-            (Some(&(way, _)), _) => way,
-            (None, Some(_)) if has("blocking") => Way::Blocking,
-            (None, Some(_)) => Way::One,
-            (None, None) => Way::Refused(PER_NODE),
+        let listed = ROUTINGS.iter().find(|(_, names)| names.split(' ').any(|it| it == name));
+        let routing = match (listed, &first_key) {
+            (Some(&(routing, _)), _) => routing,
+            (None, Some(_)) if has("blocking") => Routing::Blocking,
+            (None, Some(_)) => Routing::One,
+            (None, None) => Routing::Refused(PER_NODE),
         };
         let command = Self {
-            way,
+            routing,
             is_read: has("readonly") || name.ends_with("_ro"),
             has_one_key: [first, last] == [&Reply::Integer(1); 2] && !has("movablekeys"),
             takes: match &*name {

@@ -6,14 +6,14 @@
 use std::rc::Rc;
 
 use super::batch::ASKING;
-use super::cluster::Cluster;
-use super::ledger::Account;
-use super::link::{Answers, Budget, Failure, Link};
+use super::cluster::Upstream;
+use super::link::{JobReplies, Link, LinkFailure, ReplyBudget};
+use super::memory_budget::ClientMemory;
 use super::merge::error;
 use super::pool::Pool;
 use super::request::Request;
-use super::retry::{Detour, Retry, unknown_outcome};
-use super::table::{Command, Way};
+use super::retry::{Rejection, Retry, unknown_outcome};
+use super::table::{CommandInfo, Routing};
 use crate::client::resp::frame::{content, is_error};
 use crate::model::topology::Slot;
 
@@ -31,7 +31,7 @@ pub struct Transaction {
     pub is_spoilt: bool,
 }
 
-pub struct Watch {
+pub struct WatchState {
     slot: Slot,
     /// `None` once a change could have gone unnoticed.
     link: Option<Link>,
@@ -40,19 +40,19 @@ pub struct Watch {
 /// What a transaction needs to reach the nodes on the client's own links.
 #[derive(Clone, Copy)]
 pub struct Route<'a> {
-    pub cluster: &'a Rc<Cluster>,
+    pub cluster: &'a Rc<Upstream>,
     pub pool: &'a Pool,
-    pub account: &'a Rc<Account>,
+    pub memory: &'a Rc<ClientMemory>,
 }
 
-enum Attempt {
+enum ExecAttempt {
     Answered(Vec<u8>),
     /// Nothing has run.
-    Failed(Option<Detour>, String),
+    Failed(Option<Rejection>, String),
 }
 
 impl Transaction {
-    pub fn new(watch: Option<&Watch>) -> Self {
+    pub fn new(watch: Option<&WatchState>) -> Self {
         Self { slot: watch.map(|watch| watch.slot), ..Self::default() }
     }
 
@@ -64,11 +64,11 @@ impl Transaction {
     pub fn queue(
         &mut self,
         request: Request,
-        command: &Command,
+        command: &CommandInfo,
         max_bytes: usize,
     ) -> Result<(), String> {
         let is_ping = request.word(0).is_some_and(|name| name.eq_ignore_ascii_case(b"ping"));
-        if matches!(command.way, Way::All(_) | Way::Own) && !is_ping {
+        if matches!(command.routing, Routing::All(_) | Routing::Own) && !is_ping {
             return Err("ERR the proxy cannot run this command in a transaction".into());
         }
         if self.requests.len() + request.bytes.len() > max_bytes {
@@ -85,7 +85,7 @@ impl Transaction {
         Ok(())
     }
 
-    pub async fn execute(self, watch: Option<Watch>, route: Route<'_>) -> Vec<u8> {
+    pub async fn execute(self, watch: Option<WatchState>, route: Route<'_>) -> Vec<u8> {
         if self.is_spoilt {
             route.unwatch(watch).await;
             return error("EXECABORT Transaction discarded because of previous errors.");
@@ -98,7 +98,7 @@ impl Transaction {
         // If the slot has moved, the new node watches nothing. So the client gets the reply for a
         // changed key, and starts over.
         if let Some(link) = &watch.link
-            && let Attempt::Answered(reply) = self.attempt(link, false, route).await
+            && let ExecAttempt::Answered(reply) = self.attempt(link, false, route).await
         {
             return reply;
         }
@@ -108,26 +108,26 @@ impl Transaction {
 
     /// The commands are sent only once MULTI has succeeded, since without it they would run one by
     /// one.
-    async fn attempt(&self, link: &Link, asks: bool, route: Route<'_>) -> Attempt {
+    async fn attempt(&self, link: &Link, asks: bool, route: Route<'_>) -> ExecAttempt {
         match route.prepare(link, asks, MULTI, self.slot).await {
-            Attempt::Answered(reply) if !is_error(&reply) => {}
+            ExecAttempt::Answered(reply) if !is_error(&reply) => {}
             other => return other,
         }
         let answers = route.send(link, [&self.requests, EXEC].concat(), self.count + 1).await;
         match &answers.failure {
-            Some(Failure::Lost(why)) => return Attempt::Answered(unknown_outcome(why)),
+            Some(LinkFailure::Lost(why)) => return ExecAttempt::Answered(unknown_outcome(why)),
             Some(failure) => return failure.into(),
             None => {}
         }
         let outcome = answers.replies().last().unwrap_or_default();
         let Some(cause) = answers.replies().find(|it| is_error(it)).filter(|_| is_error(outcome))
         else {
-            return Attempt::Answered(outcome.into());
+            return ExecAttempt::Answered(outcome.into());
         };
         match route.judge(cause, self.slot) {
-            Attempt::Answered(_) if cause != outcome => {
+            ExecAttempt::Answered(_) if cause != outcome => {
                 let cause = String::from_utf8_lossy(content(cause));
-                Attempt::Answered(error(&format!(
+                ExecAttempt::Answered(error(&format!(
                     "EXECABORT Transaction discarded because of: {cause}"
                 )))
             }
@@ -137,15 +137,15 @@ impl Transaction {
 }
 
 impl Route<'_> {
-    pub async fn watch(self, request: Request<'_>, watch: &mut Option<Watch>) -> Vec<u8> {
+    pub async fn watch(self, request: Request<'_>, watch: &mut Option<WatchState>) -> Vec<u8> {
         let slot = Slot::of(request.word(1).unwrap_or_default());
         if watch.as_ref().is_some_and(|watch| watch.slot != slot) {
             return error(ONE_SLOT);
         }
         let attempt = async |link: &Link, asks| {
             let attempt = self.prepare(link, asks, request.bytes, Some(slot)).await;
-            if matches!(&attempt, Attempt::Answered(reply) if !is_error(reply)) {
-                let watch = watch.get_or_insert(Watch { slot, link: Some(link.clone()) });
+            if matches!(&attempt, ExecAttempt::Answered(reply) if !is_error(reply)) {
+                let watch = watch.get_or_insert(WatchState { slot, link: Some(link.clone()) });
                 if asks || !watch.link.as_ref().is_some_and(|first| first.is(link)) {
                     watch.link.take().iter().chain([link]).for_each(|it| self.pool.close(it));
                 }
@@ -155,7 +155,7 @@ impl Route<'_> {
         self.persist(Some(slot), attempt).await
     }
 
-    pub async fn unwatch(self, watch: Option<Watch>) {
+    pub async fn unwatch(self, watch: Option<WatchState>) {
         if let Some(link) = watch.and_then(|watch| watch.link)
             && self.send(&link, UNWATCH.into(), 1).await.bytes != b"+OK\r\n"
         {
@@ -167,20 +167,20 @@ impl Route<'_> {
     async fn persist(
         self,
         slot: Option<Slot>,
-        mut attempt: impl AsyncFnMut(&Link, bool) -> Attempt,
+        mut attempt: impl AsyncFnMut(&Link, bool) -> ExecAttempt,
     ) -> Vec<u8> {
         let (mut retry, mut ask) = (Retry::new(), None);
         loop {
             let owner = self.cluster.map.borrow().node_for(slot, retry.failures);
             let outcome = match ask.or(owner) {
                 Some(node) => attempt(&self.pool.link(self.cluster, node), ask.is_some()).await,
-                None => Attempt::Failed(None, "its slot has no master".into()),
+                None => ExecAttempt::Failed(None, "its slot has no master".into()),
             };
-            let (detour, why) = match outcome {
-                Attempt::Answered(reply) => return reply,
-                Attempt::Failed(detour, why) => (detour, why),
+            let (rejection, why) = match outcome {
+                ExecAttempt::Answered(reply) => return reply,
+                ExecAttempt::Failed(rejection, why) => (rejection, why),
             };
-            ask = if let Some(Detour::Ask(node)) = detour { Some(node) } else { None };
+            ask = if let Some(Rejection::Ask(node)) = rejection { Some(node) } else { None };
             if let Err(reply) = retry.after(self.cluster, &why).await {
                 return reply;
             }
@@ -188,7 +188,13 @@ impl Route<'_> {
     }
 
     /// Sends a request that changes no data.
-    async fn prepare(self, link: &Link, asks: bool, request: &[u8], slot: Option<Slot>) -> Attempt {
+    async fn prepare(
+        self,
+        link: &Link,
+        asks: bool,
+        request: &[u8],
+        slot: Option<Slot>,
+    ) -> ExecAttempt {
         let requests = [if asks { ASKING } else { b"" }, request].concat();
         let answers = self.send(link, requests, 1 + usize::from(asks)).await;
         match &answers.failure {
@@ -197,27 +203,31 @@ impl Route<'_> {
         }
     }
 
-    fn judge(self, reply: &[u8], slot: Option<Slot>) -> Attempt {
-        match Detour::read(reply, slot, self.cluster) {
-            None => Attempt::Answered(reply.into()),
-            detour => Attempt::Failed(detour, String::from_utf8_lossy(content(reply)).into()),
+    fn judge(self, reply: &[u8], slot: Option<Slot>) -> ExecAttempt {
+        match Rejection::read(reply, slot, self.cluster) {
+            None => ExecAttempt::Answered(reply.into()),
+            rejection => {
+                ExecAttempt::Failed(rejection, String::from_utf8_lossy(content(reply)).into())
+            }
         }
     }
 
-    async fn send(self, link: &Link, requests: Vec<u8>, count: usize) -> Answers {
-        let answers = link.send(requests, count, &Budget::new(self.account, 1)).await;
+    async fn send(self, link: &Link, requests: Vec<u8>, count: usize) -> JobReplies {
+        let answers = link.send(requests, count, &ReplyBudget::new(self.memory, 1)).await;
         self.pool
             .is_denied
-            .update(|was| was || matches!(answers.failure, Some(Failure::Denied(_))));
+            .update(|was| was || matches!(answers.failure, Some(LinkFailure::Denied(_))));
         answers
     }
 }
 
-impl From<&Failure> for Attempt {
-    fn from(failure: &Failure) -> Self {
+impl From<&LinkFailure> for ExecAttempt {
+    fn from(failure: &LinkFailure) -> Self {
         match failure {
-            Failure::Denied(reply) => Self::Answered(reply.clone()),
-            Failure::Unreachable(why) | Failure::Lost(why) => Self::Failed(None, why.clone()),
+            LinkFailure::Denied(reply) => Self::Answered(reply.clone()),
+            LinkFailure::Unreachable(why) | LinkFailure::Lost(why) => {
+                Self::Failed(None, why.clone())
+            }
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::client::tls::{self, Socket};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 /// The default of `repl-timeout`.
-const MAX_SILENCE: Duration = Duration::from_secs(60);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const READ_BYTES: usize = 64 * 1024;
 const TOO_MANY_CLIENTS: &[u8] = b"ERR max number of clients";
 
@@ -57,18 +57,18 @@ impl Connection {
             active_at: Instant::now(),
             stop: stop.clone(),
         };
-        connection.shake_hands()?;
+        connection.handshake()?;
         connection.log_in(login)?;
         Ok(connection)
     }
 
-    fn shake_hands(&mut self) -> Result {
+    fn handshake(&mut self) -> Result {
         while self.active_at.elapsed() < HANDSHAKE_TIMEOUT {
             self.stop.check()?;
-            match self.socket.shake_hands() {
+            match self.socket.handshake() {
                 Ok(true) => return Ok(()),
                 Ok(false) => {}
-                Err(error) => self.bear(&error, self.active_at)?,
+                Err(error) => self.tolerate_timeout(&error, self.active_at)?,
             }
         }
         Err(self.lost("it does not answer a TLS handshake; is that its TLS port?"))
@@ -141,7 +141,7 @@ impl Connection {
             self.stop.check()?;
             match self.socket.write(bytes) {
                 Ok(count) => (bytes, moved_at) = (&bytes[count..], Instant::now()),
-                Err(error) => self.bear(&error, moved_at)?,
+                Err(error) => self.tolerate_timeout(&error, moved_at)?,
             }
         }
         Ok(())
@@ -203,7 +203,7 @@ impl Connection {
                 self.active_at = Instant::now();
                 Ok(true)
             }
-            Err(error) => self.bear(&error, self.active_at).map(|()| false),
+            Err(error) => self.tolerate_timeout(&error, self.active_at).map(|()| false),
         }
     }
 
@@ -212,11 +212,11 @@ impl Connection {
     }
 
     /// Ignores a socket timeout, unless the connection has been idle for too long.
-    fn bear(&self, error: &io::Error, moved_at: Instant) -> Result {
+    fn tolerate_timeout(&self, error: &io::Error, moved_at: Instant) -> Result {
         use ErrorKind::{Interrupted, TimedOut, WouldBlock};
         match error.kind() {
-            WouldBlock | TimedOut | Interrupted if moved_at.elapsed() < MAX_SILENCE => Ok(()),
-            WouldBlock | TimedOut => Err(self.lost(format_args!("silent for {MAX_SILENCE:?}"))),
+            WouldBlock | TimedOut | Interrupted if moved_at.elapsed() < IDLE_TIMEOUT => Ok(()),
+            WouldBlock | TimedOut => Err(self.lost(format_args!("silent for {IDLE_TIMEOUT:?}"))),
             _ if tls::is_refusal(error) => {
                 Err(Error::Refused(format!("TLS with {} has failed: {error}", self.address)))
             }

@@ -77,7 +77,7 @@ impl Layout {
             let shard = Shard { slots, master, identity: None, replicas: Vec::new(), info };
             return Ok(Self { shards: vec![shard] });
         }
-        let (Directory { view, addresses }, mut shards) = (Directory::of(&mut seed)?, Vec::new());
+        let (NodeList { view, addresses }, mut shards) = (NodeList::of(&mut seed)?, Vec::new());
         for peer in view.nodes().filter(|peer| peer.is_master) {
             let is_seed = peer.id == view.myself.id;
             let shard = match addresses.get(&peer.id) {
@@ -124,9 +124,10 @@ impl Layout {
     /// back has left a greater epoch, and a move that was undone has raised the count of `SETSLOT`
     /// calls. A master that has been restarted has lost that count, and perhaps its data.
     pub fn check_unchanged_since(&self, earlier: &Self) -> Result {
-        let orders = |shard: &Shard| shard.info.count("cmdstat_cluster|setslot", "calls");
-        let state =
-            |shard: &Shard| (shard.slots.clone(), shard.identity, shard.run(), orders(shard));
+        let setslot_calls = |shard: &Shard| shard.info.count("cmdstat_cluster|setslot", "calls");
+        let state = |shard: &Shard| {
+            (shard.slots.clone(), shard.identity, shard.run(), setslot_calls(shard))
+        };
         match earlier.shards.iter().zip(&self.shards).find(|(a, b)| state(a) != state(b)) {
             None => Ok(()),
             Some((shard, _)) => Err(Error::Unsettled(format!(
@@ -160,7 +161,7 @@ impl Shard {
     fn ask(node: &mut Connection, expected: NodeId) -> Result<Self> {
         // A move that begins between these two commands shows in the second.
         let (master, info) = (node.address.clone(), node.info("all")?);
-        let Directory { view, mut addresses } = Directory::of(node)?;
+        let NodeList { view, mut addresses } = NodeList::of(node)?;
         check_identity(&view, &master, expected)?;
         if let Some(slot) = view.open_slots().next() {
             let slot = slot.number();
@@ -184,7 +185,7 @@ fn enter(seeds: &[Address], login: &Login, stop: &Stop) -> Result<Connection> {
     if seed.info("cluster")?.get("cluster_enabled") != Some(1) {
         return Ok(seed);
     }
-    let Directory { view, addresses } = Directory::of(&mut seed)?;
+    let NodeList { view, addresses } = NodeList::of(&mut seed)?;
     let peer = addresses.iter().find(|(id, _)| view.peers[id].health == Health::Connected);
     Ok(peer.and_then(|(&id, address)| reach(id, address, login, stop).ok()).unwrap_or(seed))
 }
@@ -192,7 +193,7 @@ fn enter(seeds: &[Address], login: &Login, stop: &Stop) -> Result<Connection> {
 /// An address may have passed to a node of another cluster.
 fn reach(id: NodeId, address: &Address, login: &Login, stop: &Stop) -> Result<Connection> {
     let mut node = Connection::open(address, login, stop)?;
-    check_identity(&Directory::of(&mut node)?.view, address, id).map(|()| node)
+    check_identity(&NodeList::of(&mut node)?.view, address, id).map(|()| node)
 }
 
 fn check_identity(view: &View, address: &Address, expected: NodeId) -> Result {
@@ -229,13 +230,13 @@ fn is_running(migration: &Reply) -> bool {
 }
 
 /// One node's `CLUSTER NODES`.
-struct Directory {
+struct NodeList {
     view: View,
     /// The addresses of its peers, with the hostnames that they announce.
     addresses: BTreeMap<NodeId, Address>,
 }
 
-impl Directory {
+impl NodeList {
     fn of(node: &mut Connection) -> Result<Self> {
         let text = node.call(&[b"CLUSTER", b"NODES"])?.text();
         let view: View = text.parse().map_err(|error| node.lost(error))?;

@@ -17,7 +17,7 @@ const NAME_PATTERN: &[u8] = b"99999999-999999-999-ffff";
 
 #[derive(Debug, Deserialize, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Manifest {
+pub struct BackupManifest {
     pub version: u64,
     pub name: String,
     pub started_at: String,
@@ -39,7 +39,7 @@ pub struct ShardFile {
     pub role: String,
 }
 
-impl Manifest {
+impl BackupManifest {
     /// Returns `None` if the backup has no manifest, and so is unfinished.
     pub fn load(backup: &Place) -> Result<Option<Self>> {
         let file = backup.join(FILE);
@@ -162,7 +162,7 @@ mod tests {
 
     #[test]
     fn a_manifest_is_refused_unless_it_accounts_for_every_slot_in_its_own_folder() {
-        assert_eq!(Manifest::parse(SAMPLE.as_bytes()).unwrap().shards[1].slots.len(), 100);
+        assert_eq!(BackupManifest::parse(SAMPLE.as_bytes()).unwrap().shards[1].slots.len(), 100);
         for (from, to, expected) in [
             ("100-199", "101-199", "every slot"),
             ("100-199", "99-199", "every slot"),
@@ -170,7 +170,7 @@ mod tests {
             ("shard-1.rdb", "../other.rdb", "outside its folder"),
             (r#"1, "name""#, r#"2, "title""#, "version 2"),
         ] {
-            let error = Manifest::parse(SAMPLE.replace(from, to).as_bytes()).unwrap_err();
+            let error = BackupManifest::parse(SAMPLE.replace(from, to).as_bytes()).unwrap_err();
             assert!(error.to_string().contains(expected), "{to}: {error}");
         }
     }

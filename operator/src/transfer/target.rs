@@ -35,12 +35,12 @@ pub type Adapt = fn(Words) -> Option<(usize, Vec<u8>)>;
 struct Pipe<'a> {
     connection: Connection,
     skipped: &'a Skipped,
-    gathered: Batch,
-    in_flight: Batch,
+    gathered: WriteBatch,
+    in_flight: WriteBatch,
 }
 
 #[derive(Default)]
-struct Batch {
+struct WriteBatch {
     bytes: Vec<u8>,
     commands: usize,
 }
@@ -168,7 +168,7 @@ impl Pipe<'_> {
     }
 }
 
-impl Batch {
+impl WriteBatch {
     fn commands(&self) -> impl Iterator<Item = Reply> {
         let mut rest = &self.bytes[..];
         iter::from_fn(move || {

@@ -28,7 +28,7 @@ impl Socket {
     }
 
     /// Returns whether the handshake is over.
-    pub fn shake_hands(&mut self) -> io::Result<bool> {
+    pub fn handshake(&mut self) -> io::Result<bool> {
         let Some(session) = &mut self.session else { return Ok(true) };
         session.complete_io(&mut self.tcp).map(|_| !session.is_handshaking())
     }

@@ -2,7 +2,7 @@
 
 use super::output::say;
 use crate::client::{Error, Result};
-use crate::console::inspect::{self, Detail, Member, Summary, Surveyor, refusal};
+use crate::console::inspect::{self, ClusterSummary, Detail, MemberSummary, Surveyor, refusal};
 use crate::control::act::promote;
 use crate::control::plan::Promotion;
 use crate::model::status::{MemberState, Role};
@@ -22,16 +22,20 @@ pub struct Options {
 
 pub async fn run(Options { shard, to, target }: Options) -> Result {
     let mut surveyor = Surveyor::new(target.find(None).await?);
-    let summary = Summary::of(&surveyor.survey(Detail::Nodes).await?);
+    let summary = ClusterSummary::of(&surveyor.survey(Detail::Nodes).await?);
     let (shard, successor) = choose(&summary, shard, to)?;
     let address = successor.status.address.as_ref().and_then(|it| it.parse().ok());
     let address = address.expect("a member that has answered has an address");
-    promote(surveyor.session(address), Promotion::Handover).await.map_err(refusal(address))?;
+    promote(surveyor.session(address), Promotion::Manual).await.map_err(refusal(address))?;
     say(&format!("{} is now the master of shard {shard}", successor.status.name))
 }
 
-fn choose(summary: &Summary, index: Option<u16>, to: Option<String>) -> Result<(u16, &Member)> {
-    let is_meant = |it: &&Member| {
+fn choose(
+    summary: &ClusterSummary,
+    index: Option<u16>,
+    to: Option<String>,
+) -> Result<(u16, &MemberSummary)> {
+    let is_meant = |it: &&MemberSummary| {
         to.as_ref().is_none_or(|name| *name == it.status.name || it.status.address == to)
     };
     let mut shards = summary.shards.iter().filter(|it| index.is_none_or(|index| it.index == index));
@@ -43,7 +47,9 @@ fn choose(summary: &Summary, index: Option<u16>, to: Option<String>) -> Result<(
         return Err(Error::Unsettled("slots are moving; try again when they have".into()));
     }
     let serves_as = |role| {
-        move |it: &&Member| it.status.role == Some(role) && it.status.state == MemberState::Ready
+        move |it: &&MemberSummary| {
+            it.status.role == Some(role) && it.status.state == MemberState::Ready
+        }
     };
     let replicas = shard.members.iter().filter(is_meant).filter(serves_as(Role::Replica));
     let why = match (

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use super::output::{progress, say};
 use crate::client::{Error, Result};
-use crate::console::inspect::{self, Home, Target};
+use crate::console::inspect::{self, ClusterLocation, ClusterTarget};
 use crate::model::record::Record;
 use crate::model::spec::pod_template::RESTART_ANNOTATION;
 use crate::model::status::{MemberState, Phase};
@@ -17,39 +17,39 @@ pub const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 #[group(skip)]
-pub struct Patience {
+pub struct WaitOptions {
     /// Stop waiting after this long; what an operator has been asked, it goes on with
     #[arg(long, value_name = "TIME", default_value = "1h", value_parser = crate::model::units::duration)]
     pub timeout: Duration,
 }
 
 #[derive(clap::Args)]
-pub struct Restart {
+pub struct RestartOptions {
     #[command(flatten)]
-    patience: Patience,
+    wait: WaitOptions,
     #[command(flatten)]
     target: inspect::Options,
 }
 
-pub async fn restart(Restart { patience, target }: Restart) -> Result {
+pub async fn restart(RestartOptions { wait, target }: RestartOptions) -> Result {
     let target = target.find(None).await?;
     let name = operated(&target).await?.name;
-    match &target.home {
-        Home::Kubernetes(remote) => {
+    match &target.location {
+        ClusterLocation::Kubernetes(remote) => {
             let mark = json!({RESTART_ANNOTATION: jiff::Timestamp::now().to_string()});
             remote.edit(json!({"podTemplate": {"metadata": {"annotations": mark}}})).await?;
         }
-        Home::Local(directory) => status_files::ask_for_restart(directory)
+        ClusterLocation::Local(directory) => status_files::ask_for_restart(directory)
             .map_err(|error| Error::Refused(format!("{}: {error}", directory.display())))?,
-        Home::Address(_) => unreachable!("it has no operator"),
+        ClusterLocation::Address(_) => unreachable!("it has no operator"),
     }
-    patience.follow(&target, Record::is_ready).await?;
+    wait.follow(&target, Record::is_ready).await?;
     say(&format!("every member of {name} has restarted"))
 }
 
 /// Returns the cluster's record, and fails if no operator is there to act.
-pub async fn operated(target: &Target) -> Result<Record> {
-    match (target.record().await?, &target.home) {
+pub async fn operated(target: &ClusterTarget) -> Result<Record> {
+    match (target.record().await?, &target.location) {
         (Some(record), _) if record.spec.paused => {
             Err(Error::Refused(format!("{} is paused", record.name)))
         }
@@ -59,7 +59,7 @@ pub async fn operated(target: &Target) -> Result<Record> {
                 Err(Error::Refused(format!("correct {} first: {invalid}", record.name)))
             }
         },
-        (None, Home::Local(directory)) => Err(Error::Unavailable(format!(
+        (None, ClusterLocation::Local(directory)) => Err(Error::Unavailable(format!(
             "no `slotwise up` is running in {}",
             directory.display()
         ))),
@@ -70,10 +70,10 @@ pub async fn operated(target: &Target) -> Result<Record> {
     }
 }
 
-impl Patience {
+impl WaitOptions {
     pub async fn follow(
         &self,
-        target: &Target,
+        target: &ClusterTarget,
         is_done: impl Fn(&Record) -> bool,
     ) -> Result<Record> {
         let (bar, started) = (progress(1), Instant::now());

@@ -32,7 +32,7 @@ pub struct Options {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct Spread {
+struct KeySpread {
     /// Those that were given as arguments.
     keys: Vec<Placed>,
     shards: Vec<Share>,
@@ -89,7 +89,7 @@ pub fn run(Options { keys, masters, output }: Options) -> Result {
     let shards = Vec::from_iter(owned.iter().map(share));
     let fullest =
         all.iter().zip(&slots).max_by_key(|(_, (keys, _))| keys).filter(|(_, (keys, _))| *keys > 1);
-    let spread = Spread {
+    let spread = KeySpread {
         keys: keys.iter().map(place).collect(),
         skew: skew(&Vec::from_iter(shards.iter().map(|it| it.keys as f64))),
         fullest_slot: fullest.map(|(slot, (keys, example))| Fullest {
@@ -118,7 +118,7 @@ fn each_line(mut visit: impl FnMut(&[u8])) -> io::Result<()> {
     Ok(())
 }
 
-fn describe(Spread { keys, shards, fullest_slot, .. }: &Spread) -> String {
+fn describe(KeySpread { keys, shards, fullest_slot, .. }: &KeySpread) -> String {
     if !keys.is_empty() {
         let row = |it: &Placed| [it.slot.to_string(), it.shard.to_string(), it.name.clone()];
         return table([">SLOT", ">SHARD", "KEY"], keys.iter().map(row));

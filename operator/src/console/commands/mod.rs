@@ -25,7 +25,7 @@ pub enum Command {
     /// Have a replica take over from its master, with no write lost
     Failover(failover::Options),
     /// Restart every member in turn, with no write lost
-    Restart(follow::Restart),
+    Restart(follow::RestartOptions),
     /// Even out slots, memory or load
     Rebalance(rebalance::Options),
     /// List the biggest and the hottest keys

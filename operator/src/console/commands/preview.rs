@@ -6,8 +6,8 @@ use serde::Serialize;
 
 use super::output::{Output, table};
 use crate::client::{Error, Result};
-use crate::console::inspect::{self, Detail, Home, Master, Survey, Surveyor};
-use crate::control::balance::{self, Holding, Scales, Shift};
+use crate::console::inspect::{self, ClusterLocation, Detail, Master, Survey, Surveyor};
+use crate::control::balance::{self, ShardSlots, SlotMove, WeightModel};
 use crate::model::spec::{self, Basis, Spec};
 use crate::model::status::count;
 use crate::model::units::bytes;
@@ -53,8 +53,8 @@ struct Transfer {
 pub async fn run(Options { file, output, target }: Options) -> Result {
     let mut manifest = read_manifest(&file).map_err(|error| Error::Usage(error.to_string()))?;
     let target = target.find(Some(&manifest)).await?;
-    let gains_accounts = match &target.home {
-        Home::Kubernetes(remote) if manifest.spec.asks_for_accounts() => {
+    let gains_accounts = match &target.location {
+        ClusterLocation::Kubernetes(remote) if manifest.spec.asks_for_accounts() => {
             !remote.has_accounts().await?
         }
         _ => false,
@@ -70,14 +70,17 @@ pub async fn run(Options { file, output, target }: Options) -> Result {
 
 fn preview(spec: &Spec, survey: &Survey) -> Result<Preview> {
     let (masters, wanted) = (serving(survey)?, usize::from(spec.masters));
-    let holding = |index| Holding {
+    let owned = |index| ShardSlots {
         slots: masters.get(index).map(|it: &Master| it.seen.peer.slots.clone()).unwrap_or_default(),
         stays: index < wanted,
     };
-    let holdings = Vec::from_iter((0..masters.len().max(wanted)).map(holding));
-    let scales = survey.scales(spec.balance);
-    let mut preview =
-        Preview::of_moves(&shifts(spec.balance.by, &scales, &holdings), &scales, &masters);
+    let shard_slots = Vec::from_iter((0..masters.len().max(wanted)).map(owned));
+    let weight_model = survey.weight_model(spec.balance);
+    let mut preview = Preview::of_moves(
+        &slot_moves(spec.balance.by, &weight_model, &shard_slots),
+        &weight_model,
+        &masters,
+    );
 
     let replicas = survey.nodes.iter().filter(|it| !it.peer.is_master).count() / masters.len();
     let as_seen = || Spec {
@@ -115,25 +118,36 @@ pub fn serving(survey: &Survey) -> Result<Vec<Master<'_>>> {
     }
 }
 
-pub fn shifts(by: Basis, scales: &Scales, holdings: &[Holding]) -> Vec<Shift> {
+pub fn slot_moves(
+    by: Basis,
+    weight_model: &WeightModel,
+    shard_slots: &[ShardSlots],
+) -> Vec<SlotMove> {
     match by {
-        Basis::Slots => balance::by_slots(holdings),
-        _ if scales.is_telling() || holdings.iter().any(Holding::is_coming_or_going) => {
-            scales.shifts(holdings)
+        Basis::Slots => balance::by_slots(shard_slots),
+        _ if weight_model.is_significant()
+            || shard_slots.iter().any(ShardSlots::is_coming_or_going) =>
+        {
+            weight_model.slot_moves(shard_slots)
         }
         _ => Vec::new(),
     }
 }
 
 impl Preview {
-    pub fn of_moves(shifts: &[Shift], scales: &Scales, masters: &[Master]) -> Self {
-        let moves = Vec::from_iter(shifts.iter().map(|Shift { from, to, slots }| Transfer {
-            from: *from,
-            to: *to,
-            slots: slots.to_string(),
-            slot_count: slots.len(),
-            bytes: scales.bytes(slots),
-        }));
+    pub fn of_moves(
+        slot_moves: &[SlotMove],
+        weight_model: &WeightModel,
+        masters: &[Master],
+    ) -> Self {
+        let moves =
+            Vec::from_iter(slot_moves.iter().map(|SlotMove { from, to, slots }| Transfer {
+                from: *from,
+                to: *to,
+                slots: slots.to_string(),
+                slot_count: slots.len(),
+                bytes: weight_model.bytes(slots),
+            }));
         Self {
             changes: Vec::new(),
             members_added: 0,

@@ -12,15 +12,15 @@ use serde_json::json;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{Instant, sleep};
 
-use super::follow::{POLL_INTERVAL, Patience, operated};
+use super::follow::{POLL_INTERVAL, WaitOptions, operated};
 use super::output::{Output, progress};
-use super::preview::{Preview, serving, shifts};
+use super::preview::{Preview, serving, slot_moves};
 use crate::client::{Error, Result};
 use crate::console::inspect::{
-    self, Detail, Home, Master, Survey, Surveyor, Target, problems, refusal,
+    self, ClusterLocation, ClusterTarget, Detail, Master, Survey, Surveyor, problems, refusal,
 };
 use crate::control::act::move_slots;
-use crate::control::balance::Holding;
+use crate::control::balance::ShardSlots;
 use crate::control::observe::{ExportState, Weights};
 use crate::control::plan::Method;
 use crate::model::record::Record;
@@ -50,7 +50,7 @@ pub struct Options {
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
-    patience: Patience,
+    wait: WaitOptions,
     #[command(flatten)]
     target: inspect::Options,
 }
@@ -73,7 +73,7 @@ struct Mover {
 
 pub async fn run(options: Options) -> Result {
     let mut surveyor = Surveyor::new(options.target.find(None).await?);
-    if !options.dry_run && !matches!(surveyor.target.home, Home::Address(_)) {
+    if !options.dry_run && !matches!(surveyor.target.location, ClusterLocation::Address(_)) {
         return delegate(&surveyor.target, &options).await;
     }
     let survey = surveyor.survey(Detail::Slots).await?;
@@ -88,31 +88,39 @@ pub async fn run(options: Options) -> Result {
             "load is counted only by Slotwise nodes, with cluster-slot-stats-enabled".into(),
         ));
     }
-    let holdings = Vec::from_iter(
-        masters.iter().map(|it| Holding { slots: it.seen.peer.slots.clone(), stays: true }),
+    let shard_slots = Vec::from_iter(
+        masters.iter().map(|it| ShardSlots { slots: it.seen.peer.slots.clone(), stays: true }),
     );
-    let scales = survey.scales(balance);
+    let weight_model = survey.weight_model(balance);
     let weights = Vec::from_iter(masters.iter().map(|it| &it.answer.weights));
-    if balance.by == Basis::Load && scales.is_telling() && !Weights::can_start_moves(&weights) {
+    if balance.by == Basis::Load
+        && weight_model.is_significant()
+        && !Weights::can_start_moves(&weights)
+    {
         return Err(Error::Unsettled(
             "the masters have yet to measure a steady load over the same time; try again in two \
              minutes"
                 .into(),
         ));
     }
-    let shifts = shifts(balance.by, &scales, &holdings);
-    let preview = Preview::of_moves(&shifts, &scales, &masters);
+    let slot_moves = slot_moves(balance.by, &weight_model, &shard_slots);
+    let preview = Preview::of_moves(&slot_moves, &weight_model, &masters);
     if options.dry_run {
         return options.output.show(&preview, Preview::describe);
     }
 
-    let slots: usize = shifts.iter().map(|shift| shift.slots.len()).sum();
+    let slots: usize = slot_moves.iter().map(|slot_move| slot_move.slots.len()).sum();
     let interrupts =
         signal(SignalKind::interrupt()).map_err(|error| Error::Unavailable(error.to_string()))?;
-    let deadline = Instant::now().checked_add(options.patience.timeout);
+    let deadline = Instant::now().checked_add(options.wait.timeout);
     let mut mover = Mover { surveyor, bar: progress(slots as u64), interrupts, deadline };
-    for shift in shifts {
-        mover.carry(shift.slots, [shift.from, shift.to].map(|it| masters[it].seen.peer.id)).await?;
+    for slot_move in slot_moves {
+        mover
+            .carry(
+                slot_move.slots,
+                [slot_move.from, slot_move.to].map(|it| masters[it].seen.peer.id),
+            )
+            .await?;
     }
     drop(mover);
     options
@@ -120,14 +128,14 @@ pub async fn run(options: Options) -> Result {
         .show(&preview, |it| format!("moved {}, with {}", count(slots, "slot"), bytes(it.bytes)))
 }
 
-async fn delegate(target: &Target, options: &Options) -> Result {
+async fn delegate(target: &ClusterTarget, options: &Options) -> Result {
     let mut spec = operated(target).await?.spec;
     let (present, balance) = (spec.balance, options.amend(spec.balance));
     spec.balance = balance;
     spec.validate().map_err(|invalid| Error::Usage(invalid.to_string()))?;
-    match &target.home {
+    match &target.location {
         _ if present == balance => {}
-        Home::Kubernetes(remote) => remote.edit(json!({"balance": balance})).await?,
+        ClusterLocation::Kubernetes(remote) => remote.edit(json!({"balance": balance})).await?,
         _ => {
             let line = format!(
                 "balance: {{by: {}, tolerancePercent: {}}}",
@@ -143,7 +151,7 @@ async fn delegate(target: &Target, options: &Options) -> Result {
     let is_done = |record: &Record| {
         record.is_ready() && verdict(record).is_none_or(|it| it.reason != "Measuring")
     };
-    let record = options.patience.follow(target, is_done).await?;
+    let record = options.wait.follow(target, is_done).await?;
     let message =
         verdict(&record).map_or("the shards have equal numbers of slots".into(), |it| it.message);
     options.output.show(&json!({"message": message}), |_| message.clone())
@@ -180,7 +188,7 @@ impl Mover {
     async fn await_export(&mut self, source: &Master<'_>, slots: usize) -> Result {
         let before = self.bar.position();
         loop {
-            self.check_patience()?;
+            self.check_deadline()?;
             let export = self.surveyor.session(source.socket).latest_export().await;
             let Some(export) = export.map_err(refusal(source.socket))? else { return Ok(()) };
             match export.state {
@@ -200,7 +208,7 @@ impl Mover {
     async fn settled(&mut self) -> Result<Survey> {
         let started = Instant::now();
         loop {
-            self.check_patience()?;
+            self.check_deadline()?;
             let survey = self.surveyor.survey(Detail::Nodes).await?;
             let epochs = BTreeSet::from_iter(survey.masters().iter().map(|it| it.seen.peer.epoch));
             let collision = (epochs.len() < survey.masters().len())
@@ -220,7 +228,7 @@ impl Mover {
     }
 
     /// This is called only while no slot is open, so that Ctrl-C leaves none open.
-    fn check_patience(&mut self) -> Result {
+    fn check_deadline(&mut self) -> Result {
         if self.interrupts.recv().now_or_never().is_some() {
             return Err(Error::Interrupted);
         }

@@ -9,8 +9,8 @@ use tokio::time::sleep;
 
 use super::output::{Output, say, table};
 use crate::client::{Error, Result};
-use crate::console::inspect::{self, Detail, Member, Summary, Surveyor, problems};
-use crate::model::status::{ConditionKind, Role, Truth, count};
+use crate::console::inspect::{self, ClusterSummary, Detail, MemberSummary, Surveyor, problems};
+use crate::model::status::{ConditionKind, ConditionStatus, Role, count};
 use crate::model::units::{bytes, signed_percent};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
@@ -38,7 +38,7 @@ pub async fn run(Options { output, watch, target }: Options) -> Result {
     let (mut surveyor, mut shown) = (Surveyor::new(target.find(None).await?), None);
     let redraws = watch && io::stdout().is_terminal() && !output.is_json();
     loop {
-        let text = match surveyor.survey(Detail::Nodes).await.map(|it| Summary::of(&it)) {
+        let text = match surveyor.survey(Detail::Nodes).await.map(|it| ClusterSummary::of(&it)) {
             Ok(summary) if !watch => return output.show(&summary, describe),
             Ok(summary) if output.is_json() => json!(summary).to_string(),
             Ok(summary) => describe(&summary),
@@ -66,7 +66,7 @@ pub async fn check(Check { output, target }: Check) -> Result<ExitCode> {
     Ok(if problems.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn describe(summary: &Summary) -> String {
+fn describe(summary: &ClusterSummary) -> String {
     let mut text = match (&summary.name, summary.phase, &summary.message) {
         (Some(name), Some(phase), Some(message)) => format!("{name} is {phase:?}: {message}\n\n"),
         _ => String::new(),
@@ -75,7 +75,7 @@ fn describe(summary: &Summary) -> String {
     let mean =
         serving.clone().map(|shard| shard.bytes as f64).sum::<f64>() / serving.count() as f64;
     let rows = summary.shards.iter().flat_map(|shard| {
-        shard.members.iter().enumerate().map(move |(place, Member { status, lag_bytes })| {
+        shard.members.iter().enumerate().map(move |(place, MemberSummary { status, lag_bytes })| {
             let once = |text: String| if place == 0 { text } else { String::new() };
             let role = status
                 .role
@@ -113,7 +113,7 @@ fn describe(summary: &Summary) -> String {
         format!("moving {} from {} to {}{part}", count(it.slot_count, "slot"), it.from, it.to)
     });
     let lasting = summary.conditions.iter().filter(|it| {
-        it.status == Truth::False
+        it.status == ConditionStatus::False
             && matches!(it.kind, ConditionKind::Balanced | ConditionKind::Spread)
     });
     let faults = lasting.map(|it| &it.message).chain(&summary.problems).map(|it| format!("! {it}"));

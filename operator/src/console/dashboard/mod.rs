@@ -3,7 +3,7 @@
 //! The page asks for `/state` twice a second, and only then is the cluster surveyed. So a
 //! dashboard that nobody looks at costs nothing, and any number of readers cost as much as one.
 
-mod journal;
+mod events;
 mod state;
 
 use std::future::ready;
@@ -24,7 +24,7 @@ use tokio::time::Instant;
 
 use self::state::Watcher;
 use crate::client::{Error, Result};
-use crate::console::inspect::{self, Target};
+use crate::console::inspect::{self, ClusterTarget};
 use crate::control::metrics;
 use crate::http::{self, Limits};
 use crate::platform::local;
@@ -93,12 +93,12 @@ impl local::Dashboard for Embedded {
     }
 
     async fn serve(&self, listener: TcpListener, directory: PathBuf) {
-        serve(listener, Target::local(directory), true).await;
+        serve(listener, ClusterTarget::local(directory), true).await;
     }
 }
 
 /// If this process `is_operator`, it serves its metrics too.
-async fn serve(listener: TcpListener, target: Target, is_operator: bool) {
+async fn serve(listener: TcpListener, target: ClusterTarget, is_operator: bool) {
     let (questions, mut asked) = mpsc::channel(MAX_WAITING);
     let mut routes =
         Router::new().route("/state", get(|it| ask(it, Topic::State, "application/json")));

@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::journal::{self, Entry};
-use crate::console::inspect::{Detail, Summary, Survey, Surveyor, Target, TopKeys};
+use super::events::{self, DashboardEvent};
+use crate::console::inspect::{ClusterSummary, ClusterTarget, Detail, Survey, Surveyor, TopKeys};
 use crate::control::observe::SlotWeight;
 use crate::model::record::Record;
 use crate::model::topology::{NodeId, Slot};
@@ -21,8 +21,8 @@ const ESTIMATE_LIFE: Duration = Duration::from_secs(15);
 
 pub struct Watcher {
     surveyor: Surveyor,
-    last: Option<Summary>,
-    events: VecDeque<Entry>,
+    last: Option<ClusterSummary>,
+    events: VecDeque<DashboardEvent>,
     /// Oldest first.
     counts: VecDeque<Counts>,
     /// The estimated weights of slots on servers that keep no sizes, and when they were estimated.
@@ -36,7 +36,7 @@ struct Counts {
 }
 
 impl Watcher {
-    pub fn new(target: Target) -> Self {
+    pub fn new(target: ClusterTarget) -> Self {
         Self {
             surveyor: Surveyor::new(target),
             last: None,
@@ -58,10 +58,10 @@ impl Watcher {
                 Err(error) => return json!({"error": error.to_string()}).to_string(),
             };
         let keys = TopKeys::gather(&self.surveyor, &survey, KEYS_SHOWN).await.unwrap_or_default();
-        let summary = Summary::of(&survey);
+        let summary = ClusterSummary::of(&survey);
         if let Some(before) = &self.last {
             let now_ms = jiff::Timestamp::now().as_millisecond();
-            journal::between(before, &summary, now_ms)
+            events::between(before, &summary, now_ms)
                 .into_iter()
                 .for_each(|it| self.events.push_front(it));
             self.events.truncate(EVENTS_KEPT);

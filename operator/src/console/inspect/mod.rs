@@ -1,6 +1,6 @@
 //! Looks at any Redis Cluster from outside, for the commands and the dashboard.
 //!
-//! A [`Target`] says how to reach it, a [`Surveyor`] asks every node, and [`Summary`] and [`problems`]
+//! A [`ClusterTarget`] says how to reach it, a [`Surveyor`] asks every node, and [`ClusterSummary`] and [`problems`]
 //! are pure functions of what they said.
 
 mod problems;
@@ -10,7 +10,7 @@ mod target;
 mod top;
 
 pub use problems::problems;
-pub use summary::{Member, Summary};
+pub use summary::{ClusterSummary, MemberSummary};
 pub use survey::{Detail, Master, Survey, Surveyor, refusal};
-pub use target::{Home, Options, Target};
+pub use target::{ClusterLocation, ClusterTarget, Options};
 pub use top::{Key, TopKeys, escaped};

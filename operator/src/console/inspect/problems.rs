@@ -1,6 +1,6 @@
 //! Finds what is wrong with a cluster, from what its nodes report.
 
-use super::survey::{Answer, Seen, Survey};
+use super::survey::{NodeInfo, Survey, SurveyedNode};
 use crate::model::status::Phase;
 use crate::model::topology::{Health, SlotSet};
 
@@ -30,9 +30,9 @@ pub fn problems(survey: &Survey) -> Vec<String> {
     found
 }
 
-fn faults(survey: &Survey, seen: &Seen, answer: &Answer) -> Vec<String> {
+fn faults(survey: &Survey, seen: &SurveyedNode, answer: &NodeInfo) -> Vec<String> {
     let open: SlotSet = answer.view.open_slots().collect();
-    let is_misjudged = |other: &Seen| {
+    let is_misjudged = |other: &SurveyedNode| {
         answer.view.node(other.peer.id).is_none_or(|it| it.slots != other.peer.slots)
     };
     let misjudged = survey.answers().map(|(other, _)| other).find(|other| is_misjudged(other));

@@ -5,29 +5,29 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::problems;
-use super::survey::{Seen, Survey};
+use super::survey::{Survey, SurveyedNode};
 use crate::control::balance::skew;
 use crate::model::status::{Condition, MemberState, MemberStatus, Migration, Phase, Role};
 use crate::model::topology::{Health, NodeId, SlotSet};
 
 #[derive(Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Summary {
+pub struct ClusterSummary {
     /// This field and the next four come from the operator, if there is one.
     pub name: Option<String>,
     pub phase: Option<Phase>,
     pub message: Option<String>,
     pub conditions: Vec<Condition>,
     pub migration: Option<Migration>,
-    pub shards: Vec<Shard>,
-    pub moves: Vec<Move>,
+    pub shards: Vec<ShardSummary>,
+    pub moves: Vec<MoveSummary>,
     pub skew: Skew,
     pub problems: Vec<String>,
 }
 
 #[derive(Clone, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Shard {
+pub struct ShardSummary {
     pub index: u16,
     pub slots: String,
     pub slot_count: usize,
@@ -35,12 +35,12 @@ pub struct Shard {
     pub bytes: u64,
     pub commands_per_second: u64,
     /// The master first.
-    pub members: Vec<Member>,
+    pub members: Vec<MemberSummary>,
 }
 
 #[derive(Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Member {
+pub struct MemberSummary {
     #[serde(flatten)]
     pub status: MemberStatus,
     /// How much of its master's stream a replica has yet to apply.
@@ -49,7 +49,7 @@ pub struct Member {
 
 #[derive(Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Move {
+pub struct MoveSummary {
     pub from: String,
     pub to: String,
     pub slots: String,
@@ -67,11 +67,11 @@ pub struct Skew {
     pub load: f64,
 }
 
-impl Summary {
+impl ClusterSummary {
     pub fn of(survey: &Survey) -> Self {
         let (shards, record) = (shards(survey), survey.record.as_ref());
         let serving = || shards.iter().filter(|shard| shard.slot_count > 0);
-        let of = |amount: fn(&Shard) -> u64| {
+        let of = |amount: fn(&ShardSummary) -> u64| {
             skew(&Vec::from_iter(serving().map(|it| amount(it) as f64)))
         };
         Self {
@@ -91,22 +91,22 @@ impl Summary {
         }
     }
 
-    pub fn members(&self) -> impl Iterator<Item = &Member> {
+    pub fn members(&self) -> impl Iterator<Item = &MemberSummary> {
         self.shards.iter().flat_map(|shard| &shard.members)
     }
 }
 
-fn shards(survey: &Survey) -> Vec<Shard> {
+fn shards(survey: &Survey) -> Vec<ShardSummary> {
     let mut heads = Vec::from_iter(survey.nodes.iter().filter(|it| it.peer.is_master));
     heads.sort_by_key(|it| it.rank());
-    let index = |seen: &Seen| match survey.record {
+    let index = |seen: &SurveyedNode| match survey.record {
         Some(_) => survey.place(seen).map(|(shard, _)| shard),
         None => {
             let head = seen.peer.master.unwrap_or(seen.peer.id);
             Some(heads.iter().position(|it| it.peer.id == head).unwrap_or(heads.len()) as u16)
         }
     };
-    let mut shards = BTreeMap::<u16, Shard>::new();
+    let mut shards = BTreeMap::<u16, ShardSummary>::new();
     let mut slots = BTreeMap::<u16, SlotSet>::new();
     for (seen, index) in survey.nodes.iter().filter_map(|seen| Some((seen, index(seen)?))) {
         let (shard, slots) = (shards.entry(index).or_default(), slots.entry(index).or_default());
@@ -125,20 +125,20 @@ fn shards(survey: &Survey) -> Vec<Shard> {
             if members.iter().all(|it| it.status.name != status.name) {
                 let status =
                     MemberStatus { state: MemberState::Down, role: None, ..status.clone() };
-                members.push(Member { status, lag_bytes: None });
+                members.push(MemberSummary { status, lag_bytes: None });
             }
         }
     }
-    let finish = |(index, mut shard): (u16, Shard)| {
+    let finish = |(index, mut shard): (u16, ShardSummary)| {
         shard
             .members
             .sort_by_key(|it| (it.status.role != Some(Role::Master), it.status.name.clone()));
-        Shard { index, ..shard }
+        ShardSummary { index, ..shard }
     };
     shards.into_iter().map(finish).collect()
 }
 
-fn member(survey: &Survey, seen: &Seen) -> Member {
+fn member(survey: &Survey, seen: &SurveyedNode) -> MemberSummary {
     let (listed, peer) = (survey.place(seen).map(|(_, it)| it.clone()), &seen.peer);
     let state = match (&seen.answer, listed.as_ref().map(|it| it.state)) {
         (Err(_), _) if peer.health == Health::Failed => MemberState::Failed,
@@ -163,10 +163,10 @@ fn member(survey: &Survey, seen: &Seen) -> Member {
         address: seen.address.as_ref().map(ToString::to_string),
         ..listed.unwrap_or_default()
     };
-    Member { status, lag_bytes: offsets.map(|(ahead, behind)| ahead.saturating_sub(behind)) }
+    MemberSummary { status, lag_bytes: offsets.map(|(ahead, behind)| ahead.saturating_sub(behind)) }
 }
 
-fn moves(survey: &Survey) -> Vec<Move> {
+fn moves(survey: &Survey) -> Vec<MoveSummary> {
     let name = |id: NodeId| {
         survey.nodes.iter().find(|it| it.peer.id == id).map_or(id.to_string(), |it| survey.name(it))
     };
@@ -174,7 +174,7 @@ fn moves(survey: &Survey) -> Vec<Move> {
     for (seen, answer) in survey.answers().filter(|(seen, _)| seen.peer.is_master) {
         let mut add = |to, slots: &SlotSet, bytes_done, bytes_total| {
             let (from, to, slot_count) = (survey.name(seen), name(to), slots.len());
-            moves.push(Move {
+            moves.push(MoveSummary {
                 from,
                 to,
                 slots: slots.to_string(),

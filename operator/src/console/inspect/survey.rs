@@ -6,14 +6,14 @@ use std::net::SocketAddr;
 
 use futures_util::future::join_all;
 
-use super::Target;
+use super::ClusterTarget;
 use crate::client::address::Address;
 use crate::client::info::Info;
 use crate::client::resp::cmd;
 use crate::client::{Error, Result};
-use crate::control::balance::Scales;
+use crate::control::balance::WeightModel;
 use crate::control::observe::{Export, ExportState, NodeError, Session, SlotWeight, Weights};
-use crate::model::access::{Login, Password};
+use crate::model::access::{NodeLogin, Password};
 use crate::model::record::Record;
 use crate::model::spec::{Balance, DEFAULT_USER};
 use crate::model::status::MemberStatus;
@@ -27,7 +27,7 @@ pub enum Detail {
 }
 
 pub struct Surveyor {
-    pub target: Target,
+    pub target: ClusterTarget,
     sessions: BTreeMap<SocketAddr, Session>,
     /// Where the nodes were last time, in case the seeds have gone since.
     known: Vec<Address>,
@@ -36,20 +36,20 @@ pub struct Surveyor {
 pub struct Survey {
     pub record: Option<Record>,
     /// Every node that any other knows of.
-    pub nodes: Vec<Seen>,
+    pub nodes: Vec<SurveyedNode>,
     /// Why the first node that was asked gave no answer, if none gave one.
     pub silence: Option<Error>,
 }
 
-pub struct Seen {
+pub struct SurveyedNode {
     /// The node as it describes itself, or if it did not answer, as the view with the worst health
     /// for it does.
     pub peer: Peer,
     pub address: Option<Address>,
-    pub answer: Result<Answer>,
+    pub answer: Result<NodeInfo>,
 }
 
-pub struct Answer {
+pub struct NodeInfo {
     pub view: View,
     pub is_slotwise: bool,
     pub is_serving: bool,
@@ -66,13 +66,13 @@ pub struct Answer {
 /// A master that has answered.
 #[derive(Clone, Copy)]
 pub struct Master<'a> {
-    pub seen: &'a Seen,
-    pub answer: &'a Answer,
+    pub seen: &'a SurveyedNode,
+    pub answer: &'a NodeInfo,
     pub socket: SocketAddr,
 }
 
 impl Surveyor {
-    pub fn new(target: Target) -> Self {
+    pub fn new(target: ClusterTarget) -> Self {
         Self { target, sessions: BTreeMap::new(), known: Vec::new() }
     }
 
@@ -83,7 +83,7 @@ impl Surveyor {
 
     pub async fn survey(&mut self, detail: Detail) -> Result<Survey> {
         let (record, mut due) = (self.target.record().await?, self.target.seeds().await?);
-        let mut answers = BTreeMap::<SocketAddr, (Address, Result<Answer>)>::new();
+        let mut answers = BTreeMap::<SocketAddr, (Address, Result<NodeInfo>)>::new();
         let mut fallback = std::mem::take(&mut self.known);
         while !due.is_empty() {
             let unique = BTreeMap::from_iter(due.drain(..).map(|it| (it.socket, it)));
@@ -125,7 +125,7 @@ impl Surveyor {
         address: &Address,
         kept: Option<Session>,
         detail: Detail,
-    ) -> Result<(Answer, Session)> {
+    ) -> Result<(NodeInfo, Session)> {
         if let Some(session) = kept
             && let Ok(answer) = read(&session, detail).await
         {
@@ -137,8 +137,10 @@ impl Surveyor {
             _ => Error::Unavailable(format!("{address}: {error}")),
         })?;
         let user = login.username.as_ref().map_or(DEFAULT_USER, |name| name.reveal()).into();
-        let login =
-            login.password.as_ref().map(|it| Login { user, password: Password::new(it.reveal()) });
+        let login = login
+            .password
+            .as_ref()
+            .map(|it| NodeLogin { user, password: Password::new(it.reveal()) });
         let session =
             Session::over(stream, address.socket, login).await.map_err(refusal(address.socket))?;
         Ok((read(&session, detail).await.map_err(refusal(address.socket))?, session))
@@ -156,7 +158,7 @@ pub fn refusal(node: SocketAddr) -> impl Fn(NodeError) -> Error {
     }
 }
 
-async fn read(session: &Session, detail: Detail) -> std::result::Result<Answer, NodeError> {
+async fn read(session: &Session, detail: Detail) -> std::result::Result<NodeInfo, NodeError> {
     let export = if session.is_slotwise() { session.latest_export().await? } else { None };
     let nodes: String = session.query(cmd(["CLUSTER", "NODES"])).await?;
     let view = nodes.parse::<View>().map_err(|error| NodeError::Unexpected(error.to_string()))?;
@@ -180,7 +182,7 @@ async fn read(session: &Session, detail: Detail) -> std::result::Result<Answer, 
         weights.slots =
             slots.iter().zip(session.count_keys(slots.iter()).await?).map(estimate).collect();
     }
-    Ok(Answer {
+    Ok(NodeInfo {
         is_slotwise: session.is_slotwise(),
         is_serving: cluster.says("cluster_state", "ok"),
         keys,
@@ -194,31 +196,35 @@ async fn read(session: &Session, detail: Detail) -> std::result::Result<Answer, 
     })
 }
 
-fn merge(mut answers: BTreeMap<SocketAddr, (Address, Result<Answer>)>) -> Vec<Seen> {
+fn merge(mut answers: BTreeMap<SocketAddr, (Address, Result<NodeInfo>)>) -> Vec<SurveyedNode> {
     let answered = answers.extract_if(.., |_, (_, answer)| answer.is_ok()).map(|(_, it)| it);
-    let (mut nodes, mut hearsay) = (BTreeMap::new(), Vec::new());
+    let (mut nodes, mut gossip) = (BTreeMap::new(), Vec::new());
     for (address, answer) in answered.filter_map(|(address, answer)| Some((address, answer.ok()?)))
     {
-        hearsay.extend(answer.view.peers.values().cloned());
+        gossip.extend(answer.view.peers.values().cloned());
         let peer = answer.view.myself.clone();
         // A node may also have answered at an address that the user typed, which its peers do not
         // use.
         if peer.address == Some(address.socket) || !nodes.contains_key(&peer.id) {
-            nodes.insert(peer.id, Seen { peer, address: Some(address), answer: Ok(answer) });
+            nodes
+                .insert(peer.id, SurveyedNode { peer, address: Some(address), answer: Ok(answer) });
         }
     }
     let present = BTreeSet::from_iter(nodes.keys().copied());
-    hearsay.sort_by_key(|peer| peer.health);
-    for peer in hearsay.into_iter().filter(|peer| !present.contains(&peer.id)) {
+    gossip.sort_by_key(|peer| peer.health);
+    for peer in gossip.into_iter().filter(|peer| !present.contains(&peer.id)) {
         let error = peer.address.and_then(|socket| answers.get(&socket)?.1.as_ref().err().cloned());
         let answer = Err(error.unwrap_or(Error::Unavailable("it is not at its address".into())));
-        nodes.insert(peer.id, Seen { address: peer.address.map(Address::from), peer, answer });
+        nodes.insert(
+            peer.id,
+            SurveyedNode { address: peer.address.map(Address::from), peer, answer },
+        );
     }
     nodes.into_values().collect()
 }
 
 impl Survey {
-    pub fn answers(&self) -> impl Iterator<Item = (&Seen, &Answer)> {
+    pub fn answers(&self) -> impl Iterator<Item = (&SurveyedNode, &NodeInfo)> {
         self.nodes.iter().filter_map(|seen| Some((seen, seen.answer.as_ref().ok()?)))
     }
 
@@ -246,12 +252,12 @@ impl Survey {
         (!slots.is_empty()).then(|| self.lacks(&format!("that answers has slots {slots}")))
     }
 
-    pub fn scales(&self, balance: Balance) -> Scales {
-        Weights::scales(balance, self.answers().map(|(_, answer)| &answer.weights))
+    pub fn weight_model(&self, balance: Balance) -> WeightModel {
+        Weights::weight_model(balance, self.answers().map(|(_, answer)| &answer.weights))
     }
 
     /// The node's shard and member in the operator's status.
-    pub fn place(&self, seen: &Seen) -> Option<(u16, &MemberStatus)> {
+    pub fn place(&self, seen: &SurveyedNode) -> Option<(u16, &MemberStatus)> {
         let address = seen.address.as_ref().map(Address::to_string);
         let shards = &self.record.as_ref()?.status.shards;
         let members =
@@ -263,14 +269,14 @@ impl Survey {
         })
     }
 
-    pub fn name(&self, seen: &Seen) -> String {
+    pub fn name(&self, seen: &SurveyedNode) -> String {
         let name = self.place(seen).map(|(_, member)| member.name.clone());
         name.or(seen.address.as_ref().map(Address::to_string))
             .unwrap_or(format!("{:.8}", seen.peer.id))
     }
 }
 
-impl Seen {
+impl SurveyedNode {
     /// Orders masters where no operator has numbered them: by their first slot, and the empty last.
     pub fn rank(&self) -> impl Ord + use<> {
         (self.peer.slots.is_empty(), self.peer.slots.iter().next(), self.peer.address)

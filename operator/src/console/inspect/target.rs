@@ -30,12 +30,12 @@ pub struct Options {
     kubectl: remote::Options,
 }
 
-pub struct Target {
-    pub home: Home,
+pub struct ClusterTarget {
+    pub location: ClusterLocation,
     pub dialer: Dialer,
 }
 
-pub enum Home {
+pub enum ClusterLocation {
     /// A cluster that no Slotwise operator is known to run.
     Address(String),
     Local(PathBuf),
@@ -44,46 +44,50 @@ pub enum Home {
 
 impl Options {
     /// On Kubernetes, `file` supplies the name and namespace if no flag does.
-    pub async fn find(&self, file: Option<&Manifest>) -> Result<Target> {
+    pub async fn find(&self, file: Option<&Manifest>) -> Result<ClusterTarget> {
         let program = std::env::args_os().next().map(PathBuf::from).unwrap_or_default();
         let means_kubernetes =
             self.name.is_some() || self.kubectl != Default::default() || program.ends_with(PLUGIN);
         let login = Login::from_environment(CLUSTER_LOGIN)?;
         Ok(match (&self.cluster, &self.dir) {
-            (Some(address), _) => {
-                Target { home: Home::Address(address.clone()), dialer: Dialer::direct(login) }
-            }
+            (Some(address), _) => ClusterTarget {
+                location: ClusterLocation::Address(address.clone()),
+                dialer: Dialer::direct(login),
+            },
             (_, None) if means_kubernetes => {
                 let name = self.name.as_ref().or(file.map(|it| &it.name));
                 let namespace = file.and_then(|it| it.namespace.as_ref());
                 let remote = Rc::new(Remote::find(&self.kubectl, name, namespace).await?);
                 let dialer =
                     Dialer { login: remote.complete(login).await?, tunnels: Some(remote.clone()) };
-                Target { home: Home::Kubernetes(remote), dialer }
+                ClusterTarget { location: ClusterLocation::Kubernetes(remote), dialer }
             }
-            (_, dir) => Target::local(dir.clone().unwrap_or(".slotwise".into())),
+            (_, dir) => ClusterTarget::local(dir.clone().unwrap_or(".slotwise".into())),
         })
     }
 }
 
-impl Target {
+impl ClusterTarget {
     pub fn local(directory: PathBuf) -> Self {
-        Self { home: Home::Local(directory), dialer: Dialer::direct(Login::none(CLUSTER_LOGIN)) }
+        Self {
+            location: ClusterLocation::Local(directory),
+            dialer: Dialer::direct(Login::none(CLUSTER_LOGIN)),
+        }
     }
 
     pub async fn seeds(&self) -> Result<Vec<Address>> {
-        match &self.home {
-            Home::Address(address) => address::resolve(address),
-            Home::Local(directory) => address::running_in(directory),
-            Home::Kubernetes(remote) => remote.seeds().await,
+        match &self.location {
+            ClusterLocation::Address(address) => address::resolve(address),
+            ClusterLocation::Local(directory) => address::running_in(directory),
+            ClusterLocation::Kubernetes(remote) => remote.seeds().await,
         }
     }
 
     pub async fn record(&self) -> Result<Option<Record>> {
-        match &self.home {
-            Home::Address(_) => Ok(None),
-            Home::Local(directory) => Ok(status_files::read_record(directory)),
-            Home::Kubernetes(remote) => remote.record().await.map(Some),
+        match &self.location {
+            ClusterLocation::Address(_) => Ok(None),
+            ClusterLocation::Local(directory) => Ok(status_files::read_record(directory)),
+            ClusterLocation::Kubernetes(remote) => remote.record().await.map(Some),
         }
     }
 }

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::{End, POLL_INTERVAL, cluster};
+use super::{MoveEnd, POLL_INTERVAL, cluster};
 use crate::client::info::Info;
 use crate::client::resp::{Cmd, cmd};
 use crate::control::observe::{NodeError, Session};
@@ -38,18 +38,18 @@ struct Pace {
     timeout: Duration,
 }
 
-const BRISK: Pace = Pace { depth: 8, timeout: Duration::from_secs(1) };
+const FAST: Pace = Pace { depth: 8, timeout: Duration::from_secs(1) };
 /// The pace of a second attempt, since the first may have met a key too big to restore in time.
-const PATIENT: Pace = Pace { depth: 1, timeout: Duration::from_secs(30) };
+const SLOW: Pace = Pace { depth: 1, timeout: Duration::from_secs(30) };
 
 pub async fn run(
     slots: &SlotSet,
     method: Method,
-    (source, source_id): End<'_>,
-    (target, target_id): End<'_>,
+    (source, source_id): MoveEnd<'_>,
+    (target, target_id): MoveEnd<'_>,
 ) -> Result<(), NodeError> {
     let deadline = Instant::now() + TIME_PER_PASS;
-    let pace = if method == Method::Resumed { PATIENT } else { BRISK };
+    let pace = if method == Method::Resumed { SLOW } else { FAST };
     let (source_id, target_id) = (source_id.as_str(), target_id.as_str());
     let mut left = slots.clone();
     while !left.is_empty() {
@@ -59,10 +59,10 @@ pub async fn run(
         source.pipeline::<()>(&set_slots(batch.iter(), &["MIGRATING", target_id])).await?;
         send_keys(batch.iter().collect(), source, target, &pace).await?;
 
-        outrank(target, source).await?;
-        let hand_over = set_slots(batch.iter(), &["NODE", target_id]);
-        target.pipeline::<()>(&hand_over).await?;
-        match source.pipeline::<()>(&hand_over).await {
+        raise_epoch_above(target, source).await?;
+        let assign = set_slots(batch.iter(), &["NODE", target_id]);
+        target.pipeline::<()>(&assign).await?;
+        match source.pipeline::<()>(&assign).await {
             // The source heard that its last slot is gone, and became a replica.
             Err(NodeError::Refused(why)) if why.contains("only with masters") => break,
             result => result?,
@@ -132,7 +132,7 @@ fn migrate(keys: &[Vec<u8>], target: &Session, pace: &Pace) -> Cmd {
 }
 
 /// Returns once the target's epoch is above the source's.
-async fn outrank(target: &Session, source: &Session) -> Result<(), NodeError> {
+async fn raise_epoch_above(target: &Session, source: &Session) -> Result<(), NodeError> {
     let deadline = Instant::now() + EPOCH_TIMEOUT;
     while epoch(target).await? <= epoch(source).await? {
         if Instant::now() >= deadline {

@@ -8,9 +8,9 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use crate::client::resp::{Cmd, cmd, digits};
-use crate::control::backoff::{Failure, Task};
+use crate::control::backoff::{Task, TaskFailure};
 use crate::control::observe::{NodeError, Observation, Session, Sessions};
-use crate::control::plan::{Action, Method, Move, Order, Promotion};
+use crate::control::plan::{Action, Method, Move, NodeCommand, Promotion};
 use crate::control::platform::{Change, Platform};
 use crate::model::spec::Spec;
 use crate::model::topology::{NodeId, SlotSet};
@@ -20,7 +20,7 @@ const FAILOVER_TIMEOUT: Duration = Duration::from_secs(5);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// The source or the target of a move.
-type End<'a> = (&'a Session, NodeId);
+type MoveEnd<'a> = (&'a Session, NodeId);
 
 enum Fault<E> {
     Platform(E),
@@ -37,7 +37,7 @@ pub async fn carry_out<P: Platform>(
     observation: &Observation,
     platform: &mut P,
     sessions: &mut Sessions,
-) -> Vec<Failure> {
+) -> Vec<TaskFailure> {
     // A node that has failed to answer once may be hung, and would cost a timeout for each command.
     let (mut failures, mut hung) = (Vec::new(), Vec::new());
     for &action in actions {
@@ -45,7 +45,7 @@ pub async fn carry_out<P: Platform>(
         if hung.contains(&task.member) {
             continue;
         }
-        let (is_platforms, cause) = match perform(action, spec, platform, sessions).await {
+        let (is_from_platform, cause) = match perform(action, spec, platform, sessions).await {
             Ok(()) => continue,
             Err(Fault::Platform(error)) if P::is_stale(&error) => continue,
             Err(Fault::Platform(error)) => (true, error.to_string()),
@@ -56,7 +56,7 @@ pub async fn carry_out<P: Platform>(
         };
         let who = task.member.map_or("the operator", |it| &observation.members[&it].instance.name);
         let message = format!("{who} could not {}: {cause}", task.purpose);
-        failures.push(Failure { task, is_platforms, message });
+        failures.push(TaskFailure { task, is_from_platform, message });
     }
     failures
 }
@@ -68,8 +68,8 @@ async fn perform<P: Platform>(
     sessions: &mut Sessions,
 ) -> Result<(), Fault<P::Error>> {
     let session = action.member().and_then(|member| sessions.get(&member));
-    if let Some(session) = session.filter(|_| action.needs_fresh_look())
-        && !session.stands_as_observed().await
+    if let Some(session) = session.filter(|_| action.needs_recheck())
+        && !session.has_same_role().await
     {
         return Ok(());
     }
@@ -79,9 +79,9 @@ async fn perform<P: Platform>(
         Action::Store(keyring) => platform.store(keyring).await.map_err(Fault::Platform),
         Action::Restart(member) => ask(Change::Replace(*member)).await,
         Action::Remove(member) => ask(Change::without(*member)).await,
-        Action::Tell(member, order) => {
+        Action::Tell(member, command) => {
             let session = sessions.get_mut(member).expect("plans name only nodes that answered");
-            tell(session, order).await.map_err(Fault::Node)
+            tell(session, command).await.map_err(Fault::Node)
         }
         Action::Move(transfer) => {
             let (source, target) = (&sessions[&transfer.source], &sessions[&transfer.target]);
@@ -97,8 +97,8 @@ async fn perform<P: Platform>(
 pub async fn move_slots(
     slots: &SlotSet,
     method: Method,
-    source: End<'_>,
-    target: End<'_>,
+    source: MoveEnd<'_>,
+    target: MoveEnd<'_>,
 ) -> Result<(), NodeError> {
     match method {
         Method::Whole => export::run(slots, source.0, target.1).await,
@@ -106,27 +106,27 @@ pub async fn move_slots(
     }
 }
 
-async fn tell(session: &mut Session, order: &Order) -> Result<(), NodeError> {
-    match order {
-        Order::Configure { name, value } => session.configure(name, value).await,
-        Order::Secure(measure) => session.take(measure).await,
-        Order::Meet(peer) => {
+async fn tell(session: &mut Session, command: &NodeCommand) -> Result<(), NodeError> {
+    match command {
+        NodeCommand::Configure { name, value } => session.configure(name, value).await,
+        NodeCommand::Security(command) => session.apply(command).await,
+        NodeCommand::Meet(peer) => {
             session.query(cluster("MEET").arg(peer.ip().to_string()).number(peer.port())).await
         }
-        Order::Forget(id) => session.query(cluster("FORGET").arg(id.as_str())).await,
-        Order::Replicate(id) => session.query(cluster("REPLICATE").arg(id.as_str())).await,
-        Order::Reset => session.query(cluster("RESET").arg("SOFT")).await,
-        Order::Promote(how) => promote(session, *how).await,
-        Order::Claim(slots) => {
+        NodeCommand::Forget(id) => session.query(cluster("FORGET").arg(id.as_str())).await,
+        NodeCommand::Replicate(id) => session.query(cluster("REPLICATE").arg(id.as_str())).await,
+        NodeCommand::Reset => session.query(cluster("RESET").arg("SOFT")).await,
+        NodeCommand::Promote(how) => promote(session, *how).await,
+        NodeCommand::Claim(slots) => {
             session.query(cluster("ADDSLOTSRANGE").args(range_bounds(slots))).await
         }
-        Order::Adopt(slots) | Order::StartEmpty(slots) => {
+        NodeCommand::Adopt(slots) | NodeCommand::StartEmpty(slots) => {
             let myself: String = session.query(cluster("MYID")).await?;
             session.query::<()>(cluster("BUMPEPOCH")).await?;
             session.pipeline(&migrate::set_slots(slots.iter(), &["NODE", &myself])).await
         }
-        Order::CancelExport => session.query(cluster("CANCELSLOTMIGRATIONS")).await,
-        Order::Close(slots) => {
+        NodeCommand::CancelExport => session.query(cluster("CANCELSLOTMIGRATIONS")).await,
+        NodeCommand::Close(slots) => {
             session.pipeline(&migrate::set_slots(slots.iter(), &["STABLE"])).await
         }
     }
@@ -135,7 +135,7 @@ async fn tell(session: &mut Session, order: &Order) -> Result<(), NodeError> {
 /// Waits for the outcome, because asking again would restart a failover that is under way.
 pub async fn promote(session: &Session, how: Promotion) -> Result<(), NodeError> {
     let option = match how {
-        Promotion::Handover => None,
+        Promotion::Manual => None,
         Promotion::Force => Some("FORCE"),
         Promotion::Takeover => Some("TAKEOVER"),
     };

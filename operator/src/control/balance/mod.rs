@@ -5,18 +5,18 @@ mod weighted;
 
 use std::cmp::Reverse;
 
-pub use weighted::Scales;
+pub use weighted::WeightModel;
 
 use crate::model::topology::{Slot, SlotSet};
 
 /// A master's slots, and whether it should have any in the end.
 #[derive(Clone, Debug)]
-pub struct Holding {
+pub struct ShardSlots {
     pub slots: SlotSet,
     pub stays: bool,
 }
 
-impl Holding {
+impl ShardSlots {
     pub fn is_coming_or_going(&self) -> bool {
         !self.stays || self.slots.is_empty()
     }
@@ -24,7 +24,7 @@ impl Holding {
 
 /// Slots that move from one shard to another.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Shift {
+pub struct SlotMove {
     pub from: usize,
     pub to: usize,
     pub slots: SlotSet,
@@ -48,26 +48,26 @@ pub fn next_to_go(slots: &SlotSet, surplus: usize, count: usize) -> SlotSet {
 }
 
 /// The fewest moves that give each shard an equal number of slots. At least one shard must stay.
-pub fn by_slots(holdings: &[Holding]) -> Vec<Shift> {
-    let staying = holdings.iter().filter(|it| it.stays).map(|it| it.slots.len());
+pub fn by_slots(shard_slots: &[ShardSlots]) -> Vec<SlotMove> {
+    let staying = shard_slots.iter().filter(|it| it.stays).map(|it| it.slots.len());
     let mut shares = shares(&Vec::from_iter(staying)).into_iter();
-    let share = |it: &Holding| it.stays.then(|| shares.next()).flatten().unwrap_or(0);
-    let shares = Vec::from_iter(holdings.iter().map(share));
-    let deficit = |(it, share): (&Holding, &usize)| share.saturating_sub(it.slots.len());
-    let mut deficits = Vec::from_iter(holdings.iter().zip(&shares).map(deficit));
-    let mut shifts = Vec::new();
-    for (from, Holding { slots, .. }) in holdings.iter().enumerate() {
+    let share = |it: &ShardSlots| it.stays.then(|| shares.next()).flatten().unwrap_or(0);
+    let shares = Vec::from_iter(shard_slots.iter().map(share));
+    let deficit = |(it, share): (&ShardSlots, &usize)| share.saturating_sub(it.slots.len());
+    let mut deficits = Vec::from_iter(shard_slots.iter().zip(&shares).map(deficit));
+    let mut slot_moves = Vec::new();
+    for (from, ShardSlots { slots, .. }) in shard_slots.iter().enumerate() {
         let surplus = slots.len().saturating_sub(shares[from]);
         let mut spare = next_to_go(slots, surplus, surplus);
         for (to, deficit) in deficits.iter_mut().enumerate() {
             if *deficit > 0 && !spare.is_empty() {
                 let slots = spare.take(*deficit);
                 *deficit -= slots.len();
-                shifts.push(Shift { from, to, slots });
+                slot_moves.push(SlotMove { from, to, slots });
             }
         }
     }
-    shifts
+    slot_moves
 }
 
 /// The greatest distance of an amount from the mean, as a fraction of the mean.

@@ -9,7 +9,7 @@
 //! each move takes weight from a heavier shard to a lighter one by a margin, so none is ever
 //! undone.
 
-use super::{Holding, Shift};
+use super::{ShardSlots, SlotMove};
 use crate::model::spec::{Balance, Basis};
 use crate::model::topology::{Slot, SlotSet};
 
@@ -23,7 +23,7 @@ const EMPTY_WEIGHT: f64 = 0.01;
 /// When balancing by load, a slot with this many times the average is worth splitting a range for.
 const NOTABLE: f64 = 4.0;
 
-pub struct Scales {
+pub struct WeightModel {
     /// Indexed by slot.
     weights: Vec<f64>,
     bytes: Vec<u64>,
@@ -32,12 +32,12 @@ pub struct Scales {
 }
 
 /// A shard, as the moves chosen so far would leave it.
-struct Pan {
+struct Bin {
     stays: bool,
     /// Lightest first.
-    lumps: Vec<Slot>,
+    heavy: Vec<Slot>,
     /// The slots to move first are at the end.
-    sand: Vec<Slot>,
+    light: Vec<Slot>,
     lump_weight: f64,
     weight: f64,
     /// The number of its slots. A shard that stays keeps one, as a master with none becomes a
@@ -45,22 +45,22 @@ struct Pan {
     count: usize,
 }
 
-struct Levelling<'a> {
-    scales: &'a Scales,
-    pans: Vec<Pan>,
+struct Balancer<'a> {
+    weight_model: &'a WeightModel,
+    bins: Vec<Bin>,
     /// What a shard without an oversized slot should weigh.
     share: f64,
     /// Each step is an improvement only after those before it.
-    steps: Vec<Step>,
+    steps: Vec<BalanceStep>,
 }
 
-struct Step {
+struct BalanceStep {
     slot: Slot,
     from: usize,
     to: usize,
 }
 
-impl Scales {
+impl WeightModel {
     /// Both vectors are indexed by slot. `rates` are commands a second.
     pub fn new(balance: Balance, bytes: Vec<u64>, rates: Vec<f64>) -> Self {
         let weights = match balance.by {
@@ -84,7 +84,7 @@ impl Scales {
     }
 
     /// Whether the total weight is large enough to balance by.
-    pub fn is_telling(&self) -> bool {
+    pub fn is_significant(&self) -> bool {
         self.total() >= self.least()
     }
 
@@ -99,28 +99,28 @@ impl Scales {
 
     /// Returns the moves to make. The caller may carry out the first, in whole or in part, and then
     /// call again. At least one shard must stay.
-    pub fn shifts(&self, holdings: &[Holding]) -> Vec<Shift> {
-        let shards = holdings.iter().filter(|it| it.stays).count();
+    pub fn slot_moves(&self, shard_slots: &[ShardSlots]) -> Vec<SlotMove> {
+        let shards = shard_slots.iter().filter(|it| it.stays).count();
         let padding =
             (self.least() - self.total()).max(self.total() / shards as f64 * EMPTY_WEIGHT);
         let weights = self.weights.iter().map(|it| it + padding / Slot::COUNT as f64).collect();
         let padded = Self { weights, bytes: self.bytes.clone(), ..*self };
-        let mut levelling = Levelling::new(&padded, holdings, shards);
-        levelling.part_lumps();
+        let mut balancer = Balancer::new(&padded, shard_slots, shards);
+        balancer.spread_heavy_slots();
         // Beside one hot key the other slots may weigh almost nothing, and moving them would not
         // help.
         let oversized: f64 = self.oversized(shards).into_iter().map(|slot| self.of(slot)).sum();
         let is_negligible = oversized > 0.0 && self.total() - oversized < self.least();
-        if !is_negligible || holdings.iter().any(Holding::is_coming_or_going) {
-            levelling.pour_sand();
+        if !is_negligible || shard_slots.iter().any(ShardSlots::is_coming_or_going) {
+            balancer.fill_with_light_slots();
         }
-        let runs = levelling.steps.chunk_by(|a, b| (a.from, a.to) == (b.from, b.to));
-        let shift = |run: &[Step]| Shift {
+        let runs = balancer.steps.chunk_by(|a, b| (a.from, a.to) == (b.from, b.to));
+        let slot_move = |run: &[BalanceStep]| SlotMove {
             from: run[0].from,
             to: run[0].to,
             slots: run.iter().map(|it| it.slot).collect(),
         };
-        runs.map(shift).collect()
+        runs.map(slot_move).collect()
     }
 
     fn total(&self) -> f64 {
@@ -136,85 +136,91 @@ impl Scales {
     }
 }
 
-impl<'a> Levelling<'a> {
-    fn new(scales: &'a Scales, holdings: &[Holding], shards: usize) -> Self {
-        let mut heaviest = scales.weights.clone();
+impl<'a> Balancer<'a> {
+    fn new(weight_model: &'a WeightModel, shard_slots: &[ShardSlots], shards: usize) -> Self {
+        let mut heaviest = weight_model.weights.clone();
         heaviest.select_nth_unstable_by(shards, |a, b| b.total_cmp(a));
-        let (share, average) =
-            (level(&heaviest[..shards], scales.total()), scales.total() / Slot::COUNT as f64);
-        let pan = |holding: &Holding| {
-            let is_lump = |slot: &Slot| scales.of(*slot) > share * scales.tolerance / 2.0;
-            let (mut lumps, mut sand): (Vec<_>, Vec<_>) = holding.slots.iter().partition(is_lump);
-            lumps.sort_by(|&a, &b| scales.of(a).total_cmp(&scales.of(b)));
-            if scales.basis == Basis::Load {
+        let (share, average) = (
+            level(&heaviest[..shards], weight_model.total()),
+            weight_model.total() / Slot::COUNT as f64,
+        );
+        let bin = |owned: &ShardSlots| {
+            let is_lump =
+                |slot: &Slot| weight_model.of(*slot) > share * weight_model.tolerance / 2.0;
+            let (mut heavy, mut light): (Vec<_>, Vec<_>) = owned.slots.iter().partition(is_lump);
+            heavy.sort_by(|&a, &b| weight_model.of(a).total_cmp(&weight_model.of(b)));
+            if weight_model.basis == Basis::Load {
                 // Prefers the slots that move the most load for the fewest bytes.
-                let worth = |slot: Slot| match scales.of(slot) {
+                let worth = |slot: Slot| match weight_model.of(slot) {
                     weight if weight < NOTABLE * average => 0.0,
-                    weight => weight / (1 + scales.bytes[slot.index()]) as f64,
+                    weight => weight / (1 + weight_model.bytes[slot.index()]) as f64,
                 };
-                sand.sort_by(|&a, &b| worth(a).total_cmp(&worth(b)));
+                light.sort_by(|&a, &b| worth(a).total_cmp(&worth(b)));
             }
-            let lump_weight = lumps.iter().map(|&slot| scales.of(slot)).sum();
-            let (weight, count) = (scales.weight(&holding.slots), holding.slots.len());
-            Pan { stays: holding.stays, lumps, sand, lump_weight, weight, count }
+            let lump_weight = heavy.iter().map(|&slot| weight_model.of(slot)).sum();
+            let (weight, count) = (weight_model.weight(&owned.slots), owned.slots.len());
+            Bin { stays: owned.stays, heavy, light, lump_weight, weight, count }
         };
-        Self { scales, pans: holdings.iter().map(pan).collect(), share, steps: Vec::new() }
+        Self { weight_model, bins: shard_slots.iter().map(bin).collect(), share, steps: Vec::new() }
     }
 
-    fn part_lumps(&mut self) {
-        let (scales, slack) = (self.scales, self.slack());
-        for from in 0..self.pans.len() {
-            while !self.pans[from].stays && !self.pans[from].lumps.is_empty() {
-                let to = self.lightest(|pan| pan.lump_weight);
-                self.move_lump(from, self.pans[from].lumps.len() - 1, to);
+    fn spread_heavy_slots(&mut self) {
+        let (weight_model, slack) = (self.weight_model, self.slack());
+        for from in 0..self.bins.len() {
+            while !self.bins[from].stays && !self.bins[from].heavy.is_empty() {
+                let to = self.lightest(|bin| bin.lump_weight);
+                self.move_heavy_slot(from, self.bins[from].heavy.len() - 1, to);
             }
         }
         loop {
-            let to = self.lightest(|pan| pan.lump_weight);
-            let lacks_sand = self.sand_level() < self.share - slack;
-            let choice = |(from, pan): (usize, &Pan)| {
-                let excess = pan.lump_weight - self.share - slack;
-                let gain = pan.lump_weight - self.pans[to].lump_weight - slack / 2.0;
-                let helpful = pan.lumps.partition_point(|&slot| scales.of(slot) < gain);
-                let sufficient = pan.lumps.partition_point(|&slot| scales.of(slot) < excess);
-                let is_due = (excess > 0.0 || lacks_sand) && pan.count > 1;
-                Some((from, sufficient.min(helpful.checked_sub(1)?), pan.lump_weight))
+            let to = self.lightest(|bin| bin.lump_weight);
+            let lacks_sand = self.fill_level() < self.share - slack;
+            let choice = |(from, bin): (usize, &Bin)| {
+                let excess = bin.lump_weight - self.share - slack;
+                let gain = bin.lump_weight - self.bins[to].lump_weight - slack / 2.0;
+                let helpful = bin.heavy.partition_point(|&slot| weight_model.of(slot) < gain);
+                let sufficient = bin.heavy.partition_point(|&slot| weight_model.of(slot) < excess);
+                let is_due = (excess > 0.0 || lacks_sand) && bin.count > 1;
+                Some((from, sufficient.min(helpful.checked_sub(1)?), bin.lump_weight))
                     .filter(|_| is_due)
             };
-            let choices = self.pans.iter().enumerate().filter_map(choice);
-            let Some((from, lump, _)) = choices.max_by(|a, b| a.2.total_cmp(&b.2)) else { return };
-            self.move_lump(from, lump, to);
+            let choices = self.bins.iter().enumerate().filter_map(choice);
+            let Some((from, heavy_slot, _)) = choices.max_by(|a, b| a.2.total_cmp(&b.2)) else {
+                return;
+            };
+            self.move_heavy_slot(from, heavy_slot, to);
         }
     }
 
-    fn pour_sand(&mut self) {
-        let (level, slack) = (self.sand_level(), self.slack());
+    fn fill_with_light_slots(&mut self) {
+        let (level, slack) = (self.fill_level(), self.slack());
         let excess =
-            |pan: &Pan| pan.weight - if pan.stays { pan.lump_weight.max(level) } else { 0.0 };
-        let must_empty = |pan: &Pan| !pan.stays && !pan.sand.is_empty();
-        let offness = |pan: &Pan| excess(pan).max(self.share - pan.weight);
-        if !self.pans.iter().any(|pan| must_empty(pan) || (pan.stays && offness(pan) > slack)) {
+            |bin: &Bin| bin.weight - if bin.stays { bin.lump_weight.max(level) } else { 0.0 };
+        let must_empty = |bin: &Bin| !bin.stays && !bin.light.is_empty();
+        let offness = |bin: &Bin| excess(bin).max(self.share - bin.weight);
+        if !self.bins.iter().any(|bin| must_empty(bin) || (bin.stays && offness(bin) > slack)) {
             return;
         }
         // A light slot that has moved is not moved again, so this loop ends.
         loop {
             let to = self.lightest(excess);
-            let can_give =
-                |pan: &Pan| must_empty(pan) || (pan.stays && pan.count > 1 && !pan.sand.is_empty());
-            let givers = self.pans.iter().enumerate().filter(|(_, pan)| can_give(pan));
-            let urgency = |pan: &Pan| if pan.stays { excess(pan) } else { f64::INFINITY };
-            let Some((from, pan)) = givers.max_by(|a, b| urgency(a.1).total_cmp(&urgency(b.1)))
+            let can_give = |bin: &Bin| {
+                must_empty(bin) || (bin.stays && bin.count > 1 && !bin.light.is_empty())
+            };
+            let givers = self.bins.iter().enumerate().filter(|(_, bin)| can_give(bin));
+            let urgency = |bin: &Bin| if bin.stays { excess(bin) } else { f64::INFINITY };
+            let Some((from, bin)) = givers.max_by(|a, b| urgency(a.1).total_cmp(&urgency(b.1)))
             else {
                 return;
             };
-            let (surplus, deficit) = (urgency(pan), -excess(&self.pans[to]));
+            let (surplus, deficit) = (urgency(bin), -excess(&self.bins[to]));
             let needed = surplus.max(deficit) - slack / 2.0;
             let mut left = needed.min(surplus).min(deficit);
-            if pan.stays && left <= 0.0 {
+            if bin.stays && left <= 0.0 {
                 return;
             }
-            while can_give(&self.pans[from])
-                && let Some(slot) = self.pans[from].sand.pop()
+            while can_give(&self.bins[from])
+                && let Some(slot) = self.bins[from].light.pop()
             {
                 left -= self.carry(slot, from, to);
                 if left <= 0.0 {
@@ -226,41 +232,41 @@ impl<'a> Levelling<'a> {
 
     /// The weight to which light slots can fill every shard whose heavy slots do not already exceed
     /// it.
-    fn sand_level(&self) -> f64 {
-        let lumps = self.pans.iter().filter(|pan| pan.stays).map(|pan| pan.lump_weight);
-        level(&Vec::from_iter(lumps), self.pans.iter().map(|pan| pan.weight).sum())
+    fn fill_level(&self) -> f64 {
+        let heavy = self.bins.iter().filter(|bin| bin.stays).map(|bin| bin.lump_weight);
+        level(&Vec::from_iter(heavy), self.bins.iter().map(|bin| bin.weight).sum())
     }
 
     fn slack(&self) -> f64 {
-        self.share * self.scales.tolerance
+        self.share * self.weight_model.tolerance
     }
 
     /// The lightest of the shards that stay.
-    fn lightest(&self, measure: impl Fn(&Pan) -> f64) -> usize {
-        let staying = self.pans.iter().enumerate().filter(|(_, pan)| pan.stays);
-        let order = |a: &Pan, b: &Pan| {
+    fn lightest(&self, measure: impl Fn(&Bin) -> f64) -> usize {
+        let staying = self.bins.iter().enumerate().filter(|(_, bin)| bin.stays);
+        let order = |a: &Bin, b: &Bin| {
             measure(a).total_cmp(&measure(b)).then(a.weight.total_cmp(&b.weight))
         };
         staying.min_by(|a, b| order(a.1, b.1)).expect("one holding stays").0
     }
 
-    fn move_lump(&mut self, from: usize, index: usize, to: usize) {
-        let (scales, slot) = (self.scales, self.pans[from].lumps.remove(index));
+    fn move_heavy_slot(&mut self, from: usize, index: usize, to: usize) {
+        let (weight_model, slot) = (self.weight_model, self.bins[from].heavy.remove(index));
         let weight = self.carry(slot, from, to);
-        self.pans[from].lump_weight -= weight;
-        let pan = &mut self.pans[to];
-        pan.lump_weight += weight;
-        pan.lumps.insert(pan.lumps.partition_point(|&it| scales.of(it) < weight), slot);
+        self.bins[from].lump_weight -= weight;
+        let bin = &mut self.bins[to];
+        bin.lump_weight += weight;
+        bin.heavy.insert(bin.heavy.partition_point(|&it| weight_model.of(it) < weight), slot);
     }
 
     /// Moves the slot, and returns its weight.
     fn carry(&mut self, slot: Slot, from: usize, to: usize) -> f64 {
-        let weight = self.scales.of(slot);
-        self.steps.push(Step { slot, from, to });
-        self.pans[from].count -= 1;
-        self.pans[to].count += 1;
-        self.pans[from].weight -= weight;
-        self.pans[to].weight += weight;
+        let weight = self.weight_model.of(slot);
+        self.steps.push(BalanceStep { slot, from, to });
+        self.bins[from].count -= 1;
+        self.bins[to].count += 1;
+        self.bins[from].weight -= weight;
+        self.bins[to].weight += weight;
         weight
     }
 }

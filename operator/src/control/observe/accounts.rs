@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use super::{NodeError, Session};
 use crate::client::resp::cmd;
-use crate::model::access::{Access, Login, Measure, Password, REPLICATION};
+use crate::model::access::{NodeLogin, Password, REPLICATION, SecurityCommand, SecurityState};
 
 /// A disabled user that exists for a moment, to test whether the server accepts some rules.
 const TRIAL_USER: &str = "slotwise-trial";
@@ -26,8 +26,8 @@ pub struct Accounts {
 
 /// What a session remembers about the node's accounts.
 #[derive(Default)]
-pub(super) struct Notes {
-    login: Option<Login>,
+pub(super) struct AclCache {
+    login: Option<NodeLogin>,
     /// For each user, the ACL SETUSER arguments that it was set with, and its line in `ACL LIST`
     /// afterwards.
     set: BTreeMap<Vec<u8>, (Vec<String>, Vec<u8>)>,
@@ -36,13 +36,13 @@ pub(super) struct Notes {
 
 impl Session {
     /// How the session has logged in, if it has.
-    pub fn login(&self) -> Option<&Login> {
-        self.notes.login.as_ref()
+    pub fn login(&self) -> Option<&NodeLogin> {
+        self.acl.login.as_ref()
     }
 
     /// Switches to the most preferred login that the node accepts. A node that has not been given
     /// its accounts yet accepts none, and still serves.
-    pub(super) async fn log_in(&mut self, access: &Access) -> Result<(), NodeError> {
+    pub(super) async fn log_in(&mut self, access: &SecurityState) -> Result<(), NodeError> {
         for login in access.logins() {
             if self.login() == Some(&login) {
                 break;
@@ -56,20 +56,20 @@ impl Session {
         Ok(())
     }
 
-    pub async fn log_in_as(&mut self, login: Login) -> Result<(), NodeError> {
+    pub async fn log_in_as(&mut self, login: NodeLogin) -> Result<(), NodeError> {
         self.query::<()>(cmd(["AUTH", &login.user, login.password.reveal()])).await?;
-        self.notes.login = Some(login);
+        self.acl.login = Some(login);
         Ok(())
     }
 
-    pub(super) async fn accounts(&mut self, access: &Access) -> Result<Accounts, NodeError> {
-        let verdicts = self.notes.verdicts.clone();
+    pub(super) async fn accounts(&mut self, access: &SecurityState) -> Result<Accounts, NodeError> {
+        let verdicts = self.acl.verdicts.clone();
         if access.keyring.is_none() {
             return Ok(Accounts { verdicts, ..Accounts::default() });
         }
         let lines = self.user_lines().await?;
-        self.notes.set.retain(|name, (_, line)| lines.get(name) == Some(line));
-        let words = |name: &Vec<u8>| self.notes.set.get(name).map(|(words, _)| words.clone());
+        self.acl.set.retain(|name, (_, line)| lines.get(name) == Some(line));
+        let words = |name: &Vec<u8>| self.acl.set.get(name).map(|(words, _)| words.clone());
         let config: BTreeMap<String, Vec<u8>> =
             self.query(cmd(["CONFIG", "GET", "masteruser", "masterauth"])).await?;
         let is_ours = config.get("masteruser").is_some_and(|user| user == REPLICATION.as_bytes());
@@ -81,31 +81,33 @@ impl Session {
         })
     }
 
-    pub async fn take(&mut self, measure: &Measure) -> Result<(), NodeError> {
-        match measure {
-            Measure::TryRules(rules) => {
+    pub async fn apply(&mut self, command: &SecurityCommand) -> Result<(), NodeError> {
+        match command {
+            SecurityCommand::TryRules(rules) => {
                 let words = Vec::from_iter(rules.split_ascii_whitespace().map(String::from));
                 let verdict = match self.set_user(TRIAL_USER, &words).await {
                     Err(NodeError::Refused(why)) if why.starts_with("ERR") => Err(why),
                     outcome => Ok(outcome?),
                 };
-                self.notes.verdicts.insert(rules.clone(), verdict);
+                self.acl.verdicts.insert(rules.clone(), verdict);
                 self.query(cmd(["ACL", "DELUSER", TRIAL_USER])).await
             }
-            Measure::SetUser { name, words } => {
+            SecurityCommand::SetUser { name, words } => {
                 self.set_user(name, words).await?;
                 let line = self.user_lines().await?.remove(name.as_bytes()).unwrap_or_default();
-                self.notes.set.insert(name.clone().into(), (words.clone(), line));
+                self.acl.set.insert(name.clone().into(), (words.clone(), line));
                 Ok(())
             }
-            Measure::DeleteUser(name) => self.query(cmd(["ACL", "DELUSER"]).arg(name)).await,
-            Measure::ReplicateWith(password) => {
+            SecurityCommand::DeleteUser(name) => {
+                self.query(cmd(["ACL", "DELUSER"]).arg(name)).await
+            }
+            SecurityCommand::ReplicateWith(password) => {
                 let words = ["SET", "masteruser", REPLICATION, "masterauth", password.reveal()];
                 self.query(cmd(["CONFIG"]).args(words)).await
             }
             // Setting any of the TLS files, even to its current path, makes the server reload them
             // all.
-            Measure::ReloadCertificate => {
+            SecurityCommand::ReloadCertificate => {
                 let file: Vec<String> = self.query(cmd(["CONFIG", "GET", "tls-cert-file"])).await?;
                 self.query(cmd(["CONFIG", "SET"]).args(file)).await
             }

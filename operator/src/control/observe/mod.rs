@@ -20,7 +20,7 @@ pub use session::{NodeError, Session, Sessions};
 pub use weights::{SlotWeight, TopKey, Weights, weigh};
 
 use crate::control::platform::Instance;
-use crate::model::access::Access;
+use crate::model::access::SecurityState;
 use crate::model::spec::{Engine, Release};
 use crate::model::status::{Server, Status};
 use crate::model::topology::{MemberId, NodeId, SlotSet, View};
@@ -34,17 +34,17 @@ pub struct Observation {
     pub shards: BTreeMap<u16, u16>,
     pub members: BTreeMap<MemberId, Member>,
     pub is_held: bool,
-    pub access: Access,
+    pub access: SecurityState,
 }
 
 #[derive(Clone, Debug)]
 pub struct Member {
     pub instance: Instance,
-    pub node: Result<Node, Silence>,
+    pub node: Result<Node, ProbeFailure>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Silence {
+pub enum ProbeFailure {
     /// The node does not run, cannot be reached, or is not the expected server.
     Absent,
     Loading,
@@ -89,12 +89,12 @@ pub struct Node {
 pub struct Replication {
     /// The address at which the replica connects to its master.
     pub source: Option<SocketAddr>,
-    pub link: Link,
+    pub link: LinkStatus,
     pub offset: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Link {
+pub enum LinkStatus {
     Up,
     DownFor(Duration),
     /// The replica has not finished a sync since it started.
@@ -106,13 +106,13 @@ pub struct Directive {
     /// `None` if the server has no such directive.
     pub value: Option<String>,
     /// The last `CONFIG SET`, unless the value has changed since.
-    pub attempt: Option<Attempt>,
+    pub attempt: Option<ConfigAttempt>,
 }
 
 /// Servers rewrite values (`1gb` reads back as `1073741824`), so whether a directive is as wanted
 /// can only be learnt by setting it. Forgetting an attempt costs no more than making it again.
 #[derive(Clone, Debug)]
-pub struct Attempt {
+pub struct ConfigAttempt {
     pub value: String,
     pub outcome: Outcome,
 }
@@ -179,7 +179,7 @@ impl Node {
     pub fn is_synced_with(&self, master: &Node) -> bool {
         self.master() == Some(master.id())
             && self.replication.is_some_and(|replication| {
-                replication.link == Link::Up && replication.source == Some(master.address)
+                replication.link == LinkStatus::Up && replication.source == Some(master.address)
             })
     }
 

@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::session::Standing;
+use super::session::RoleState;
 use super::{
-    Directive, Link, Member, Node, NodeError, Observation, Replication, Session, Sessions, Silence,
+    Directive, LinkStatus, Member, Node, NodeError, Observation, ProbeFailure, Replication,
+    Session, Sessions,
 };
 use crate::client::info::Info;
 use crate::client::resp::cmd;
 use crate::control::platform::{HostState, Instance, Inventory, State};
-use crate::model::access::Access;
+use crate::model::access::SecurityState;
 use crate::model::spec::Settings;
 use crate::model::topology::{SlotSet, View};
 
@@ -49,8 +50,8 @@ async fn probe(
     instance: &Instance,
     kept: Option<Session>,
     wanted: &BTreeSet<&str>,
-    access: &Access,
-) -> Result<(Node, Session), Silence> {
+    access: &SecurityState,
+) -> Result<(Node, Session), ProbeFailure> {
     let may_serve = match instance.state {
         State::Running => true,
         // The platform's state lags behind a server that has just started.
@@ -59,7 +60,7 @@ async fn probe(
         State::Stopping => matches!(instance.host_state(), HostState::UnreachableFor(_)),
         State::Stopped => false,
     };
-    let address = instance.address.filter(|_| may_serve).ok_or(Silence::Absent)?;
+    let address = instance.address.filter(|_| may_serve).ok_or(ProbeFailure::Absent)?;
     let answer = async {
         let mut session = match kept.filter(|session| session.address == address) {
             Some(mut session) => session.log_in(access).await.map(|()| session)?,
@@ -68,10 +69,10 @@ async fn probe(
         Ok((read_node(&mut session, instance, wanted, access).await?, session))
     };
     answer.await.map_err(|error| match error {
-        NodeError::Refused(why) if why.starts_with("LOADING") => Silence::Loading,
-        NodeError::Refused(why) if why.starts_with("NOAUTH") => Silence::Locked,
-        NodeError::Untrusted(_) => Silence::Untrusted,
-        _ => Silence::Absent,
+        NodeError::Refused(why) if why.starts_with("LOADING") => ProbeFailure::Loading,
+        NodeError::Refused(why) if why.starts_with("NOAUTH") => ProbeFailure::Locked,
+        NodeError::Untrusted(_) => ProbeFailure::Untrusted,
+        _ => ProbeFailure::Absent,
     })
 }
 
@@ -79,7 +80,7 @@ async fn read_node(
     session: &mut Session,
     instance: &Instance,
     wanted: &BTreeSet<&str>,
-    access: &Access,
+    access: &SecurityState,
 ) -> Result<Node, NodeError> {
     session.directives.retain(|name, _| wanted.contains(name.as_str()));
     for &name in wanted {
@@ -108,7 +109,7 @@ async fn read_node(
         }
     }
     let view = nodes.parse::<View>().map_err(|error| NodeError::Unexpected(error.to_string()))?;
-    session.standing = Standing::of(&info);
+    session.role = RoleState::of(&info);
     Ok(Node {
         address: session.address,
         release: session.release,
@@ -147,7 +148,11 @@ fn parse_replication(info: &Info) -> Replication {
             .get("master_host")
             .zip(info.get("master_port"))
             .map(|(ip, port)| SocketAddr::new(ip, port)),
-        link: if up { Link::Up } else { down_for.map_or(Link::NeverUp, Link::DownFor) },
+        link: if up {
+            LinkStatus::Up
+        } else {
+            down_for.map_or(LinkStatus::NeverUp, LinkStatus::DownFor)
+        },
         offset: info.get("slave_repl_offset").unwrap_or(0),
     }
 }
@@ -167,7 +172,7 @@ async fn locate_keys(observation: &mut Observation, sessions: &Sessions) {
                 let filled = slots.iter().zip(counts).filter(|&(_, keys)| keys > 0);
                 node.has_keys_in = filled.map(|(slot, _)| slot).collect();
             }
-            Err(_) => member.node = Err(Silence::Absent),
+            Err(_) => member.node = Err(ProbeFailure::Absent),
         }
     }))
     .await;
@@ -185,8 +190,8 @@ mod tests {
             );
             parse_replication(&text.into()).link
         };
-        assert_eq!(link("up", -1), Link::Up);
-        assert_eq!(link("down", -1), Link::NeverUp);
-        assert_eq!(link("down", 7), Link::DownFor(Duration::from_secs(7)));
+        assert_eq!(link("up", -1), LinkStatus::Up);
+        assert_eq!(link("down", -1), LinkStatus::NeverUp);
+        assert_eq!(link("down", 7), LinkStatus::DownFor(Duration::from_secs(7)));
     }
 }

@@ -11,14 +11,14 @@ use std::time::Duration;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::accounts::Notes;
+use super::accounts::AclCache;
 use super::tls::TlsPeer;
-use super::{Attempt, Directive, Outcome};
+use super::{ConfigAttempt, Directive, Outcome};
 use crate::client::dial::Stream;
 use crate::client::info::Info;
 use crate::client::requester::Requester;
 use crate::client::resp::{Cmd, FromReply, Reply, cmd};
-use crate::model::access::{Access, Login};
+use crate::model::access::{NodeLogin, SecurityState};
 use crate::model::spec::{Engine, Release};
 use crate::model::topology::{MemberId, Slot};
 
@@ -32,15 +32,15 @@ pub struct Session {
     requester: Requester,
     pub(super) release: Release,
     /// The role at the last observation.
-    pub(super) standing: Standing,
+    pub(super) role: RoleState,
     pub(super) directives: BTreeMap<String, Directive>,
-    pub(super) notes: Notes,
+    pub(super) acl: AclCache,
     pub(super) tls: Option<TlsPeer>,
 }
 
 /// Whether a node is a master, and if not, whether its link to its master is up.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Standing {
+pub(super) struct RoleState {
     is_master: bool,
     is_linked: bool,
 }
@@ -62,7 +62,7 @@ impl Session {
     pub(super) async fn open(
         address: SocketAddr,
         name: &str,
-        access: &Access,
+        access: &SecurityState,
     ) -> Result<Self, NodeError> {
         let mut session = match &access.tls {
             Some(tls) => {
@@ -79,7 +79,7 @@ impl Session {
     pub async fn over(
         stream: Stream,
         address: SocketAddr,
-        login: Option<Login>,
+        login: Option<NodeLogin>,
     ) -> Result<Self, NodeError> {
         let mut session = Self::new(address, stream, None);
         if let Some(login) = login {
@@ -89,9 +89,9 @@ impl Session {
     }
 
     fn new(address: SocketAddr, stream: Stream, tls: Option<TlsPeer>) -> Self {
-        let (release, standing, directives, notes) = Default::default();
+        let (release, role, directives, acl) = Default::default();
         let requester = Requester::new(stream);
-        Self { address, requester, release, standing, directives, notes, tls }
+        Self { address, requester, release, role, directives, acl, tls }
     }
 
     async fn identified(self) -> Result<Self, NodeError> {
@@ -106,8 +106,8 @@ impl Session {
 
     /// Whether the node's role and the state of its replication link are as they were last
     /// observed.
-    pub async fn stands_as_observed(&self) -> bool {
-        self.info("replication").await.is_ok_and(|info| Standing::of(&info) == self.standing)
+    pub async fn has_same_role(&self) -> bool {
+        self.info("replication").await.is_ok_and(|info| RoleState::of(&info) == self.role)
     }
 
     pub async fn query<T: FromReply>(&self, command: Cmd) -> Result<T, NodeError> {
@@ -163,7 +163,7 @@ impl Session {
             Err(error) => return Err(error),
         };
         let mut now: BTreeMap<String, String> = self.query(cmd(["CONFIG", "GET", name])).await?;
-        let attempt = Some(Attempt { value: value.to_owned(), outcome });
+        let attempt = Some(ConfigAttempt { value: value.to_owned(), outcome });
         self.directives.insert(name.to_owned(), Directive { value: now.remove(name), attempt });
         Ok(())
     }
@@ -180,7 +180,7 @@ fn convert<T: FromReply>(reply: Reply) -> Result<T, NodeError> {
     Ok(T::from_reply(reply).ok_or_else(mismatch)?)
 }
 
-impl Standing {
+impl RoleState {
     pub(super) fn of(info: &Info) -> Self {
         Self {
             is_master: info.says("role", "master"),

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use super::{NodeError, Observation, Session, Sessions};
 use crate::client::error::printable;
 use crate::client::resp::cmd;
-use crate::control::balance::Scales;
+use crate::control::balance::WeightModel;
 use crate::model::spec::{Balance, Basis};
 use crate::model::topology::{Slot, hash_tag};
 
@@ -51,12 +51,12 @@ pub struct TopKey {
 }
 
 impl Weights {
-    pub fn scales<'a>(balance: Balance, all: impl Iterator<Item = &'a Self>) -> Scales {
+    pub fn weight_model<'a>(balance: Balance, all: impl Iterator<Item = &'a Self>) -> WeightModel {
         let (mut bytes, mut rates) = (vec![0; Slot::COUNT], vec![0.0; Slot::COUNT]);
         for it in all.flat_map(|weights| &weights.slots) {
             (bytes[it.slot.index()], rates[it.slot.index()]) = (it.bytes, it.rate);
         }
-        Scales::new(balance, bytes, rates)
+        WeightModel::new(balance, bytes, rates)
     }
 
     /// Whether the rates are comparable. A load that rises or falls alike everywhere looks uneven
@@ -94,13 +94,15 @@ pub async fn weigh(
         masters.iter_mut().map(async |(node, session)| node.weights = session.weights().await.ok()),
     )
     .await;
-    let scales =
-        Weights::scales(balance, masters.iter().filter_map(|(node, _)| node.weights.as_ref()));
-    for slot in scales.oversized(shards.into()) {
+    let weight_model = Weights::weight_model(
+        balance,
+        masters.iter().filter_map(|(node, _)| node.weights.as_ref()),
+    );
+    for slot in weight_model.oversized(shards.into()) {
         if let Some((node, session)) =
             masters.iter_mut().find(|(node, _)| node.slots().contains(slot))
             && let Some(weights) = &mut node.weights
-            && let Ok(culprit) = session.culprit(slot, balance.by, scales.of(slot)).await
+            && let Ok(culprit) = session.culprit(slot, balance.by, weight_model.of(slot)).await
         {
             weights.culprits.insert(slot, culprit);
         }

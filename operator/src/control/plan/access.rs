@@ -5,12 +5,12 @@
 
 use jiff::Timestamp;
 
-use super::cluster::{Cluster, Live};
+use super::cluster::{Cluster, LiveNode};
 use super::findings::Finding;
-use super::{Action, Order, keyring};
-use crate::control::observe::Silence;
+use super::{Action, NodeCommand, keyring};
+use crate::control::observe::ProbeFailure;
 use crate::control::platform::State;
-use crate::model::access::{Keyring, Measure, OPERATOR, REPLICATION};
+use crate::model::access::{Keyring, OPERATOR, REPLICATION, SecurityCommand};
 use crate::model::spec::User;
 
 /// Stores the keyring. That happens before any member is created, because members start from it.
@@ -27,24 +27,24 @@ pub fn apply(cluster: &Cluster) -> Vec<Action> {
     let keyring = access.keyring.as_ref().filter(|_| access.is_in_use);
     let mut steps = Vec::new();
     for node in cluster.nodes() {
-        let reload = node.has_old_certificate.then_some(Measure::ReloadCertificate);
+        let reload = node.has_old_certificate.then_some(SecurityCommand::ReloadCertificate);
         let measures = keyring
             .into_iter()
             .flat_map(|it| differences(node, it, &cluster.spec.users))
             .chain(reload);
-        steps.extend(measures.map(|measure| (node, measure)));
+        steps.extend(measures.map(|command| (node, command)));
     }
     // Every node must accept a password before any node uses it, and must use it before the default
     // user is disabled.
-    steps.sort_by_key(|(_, measure)| match measure {
-        Measure::SetUser { name, .. } if is_own(name) => 0,
-        Measure::ReplicateWith(_) => 1,
+    steps.sort_by_key(|(_, command)| match command {
+        SecurityCommand::SetUser { name, .. } if is_own(name) => 0,
+        SecurityCommand::ReplicateWith(_) => 1,
         _ => 2,
     });
     let untried = proposed(cluster).filter(|(_, user)| verdict(cluster, &user.rules).is_none());
-    let trials = untried.map(|(_, user)| Measure::TryRules(user.rules.clone()));
+    let trials = untried.map(|(_, user)| SecurityCommand::TryRules(user.rules.clone()));
     steps.extend(trials.filter_map(|trial| Some((cluster.nodes().next()?, trial))));
-    steps.into_iter().map(|(node, measure)| node.tell(Order::Secure(measure))).collect()
+    steps.into_iter().map(|(node, command)| node.tell(NodeCommand::Security(command))).collect()
 }
 
 /// Whether a node may accept a login that the spec does not allow.
@@ -63,8 +63,8 @@ pub fn trouble(cluster: &Cluster) -> Option<Finding> {
         let why = match member.node {
             // Until a member runs, its address may still belong to a node of another cluster.
             _ if member.instance.state != State::Running => return None,
-            Err(Silence::Locked) => "takes no password that the operator has",
-            Err(Silence::Untrusted) => "has a certificate that the operator does not trust",
+            Err(ProbeFailure::Locked) => "takes no password that the operator has",
+            Err(ProbeFailure::Untrusted) => "has a certificate that the operator does not trust",
             _ => return None,
         };
         finding("LockedOut", format!("{} {why}", member.instance.name))
@@ -88,23 +88,23 @@ pub fn overlaps(cluster: &Cluster) -> String {
     Vec::from_iter(notes).join("; ")
 }
 
-fn differences(node: Live, keyring: &Keyring, named: &[User]) -> Vec<Measure> {
+fn differences(node: LiveNode, keyring: &Keyring, named: &[User]) -> Vec<SecurityCommand> {
     let had = &node.accounts;
     let mut measures = Vec::new();
     for (name, words) in keyring.users(node.is_slotwise()) {
         if had.users.get(name.as_bytes()).and_then(Option::as_ref) != Some(&words) {
-            measures.push(Measure::SetUser { name: name.into(), words });
+            measures.push(SecurityCommand::SetUser { name: name.into(), words });
         }
     }
     if had.replication.as_ref() != Some(&keyring.replication) {
-        measures.push(Measure::ReplicateWith(keyring.replication.clone()));
+        measures.push(SecurityCommand::ReplicateWith(keyring.replication.clone()));
     }
     // A user that the spec names may not be in the keyring yet, and deleting it would disconnect
     // its clients.
     let wanted = || keyring.accounts.keys().chain(named.iter().map(|user| &user.name));
     let is_wanted = |name: &[u8]| wanted().any(|it| it.as_bytes() == name);
     let unwanted = had.users.keys().filter(|name| !is_wanted(name));
-    measures.extend(unwanted.cloned().map(Measure::DeleteUser));
+    measures.extend(unwanted.cloned().map(SecurityCommand::DeleteUser));
     measures
 }
 

@@ -3,14 +3,14 @@
 use std::net::SocketAddr;
 
 use crate::control::platform::Change;
-use crate::model::access::{Keyring, Measure};
+use crate::model::access::{Keyring, SecurityCommand};
 use crate::model::topology::{MemberId, NodeId, SlotSet};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
     Platform(Change),
     /// Sends a command to a member's node, which must have answered in this pass.
-    Tell(MemberId, Order),
+    Tell(MemberId, NodeCommand),
     Move(Move),
     /// [`Change::Replace`] for a running member. It is skipped if the member's role or replication
     /// link has changed since the observation.
@@ -22,13 +22,17 @@ pub enum Action {
 
 impl Action {
     pub fn is_configuration(&self) -> bool {
-        matches!(self, Self::Tell(_, Order::Configure { .. } | Order::Secure(_)) | Self::Store(_))
+        matches!(
+            self,
+            Self::Tell(_, NodeCommand::Configure { .. } | NodeCommand::Security(_))
+                | Self::Store(_)
+        )
     }
 
     /// Whether the action has no effect, and is repeated, until the platform has updated a mounted
     /// file.
-    pub fn is_patient(&self) -> bool {
-        matches!(self, Self::Tell(_, Order::Secure(Measure::ReloadCertificate)))
+    pub fn waits_for_file(&self) -> bool {
+        matches!(self, Self::Tell(_, NodeCommand::Security(SecurityCommand::ReloadCertificate)))
     }
 
     pub fn changes_topology(&self) -> bool {
@@ -55,8 +59,8 @@ impl Action {
 
     /// Whether the action could lose data if its member had been promoted, or had lost or regained
     /// its master, since the observation. The node is asked again just before such an action.
-    pub fn needs_fresh_look(&self) -> bool {
-        use Order::{Promote, Replicate, Reset};
+    pub fn needs_recheck(&self) -> bool {
+        use NodeCommand::{Promote, Replicate, Reset};
         matches!(
             self,
             Self::Restart(_)
@@ -79,29 +83,31 @@ impl Action {
             Self::Platform(Change::GrowVolume(_)) => "get a larger volume",
             Self::Move(_) => "move slots",
             Self::Store(_) => "store the accounts",
-            Self::Tell(_, order) => match order {
-                Order::Configure { .. } => "be configured",
-                Order::Secure(measure) => measure.purpose(),
-                Order::Meet(_) => "meet a node",
-                Order::Forget(_) => "forget a node",
-                Order::Replicate(_) => "become a replica",
-                Order::Reset => "become an empty master",
-                Order::Promote(_) => "take over",
-                Order::Claim(_) | Order::Adopt(_) | Order::StartEmpty(_) => "claim slots",
-                Order::Close(_) => "close slots",
-                Order::CancelExport => "stop moving slots",
+            Self::Tell(_, command) => match command {
+                NodeCommand::Configure { .. } => "be configured",
+                NodeCommand::Security(command) => command.purpose(),
+                NodeCommand::Meet(_) => "meet a node",
+                NodeCommand::Forget(_) => "forget a node",
+                NodeCommand::Replicate(_) => "become a replica",
+                NodeCommand::Reset => "become an empty master",
+                NodeCommand::Promote(_) => "take over",
+                NodeCommand::Claim(_) | NodeCommand::Adopt(_) | NodeCommand::StartEmpty(_) => {
+                    "claim slots"
+                }
+                NodeCommand::Close(_) => "close slots",
+                NodeCommand::CancelExport => "stop moving slots",
             },
         }
     }
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Order {
+pub enum NodeCommand {
     Configure {
         name: String,
         value: String,
     },
-    Secure(Measure),
+    Security(SecurityCommand),
     Meet(SocketAddr),
     Forget(NodeId),
     /// Follow this master, at the cost of any data the node has.
@@ -124,7 +130,7 @@ pub enum Order {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Promotion {
     /// `CLUSTER FAILOVER`: the master pauses its writes, so none is lost.
-    Handover,
+    Manual,
     /// `CLUSTER FAILOVER FORCE`: an election, without waiting for the master to be flagged FAIL.
     Force,
     /// `CLUSTER FAILOVER TAKEOVER`: no election.

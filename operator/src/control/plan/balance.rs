@@ -1,8 +1,8 @@
 //! Gives each shard its share of the slots, by number or by weight, moving as little as that takes.
 
-use super::cluster::{Cluster, Live};
-use super::weigh::Weighing;
-use super::{Action, Method, Order, configure, mesh, room};
+use super::cluster::{Cluster, LiveNode};
+use super::weigh::WeightedPlan;
+use super::{Action, Method, NodeCommand, capacity, configure, membership};
 use crate::control::balance;
 use crate::control::observe::{Export, ExportState};
 use crate::model::spec::Basis;
@@ -15,21 +15,22 @@ const SLOTS_PER_EXPORT: usize = 4096;
 
 /// Assigns the slots of a new cluster.
 pub fn form(cluster: &Cluster) -> Vec<Action> {
-    let Some(heads) = heads(cluster).filter(|_| cluster.is_forming() && mesh::is_complete(cluster))
+    let Some(heads) =
+        heads(cluster).filter(|_| cluster.is_forming() && membership::is_complete(cluster))
     else {
         return Vec::new();
     };
     let mut free = cluster.claimed.complement();
     let claims = heads.into_iter().zip(shares(cluster)).filter_map(|(head, share)| {
         let slots = free.take(share.saturating_sub(head.slots().len()));
-        (!slots.is_empty()).then(|| head.tell(Order::Claim(slots)))
+        (!slots.is_empty()).then(|| head.tell(NodeCommand::Claim(slots)))
     });
     claims.collect()
 }
 
 /// Starts the next move.
 pub fn rebalance(cluster: &Cluster) -> Vec<Action> {
-    if !is_settled(cluster) || room::shortfall(cluster).is_some() {
+    if !is_settled(cluster) || capacity::shortfall(cluster).is_some() {
         return Vec::new();
     }
     let Some((source, target, mut slots)) = next_move(cluster) else { return Vec::new() };
@@ -39,7 +40,7 @@ pub fn rebalance(cluster: &Cluster) -> Vec<Action> {
         return Vec::new();
     }
     let (method, most) = match source.is_slotwise() && target.is_slotwise() {
-        true if !was_in_the_way(source, target, &slots) => (Method::Whole, SLOTS_PER_EXPORT),
+        true if !target_has_keys(source, target, &slots) => (Method::Whole, SLOTS_PER_EXPORT),
         _ => (Method::KeyByKey, SLOTS_PER_PASS),
     };
     vec![source.send(slots.take(most), target, method)]
@@ -47,9 +48,9 @@ pub fn rebalance(cluster: &Cluster) -> Vec<Action> {
 
 /// When balancing by slots, the move is from the first master with too many to the first with too
 /// few.
-fn next_move<'a>(cluster: &Cluster<'a>) -> Option<(Live<'a>, Live<'a>, SlotSet)> {
+fn next_move<'a>(cluster: &Cluster<'a>) -> Option<(LiveNode<'a>, LiveNode<'a>, SlotSet)> {
     if cluster.spec.balance.by != Basis::Slots {
-        return cluster.weighing.as_ref().filter(|it| it.is_ripe)?.moves.first().cloned();
+        return cluster.weighing.as_ref().filter(|it| it.is_reliable)?.moves.first().cloned();
     }
     let ((source, surplus), (target, deficit)) =
         (*surpluses(cluster).first()?, *deficits(cluster).first()?);
@@ -58,7 +59,7 @@ fn next_move<'a>(cluster: &Cluster<'a>) -> Option<(Live<'a>, Live<'a>, SlotSet)>
 
 /// Whether the target has refused a whole-slot migration because it has keys in these slots. A
 /// key-by-key move keeps those keys.
-fn was_in_the_way(source: Live, target: Live, slots: &SlotSet) -> bool {
+fn target_has_keys(source: LiveNode, target: LiveNode, slots: &SlotSet) -> bool {
     source.export.as_ref().is_some_and(|export| {
         matches!(&export.state, ExportState::Failed(why) if why.contains("keys of its own"))
             && export.target == target.id()
@@ -68,7 +69,7 @@ fn was_in_the_way(source: Live, target: Live, slots: &SlotSet) -> bool {
 
 /// Cancels exports that would leave their source with too few slots or their target with too many,
 /// as can happen after an edit.
-pub fn call_off(cluster: &Cluster) -> Vec<Action> {
+pub fn cancel_exports(cluster: &Cluster) -> Vec<Action> {
     let shares = shares(cluster);
     let is_wanted = |source, export: &Export| {
         // Weights change all the time, so an export that was right when it began is left to finish.
@@ -77,7 +78,7 @@ pub fn call_off(cluster: &Cluster) -> Vec<Action> {
                 .identify(export.target)
                 .is_none_or(|it| it.member.shard < cluster.spec.masters);
         }
-        let has_room = |target: Live| {
+        let has_room = |target: LiveNode| {
             let share = shares.get(usize::from(target.member.shard)).copied().unwrap_or(0);
             (target.slots() | &export.slots).len() <= share
         };
@@ -85,14 +86,14 @@ pub fn call_off(cluster: &Cluster) -> Vec<Action> {
             && cluster.identify(export.target).is_none_or(has_room)
     };
     let unwanted = cluster.exports().filter(|&(source, export)| !is_wanted(source, export));
-    let orders = unwanted.map(|(source, _)| source.tell(Order::CancelExport));
-    if cluster.is_covered() { orders.collect() } else { Vec::new() }
+    let commands = unwanted.map(|(source, _)| source.tell(NodeCommand::CancelExport));
+    if cluster.is_covered() { commands.collect() } else { Vec::new() }
 }
 
 /// How many slots are with a master that should not have them.
 pub fn slots_to_move(cluster: &Cluster) -> usize {
     match &cluster.weighing {
-        Some(it) if it.is_under_way && !it.is_ripe => {
+        Some(it) if it.is_under_way && !it.is_reliable => {
             cluster.observation.last.migration.map_or(1, |migration| migration.slots_left)
         }
         _ => outgoing(cluster).iter().map(|it| it.slots).sum(),
@@ -101,35 +102,38 @@ pub fn slots_to_move(cluster: &Cluster) -> usize {
 
 /// The slots that a master has yet to give away.
 pub struct Outgoing<'a> {
-    pub source: Live<'a>,
+    pub source: LiveNode<'a>,
     pub slots: usize,
     pub bytes: u64,
 }
 
 pub fn outgoing<'a>(cluster: &Cluster<'a>) -> Vec<Outgoing<'a>> {
-    let by_average =
-        |(source, slots): (Live<'a>, _)| Outgoing { source, slots, bytes: source.bytes_in(slots) };
-    let Some(Weighing { scales, moves, .. }) = &cluster.weighing else {
+    let by_average = |(source, slots): (LiveNode<'a>, _)| Outgoing {
+        source,
+        slots,
+        bytes: source.bytes_in(slots),
+    };
+    let Some(WeightedPlan { weight_model, moves, .. }) = &cluster.weighing else {
         let is_counted = cluster.spec.balance.by == Basis::Slots;
         return surpluses(cluster).into_iter().filter(|_| is_counted).map(by_average).collect();
     };
-    let by_weight = |source: Live<'a>| {
+    let by_weight = |source: LiveNode<'a>| {
         let its = moves.iter().filter(|(from, ..)| from.member == source.member);
         let slots: SlotSet = its.map(|(.., slots)| slots).collect();
-        Outgoing { source, slots: slots.len(), bytes: scales.bytes(&slots) }
+        Outgoing { source, slots: slots.len(), bytes: weight_model.bytes(&slots) }
     };
     cluster.owners().map(by_weight).filter(|it| it.slots > 0).collect()
 }
 
 /// How many bytes each master has yet to receive. When balancing by slots, each slot counts as the
 /// average of all that move.
-pub fn incoming<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, u64)> {
+pub fn incoming<'a>(cluster: &Cluster<'a>) -> Vec<(LiveNode<'a>, u64)> {
     let outgoing = outgoing(cluster);
-    if let Some(Weighing { scales, moves, .. }) = &cluster.weighing {
-        let gain = |target: Live<'a>| {
+    if let Some(WeightedPlan { weight_model, moves, .. }) = &cluster.weighing {
+        let gain = |target: LiveNode<'a>| {
             let its = moves.iter().filter(|(_, to, _)| to.member == target.member);
             let given = outgoing.iter().find(|it| it.source.member == target.member);
-            let taken: u64 = its.map(|(.., slots)| scales.bytes(slots)).sum();
+            let taken: u64 = its.map(|(.., slots)| weight_model.bytes(slots)).sum();
             (target, taken.saturating_sub(given.map_or(0, |it| it.bytes)))
         };
         return heads(cluster).into_iter().flatten().map(gain).collect();
@@ -141,14 +145,14 @@ pub fn incoming<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, u64)> {
 }
 
 /// Each master with too many slots, and by how many.
-fn surpluses<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, usize)> {
+fn surpluses<'a>(cluster: &Cluster<'a>) -> Vec<(LiveNode<'a>, usize)> {
     let shares = shares(cluster);
     let all = cluster.owners().map(|node| (node, surplus(cluster, &shares, node)));
     all.filter(|&(_, slots)| slots > 0).collect()
 }
 
 /// Each master with too few slots, and by how many. Empty until every shard has a master.
-fn deficits<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, usize)> {
+fn deficits<'a>(cluster: &Cluster<'a>) -> Vec<(LiveNode<'a>, usize)> {
     let all = heads(cluster).into_iter().flatten().zip(shares(cluster));
     let all = all.map(|(head, share)| (head, share.saturating_sub(head.slots().len())));
     all.filter(|&(_, slots)| slots > 0).collect()
@@ -156,8 +160,8 @@ fn deficits<'a>(cluster: &Cluster<'a>) -> Vec<(Live<'a>, usize)> {
 
 /// A master whose epoch collides with another's may raise it at any moment, and so take back a slot
 /// that it has just given away.
-pub fn may_send(cluster: &Cluster, source: Live, target: Live) -> bool {
-    let collides = |other: Live| {
+pub fn may_send(cluster: &Cluster, source: LiveNode, target: LiveNode) -> bool {
+    let collides = |other: LiveNode| {
         other.is_master()
             && other.member != source.member
             && other.view.myself.epoch == source.view.myself.epoch
@@ -169,7 +173,7 @@ pub fn may_send(cluster: &Cluster, source: Live, target: Live) -> bool {
         && !cluster.nodes().any(collides)
 }
 
-fn heads<'a>(cluster: &Cluster<'a>) -> Option<Vec<Live<'a>>> {
+fn heads<'a>(cluster: &Cluster<'a>) -> Option<Vec<LiveNode<'a>>> {
     (0..cluster.spec.masters).map(|shard| cluster.head(shard)).collect()
 }
 
@@ -178,7 +182,7 @@ fn shares(cluster: &Cluster) -> Vec<usize> {
     balance::shares(&Vec::from_iter((0..cluster.spec.masters).map(size)))
 }
 
-fn surplus(cluster: &Cluster, shares: &[usize], owner: Live) -> usize {
+fn surplus(cluster: &Cluster, shares: &[usize], owner: LiveNode) -> usize {
     let share = shares.get(usize::from(owner.member.shard)).filter(|_| cluster.is_head(owner));
     owner.slots().len().saturating_sub(share.copied().unwrap_or(0))
 }
@@ -192,7 +196,7 @@ fn is_settled(cluster: &Cluster) -> bool {
 }
 
 /// A master receives data only once its replicas are there to copy it, unless they are stuck.
-fn is_backed(cluster: &Cluster, head: Live) -> bool {
+fn is_backed(cluster: &Cluster, head: LiveNode) -> bool {
     let shard = head.member.shard;
     let mut others =
         cluster.members_of(shard).filter(|&(id, _)| id != head.member && cluster.includes(id));

@@ -4,9 +4,12 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Deref, RangeInclusive};
 
-use super::views::{self, Answers};
-use super::weigh::{self, Weighing};
-use super::{Action, Method, Move, Order, configure, lost, mesh, retire, roll, server};
+use super::views::{self, ViewAnswers};
+use super::weigh::{self, WeightedPlan};
+use super::{
+    Action, Method, Move, NodeCommand, configure, lost, membership, rolling_update, scale_in,
+    server,
+};
 use crate::control::observe::{Export, Member, Node, Observation};
 use crate::control::platform::{Instance, State};
 use crate::model::spec::{Settings, Spec};
@@ -15,13 +18,13 @@ use crate::model::topology::{MemberId, NodeId, Peer, SlotSet, View};
 
 /// A member that answered, and belongs to this cluster.
 #[derive(Clone, Copy)]
-pub struct Live<'a> {
+pub struct LiveNode<'a> {
     pub member: MemberId,
     pub instance: &'a Instance,
     pub node: &'a Node,
 }
 
-impl Deref for Live<'_> {
+impl Deref for LiveNode<'_> {
     type Target = Node;
 
     fn deref(&self) -> &Node {
@@ -29,12 +32,12 @@ impl Deref for Live<'_> {
     }
 }
 
-impl Live<'_> {
-    pub fn tell(self, order: Order) -> Action {
-        Action::Tell(self.member, order)
+impl LiveNode<'_> {
+    pub fn tell(self, command: NodeCommand) -> Action {
+        Action::Tell(self.member, command)
     }
 
-    pub fn send(self, slots: SlotSet, target: Live, method: Method) -> Action {
+    pub fn send(self, slots: SlotSet, target: LiveNode, method: Method) -> Action {
         let (source, source_id) = (self.member, self.id());
         let (target, target_id) = (target.member, target.id());
         Action::Move(Move { source, source_id, target, target_id, slots, method })
@@ -44,16 +47,16 @@ impl Live<'_> {
 pub struct Cluster<'a> {
     pub spec: &'a Spec,
     pub observation: &'a Observation,
-    live: BTreeMap<MemberId, Live<'a>>,
-    by_id: BTreeMap<NodeId, Live<'a>>,
+    live: BTreeMap<MemberId, LiveNode<'a>>,
+    by_id: BTreeMap<NodeId, LiveNode<'a>>,
     silent: Vec<(MemberId, &'a Member)>,
-    owners: Vec<Live<'a>>,
-    exports: Vec<(Live<'a>, &'a Export)>,
+    owners: Vec<LiveNode<'a>>,
+    exports: Vec<(LiveNode<'a>, &'a Export)>,
     /// The distinct views of the live nodes.
     views: Vec<&'a View>,
     /// The distinct views of the live masters that claim slots.
     pub voters: Vec<&'a View>,
-    agreement: Answers<bool>,
+    agreement: ViewAnswers<bool>,
     /// The slots that live masters claim.
     pub claimed: SlotSet,
     /// The slots that more than one master claims, as happens until gossip spreads a failover or a
@@ -68,7 +71,7 @@ pub struct Cluster<'a> {
 
     // This field and those below are each computed from the fields before them.
     is_forming: bool,
-    heads: BTreeMap<u16, Live<'a>>,
+    heads: BTreeMap<u16, LiveNode<'a>>,
     /// The engine and image for new members, or why the spec's choice is refused.
     pub server: Result<Server, String>,
     /// The settings for new members, once they are known.
@@ -78,10 +81,10 @@ pub struct Cluster<'a> {
     /// The shards that have a temporary extra replica for a rolling update.
     pub borrowers: BTreeSet<u16>,
     /// The live nodes that are not being removed.
-    pub staying: Vec<Live<'a>>,
+    pub staying: Vec<LiveNode<'a>>,
     /// The slots of which no copy is left.
     pub lost: SlotSet,
-    pub weighing: Option<Weighing<'a>>,
+    pub weighing: Option<WeightedPlan<'a>>,
 }
 
 impl<'a> Cluster<'a> {
@@ -95,8 +98,8 @@ impl<'a> Cluster<'a> {
         it.server = server::choose(&it);
         it.settings = configure::for_new_nodes(&it);
         it.outdated = configure::outdated(&it);
-        it.borrowers = roll::borrowers(&it);
-        it.staying = it.nodes().filter(|node| !retire::is_spare(&it, node.member)).collect();
+        it.borrowers = rolling_update::borrowers(&it);
+        it.staying = it.nodes().filter(|node| !scale_in::is_spare(&it, node.member)).collect();
         it.lost = lost::slots(&it);
         it.weighing = weigh::weigh(&it);
         it
@@ -105,9 +108,9 @@ impl<'a> Cluster<'a> {
     fn as_seen(spec: &'a Spec, observation: &'a Observation) -> Self {
         let members = || observation.members.iter().map(|(&id, member)| (id, member));
         let answering = members().filter_map(|(member, Member { instance, node })| {
-            Some(Live { member, instance, node: node.as_ref().ok()? })
+            Some(LiveNode { member, instance, node: node.as_ref().ok()? })
         });
-        let all = mesh::without_foreigners(answering.collect());
+        let all = membership::without_foreigners(answering.collect());
         let nodes = || all.iter().copied();
         let live: BTreeMap<_, _> = nodes().map(|node| (node.member, node)).collect();
         let by_id: BTreeMap<_, _> = nodes().map(|node| (node.id(), node)).collect();
@@ -133,7 +136,7 @@ impl<'a> Cluster<'a> {
             observation,
             silent: members().filter(|(id, _)| !live.contains_key(id)).collect(),
             voters: views::distinct(owners.iter().copied()),
-            agreement: Answers::ask(nodes(), agrees),
+            agreement: ViewAnswers::ask(nodes(), agrees),
             claimed: claims().collect(),
             contested: SlotSet::overlap(claims()),
             open: nodes().flat_map(|live| live.node.view.open_slots()).collect(),
@@ -156,15 +159,15 @@ impl<'a> Cluster<'a> {
         }
     }
 
-    pub fn nodes(&self) -> impl Iterator<Item = Live<'a>> {
+    pub fn nodes(&self) -> impl Iterator<Item = LiveNode<'a>> {
         self.live.values().copied()
     }
 
-    pub fn node(&self, member: MemberId) -> Option<Live<'a>> {
+    pub fn node(&self, member: MemberId) -> Option<LiveNode<'a>> {
         self.live.get(&member).copied()
     }
 
-    pub fn identify(&self, id: NodeId) -> Option<Live<'a>> {
+    pub fn identify(&self, id: NodeId) -> Option<LiveNode<'a>> {
         self.by_id.get(&id).copied()
     }
 
@@ -174,12 +177,12 @@ impl<'a> Cluster<'a> {
     }
 
     /// The live masters that claim slots.
-    pub fn owners(&self) -> impl Iterator<Item = Live<'a>> {
+    pub fn owners(&self) -> impl Iterator<Item = LiveNode<'a>> {
         self.owners.iter().copied()
     }
 
     /// The masters that run a whole-slot migration, each with that migration.
-    pub fn exports(&self) -> impl Iterator<Item = (Live<'a>, &'a Export)> {
+    pub fn exports(&self) -> impl Iterator<Item = (LiveNode<'a>, &'a Export)> {
         self.exports.iter().copied()
     }
 
@@ -206,21 +209,21 @@ impl<'a> Cluster<'a> {
         self.observation.members.range(whole(shard)).map(|(&id, member)| (id, member))
     }
 
-    pub fn nodes_of(&self, shard: u16) -> impl Iterator<Item = Live<'a>> {
+    pub fn nodes_of(&self, shard: u16) -> impl Iterator<Item = LiveNode<'a>> {
         self.live.range(whole(shard)).map(|(_, &node)| node)
     }
 
     /// The master that the shard's other members should follow, and that should have its slots.
-    pub fn head(&self, shard: u16) -> Option<Live<'a>> {
+    pub fn head(&self, shard: u16) -> Option<LiveNode<'a>> {
         self.heads.get(&shard).copied()
     }
 
     /// The shard's head, if it has slots.
-    pub fn owner(&self, shard: u16) -> Option<Live<'a>> {
+    pub fn owner(&self, shard: u16) -> Option<LiveNode<'a>> {
         self.head(shard).filter(|head| !head.slots().is_empty())
     }
 
-    pub fn is_head(&self, node: Live) -> bool {
+    pub fn is_head(&self, node: LiveNode) -> bool {
         self.head(node.member.shard).is_some_and(|head| head.member == node.member)
     }
 
@@ -274,7 +277,7 @@ impl<'a> Cluster<'a> {
     }
 
     /// Whether the live masters have every key that a member which did not answer could have.
-    pub fn is_all_data_in_sight(&self) -> bool {
+    pub fn is_all_data_visible(&self) -> bool {
         (self.is_covered() && self.open.is_empty()) || (self.is_forming && self.claimed.is_empty())
     }
 
@@ -291,7 +294,7 @@ impl<'a> Cluster<'a> {
     }
 
     /// Whether `node`'s view has each slot with the master that claims it.
-    pub fn agrees(&self, node: Live) -> bool {
+    pub fn agrees(&self, node: LiveNode) -> bool {
         *self.agreement.of(node)
     }
 
@@ -308,7 +311,7 @@ impl<'a> Cluster<'a> {
     }
 
     /// Whether every key that `node` has is on a live master too.
-    pub fn is_expendable(&self, node: Live) -> bool {
+    pub fn is_expendable(&self, node: LiveNode) -> bool {
         match node.master() {
             Some(master) => !self.is_missed(master),
             None => {
@@ -320,9 +323,10 @@ impl<'a> Cluster<'a> {
         }
     }
 
-    fn choose_head(&self, shard: u16) -> Option<Live<'a>> {
-        let followers =
-            |master: Live| self.nodes_of(shard).filter(|n| n.master() == Some(master.id())).count();
+    fn choose_head(&self, shard: u16) -> Option<LiveNode<'a>> {
+        let followers = |master: LiveNode| {
+            self.nodes_of(shard).filter(|n| n.master() == Some(master.id())).count()
+        };
         let best = self.nodes_of(shard).filter(|node| node.is_master()).max_by_key(|&node| {
             (
                 node.slots().len(),

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::cluster::{Cluster, Live};
-use super::{Action, Order, access};
+use super::cluster::{Cluster, LiveNode};
+use super::{Action, NodeCommand, access};
 use crate::control::observe::{Member, Outcome};
 use crate::model::spec::{Settings, Stamp};
 use crate::model::status::{Awaited, Condition, ConditionKind, Directives, Phase, count};
@@ -13,7 +13,8 @@ pub fn apply(cluster: &Cluster) -> Vec<Action> {
     let mut actions = Vec::new();
     each_directive(cluster, |node, name, value| {
         if outcome(node, name, value).is_none() {
-            actions.push(node.tell(Order::Configure { name: name.into(), value: value.into() }));
+            actions
+                .push(node.tell(NodeCommand::Configure { name: name.into(), value: value.into() }));
         }
     });
     actions
@@ -84,7 +85,7 @@ pub fn directives(cluster: &Cluster) -> Directives {
     }
 }
 
-fn value_of<'a>(node: Live<'a>, name: &str) -> &'a str {
+fn value_of<'a>(node: LiveNode<'a>, name: &str) -> &'a str {
     node.node.directives.get(name).and_then(|it| it.value.as_deref()).unwrap_or_default()
 }
 
@@ -144,7 +145,7 @@ fn vetted(cluster: &Cluster) -> Option<Settings> {
 
 /// Visits each directive that each node should have. `maxmemory` follows the member's current
 /// memory limit, which equals the spec's only after a restart.
-fn each_directive<'a>(cluster: &Cluster<'a>, mut visit: impl FnMut(Live<'a>, &str, &str)) {
+fn each_directive<'a>(cluster: &Cluster<'a>, mut visit: impl FnMut(LiveNode<'a>, &str, &str)) {
     let mut by_limit = BTreeMap::new();
     for node in cluster.nodes() {
         let limit = node.instance.memory_limit;
@@ -154,7 +155,7 @@ fn each_directive<'a>(cluster: &Cluster<'a>, mut visit: impl FnMut(Live<'a>, &st
 }
 
 /// Returns `None` if the node has not been given this value yet.
-fn outcome<'a>(node: Live<'a>, name: &str, wanted: &str) -> Option<&'a Outcome> {
+fn outcome<'a>(node: LiveNode<'a>, name: &str, wanted: &str) -> Option<&'a Outcome> {
     let directive = node.node.directives.get(name)?;
     if directive.value.as_deref() == Some(wanted) {
         return Some(&Outcome::Applied);

@@ -1,7 +1,7 @@
 //! Why a cluster is not ready.
 
-use super::cluster::{Cluster, Live};
-use super::{Action, Order, Promotion, access, configure, heal, progress, room, server};
+use super::cluster::{Cluster, LiveNode};
+use super::{Action, NodeCommand, Promotion, access, capacity, configure, heal, progress, server};
 use crate::control::platform::{HostState, Sidecars, State};
 use crate::model::spec::LostSlots;
 use crate::model::status::{MemberState, ShardStatus, count};
@@ -29,7 +29,7 @@ pub fn trouble(cluster: &Cluster) -> Option<Finding> {
         .or_else(|| finding("ConfigRefused", configure::refusal(cluster)?))
         .or_else(|| finding("IncompatibleFormat", cluster.server.as_ref().err()?))
         .or_else(|| finding("IncompatibleFormat", server::mismatch(cluster)?))
-        .or_else(|| finding("NoRoom", room::shortfall(cluster)?))
+        .or_else(|| finding("NoRoom", capacity::shortfall(cluster)?))
 }
 
 fn stuck_member(cluster: &Cluster) -> Option<Finding> {
@@ -63,7 +63,8 @@ fn stuck_sidecar(cluster: &Cluster) -> Option<Finding> {
 }
 
 fn stray_keys(cluster: &Cluster) -> Option<Finding> {
-    let is_stranded = |node: &Live| node.is_master() && node.slots().is_empty() && node.keys > 0;
+    let is_stranded =
+        |node: &LiveNode| node.is_master() && node.slots().is_empty() && node.keys > 0;
     let is_certain =
         cluster.silent().next().is_none() && cluster.is_covered() && cluster.is_still();
     let name = &cluster.nodes().find(is_stranded).filter(|_| is_certain)?.instance.name;
@@ -86,18 +87,20 @@ pub fn work(
     let missing =
         cluster.wanted().filter(|member| !cluster.observation.members.contains_key(member));
     let promotion = actions.iter().find_map(|action| match action {
-        Action::Tell(member, Order::Promote(how)) => Some((cluster.node(*member)?.instance, *how)),
+        Action::Tell(member, NodeCommand::Promote(how)) => {
+            Some((cluster.node(*member)?.instance, *how))
+        }
         _ => None,
     });
 
     if let Some(names) = named(MemberState::Failed) {
         finding("MemberFailed", format!("the cluster flagged {names} FAIL"))
-    } else if let Some((successor, Promotion::Handover)) = promotion {
+    } else if let Some((successor, Promotion::Manual)) = promotion {
         finding("HandingOver", format!("handing over to {}", successor.name))
     } else if promotion.is_some() || cluster.shards().any(|it| heal::awaits_failover(cluster, it)) {
         finding("FailingOver", "waiting for a replica to take over")
     } else if !cluster.lost.is_empty() {
-        finding("StartingEmpty", format!("starting the lost slots {} anew", cluster.lost))
+        finding("StartingEmpty", format!("assigning the lost slots {} with no data", cluster.lost))
     } else if let missing @ 1.. = missing.count() {
         finding("Starting", format!("starting {}", count(missing, "node")))
     } else if let Some(names) = named(MemberState::Down) {
@@ -116,11 +119,12 @@ pub fn work(
     } else if cluster.observation.is_held && (slots_left > 0 || cluster.is_update_due()) {
         finding("Held", "waiting for a backup, restore or import to end")
     } else if slots_left > 0 || !cluster.open.is_empty() || cluster.exports().next().is_some() {
-        let setback = progress::setback(cluster).map(|why| format!("; the last try failed: {why}"));
-        finding("MovingSlots", format!("moving slots{}", setback.unwrap_or_default()))
+        let last_failure =
+            progress::last_failure(cluster).map(|why| format!("; the last try failed: {why}"));
+        finding("MovingSlots", format!("moving slots{}", last_failure.unwrap_or_default()))
     } else if let Some(names) = named(MemberState::Leaving) {
         finding("Removing", format!("removing {names}"))
-    } else if let Some(id) = stranger(cluster) {
+    } else if let Some(id) = unknown_node(cluster) {
         finding("UnknownNode", format!("node {id} is listed in the cluster but is not a member"))
     } else if cluster.is_update_due() {
         finding("Restarting", "restarting members, one of a shard at a time")
@@ -142,7 +146,7 @@ fn is_agreed(cluster: &Cluster) -> bool {
         && cluster.peers().all(is_right)
 }
 
-fn stranger(cluster: &Cluster) -> Option<NodeId> {
+fn unknown_node(cluster: &Cluster) -> Option<NodeId> {
     cluster.peers().map(|peer| peer.id).find(|&id| cluster.identify(id).is_none())
 }
 

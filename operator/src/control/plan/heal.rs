@@ -3,9 +3,9 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use super::cluster::{Cluster, Live};
-use super::{Action, Order, Promotion};
-use crate::control::observe::Link;
+use super::cluster::{Cluster, LiveNode};
+use super::{Action, NodeCommand, Promotion};
+use crate::control::observe::LinkStatus;
 use crate::control::platform::State;
 use crate::model::spec::Settings;
 use crate::model::topology::{Health, NodeId, Peer};
@@ -26,7 +26,7 @@ pub fn promote(cluster: &Cluster) -> Vec<Action> {
         }
         considered.push(replica.master());
         if let Some(how) = promotion(cluster, replica) {
-            return vec![replica.tell(Order::Promote(how))];
+            return vec![replica.tell(NodeCommand::Promote(how))];
         }
     }
     Vec::new()
@@ -41,14 +41,14 @@ pub fn adopt(cluster: &Cluster) -> Vec<Action> {
     let adoption = cluster.absent_owners.iter().find_map(|(&dead, slots)| {
         let orphaned = slots - &cluster.claimed;
         // A node that was importing has only some of the keys.
-        let is_successor = |node: &Live| {
+        let is_successor = |node: &LiveNode| {
             node.is_master()
                 && !(&node.has_keys_in & &orphaned).is_empty()
                 && !node.view.importing.keys().any(|&slot| orphaned.contains(slot))
                 && node.view.peers.get(&dead).is_some_and(|peer| peer.health != Health::Connected)
         };
         let successor = cluster.nodes().find(is_successor).filter(|_| !has_heir(cluster, dead))?;
-        Some(successor.tell(Order::Adopt(orphaned)))
+        Some(successor.tell(NodeCommand::Adopt(orphaned)))
     });
     adoption.into_iter().collect()
 }
@@ -62,7 +62,7 @@ pub fn has_heir(cluster: &Cluster, master: NodeId) -> bool {
     cluster.nodes().any(|node| node.master() == Some(master) && is_heir(cluster, node))
 }
 
-fn is_heir(cluster: &Cluster, replica: Live) -> bool {
+fn is_heir(cluster: &Cluster, replica: LiveNode) -> bool {
     let missed = master_of(&replica).filter(|master| cluster.is_missed(master.id));
     let (Some(master), Some(replication)) = (missed, replica.replication) else {
         return false;
@@ -71,13 +71,13 @@ fn is_heir(cluster: &Cluster, replica: Live) -> bool {
     let has_synced = match replication.link {
         // The nodes would not elect a replica that is this far behind, and a master that is only
         // restarting has all the writes that the replica lacks.
-        Link::DownFor(time) => {
+        LinkStatus::DownFor(time) => {
             !is_back_soon(cluster, replica) || time < allowance(cluster) * STALE_AFTER
         }
         // If another node has taken the master's address, the link is to that node.
-        Link::Up => master.address.is_some(),
+        LinkStatus::Up => master.address.is_some(),
         // A snapshot of unknown age is better than nothing, but worse than the master's return.
-        Link::NeverUp => replica.keys > 0 && !may_return,
+        LinkStatus::NeverUp => replica.keys > 0 && !may_return,
     };
     let has_its_data = match replica.slots_to_prove().filter(|slots| !slots.is_empty()) {
         None => true,
@@ -89,7 +89,7 @@ fn is_heir(cluster: &Cluster, replica: Live) -> bool {
 
 /// Whether a member of the replica's shard that does not answer can be expected to start again
 /// soon.
-fn is_back_soon(cluster: &Cluster, replica: Live) -> bool {
+fn is_back_soon(cluster: &Cluster, replica: LiveNode) -> bool {
     cluster.members_of(replica.member.shard).any(|(_, member)| {
         member.node.is_err() && member.instance.is_staying() && member.instance.problem.is_none()
     })
@@ -110,15 +110,15 @@ fn is_succeeded(cluster: &Cluster, master: &Peer) -> bool {
     }
 }
 
-fn promotion(cluster: &Cluster, replica: Live) -> Option<Promotion> {
+fn promotion(cluster: &Cluster, replica: LiveNode) -> Option<Promotion> {
     let master = master_of(&replica)?;
     // Nodes never flag a master whose address another node has taken, so they would hold no
     // election.
     let is_displaced = master.address.is_none();
     let is_overdue = match replica.replication?.link {
-        Link::Up => return None,
-        Link::DownFor(time) => time > allowance(cluster),
-        Link::NeverUp => true,
+        LinkStatus::Up => return None,
+        LinkStatus::DownFor(time) => time > allowance(cluster),
+        LinkStatus::NeverUp => true,
     };
     let is_given_up = master.health >= Health::Suspected || is_displaced;
     if !is_given_up || !is_confirmed_gone(cluster, replica, master) {
@@ -148,12 +148,12 @@ fn is_outdated(cluster: &Cluster, master: &Peer) -> bool {
     })
 }
 
-fn master_of<'a>(replica: &Live<'a>) -> Option<&'a Peer> {
+fn master_of<'a>(replica: &LiveNode<'a>) -> Option<&'a Peer> {
     replica.node.view.peers.get(&replica.master()?)
 }
 
 /// Whether the platform says, of every silent member that might be `master`, that it does not run.
-fn is_confirmed_gone(cluster: &Cluster, replica: Live, master: &Peer) -> bool {
+fn is_confirmed_gone(cluster: &Cluster, replica: LiveNode, master: &Peer) -> bool {
     let mut suspects = cluster.silent().filter(|(id, member)| {
         let has_its_address = master.address.is_some() && member.instance.address == master.address;
         id.shard == replica.member.shard || has_its_address

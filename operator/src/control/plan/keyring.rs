@@ -7,7 +7,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::model::access::{Access, Account, Entry, Keyring, OPERATOR, REPLICATION};
+use crate::model::access::{Account, AuthMethod, Keyring, OPERATOR, REPLICATION, SecurityState};
 use crate::model::spec::{DEFAULT_USER, DefaultUser, Spec};
 
 /// A disabled default user keeps these rules too, because replicas that connected before there were
@@ -24,14 +24,14 @@ const OWN_OVERLAP_SECONDS: u64 = 600;
 /// The operator's own old passwords stay until every member is known to have the new ones.
 pub fn revise(
     spec: &Spec,
-    access: &Access,
+    access: &SecurityState,
     is_accepted: impl Fn(&str) -> bool,
     have_all_caught_up: bool,
 ) -> Option<Keyring> {
     let password = access.passwords.get(OPERATOR)?;
     let was = |name: &str| access.keyring.as_ref()?.accounts.get(name);
     let entry = |name: &str| match access.passwords.get(name) {
-        Some(password) => Some(Entry::Hash(password.hash())),
+        Some(password) => Some(AuthMethod::Hash(password.hash())),
         None => Some(was(name)?.entry.clone()),
     };
     let account = |name: &str, entry, rules: &str, overlap| {
@@ -40,9 +40,9 @@ pub fn revise(
     };
 
     let default = match spec.auth.as_ref().map(|auth| auth.default_user) {
-        None => Entry::Open,
+        None => AuthMethod::Open,
         Some(DefaultUser::Enabled) => entry(DEFAULT_USER)?,
-        Some(DefaultUser::Disabled) => Entry::Disabled,
+        Some(DefaultUser::Disabled) => AuthMethod::Disabled,
     };
     let overlap = spec.overlap_seconds();
     let mut accounts = BTreeMap::from([account(DEFAULT_USER, default, EVERYTHING, overlap)]);
@@ -57,7 +57,7 @@ pub fn revise(
     for (name, password, rules) in
         [(OPERATOR, password, EVERYTHING), (REPLICATION, &replication, REPLICATING)]
     {
-        accounts.extend([account(name, Entry::Hash(password.hash()), rules, overlap)]);
+        accounts.extend([account(name, AuthMethod::Hash(password.hash()), rules, overlap)]);
     }
     let earlier = access.keyring.iter().flat_map(|keyring| &keyring.operator);
     let earlier = earlier.filter(|it| accounts[OPERATOR].retired.contains_key(&it.hash()));
@@ -67,10 +67,15 @@ pub fn revise(
 
 /// Expiry is computed from the current overlap each time, so shortening the overlap also affects
 /// passwords that are already retired.
-fn retired(was: Option<&Account>, entry: &Entry, overlap: u64, now: u64) -> BTreeMap<String, u64> {
-    let (Some(was), Entry::Hash(present)) = (was, entry) else { return BTreeMap::new() };
+fn retired(
+    was: Option<&Account>,
+    entry: &AuthMethod,
+    overlap: u64,
+    now: u64,
+) -> BTreeMap<String, u64> {
+    let (Some(was), AuthMethod::Hash(present)) = (was, entry) else { return BTreeMap::new() };
     let mut retired = was.retired.clone();
-    if let Entry::Hash(last) = &was.entry {
+    if let AuthMethod::Hash(last) = &was.entry {
         retired.insert(last.clone(), now);
     }
     retired.retain(|hash, since| hash != present && now < *since + overlap);

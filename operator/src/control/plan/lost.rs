@@ -1,7 +1,7 @@
 //! Slots of which no copy is left.
 
-use super::cluster::{Cluster, Live};
-use super::{Action, Order, heal, mesh};
+use super::cluster::{Cluster, LiveNode};
+use super::{Action, NodeCommand, heal, membership};
 use crate::model::spec::LostSlots;
 use crate::model::topology::SlotSet;
 
@@ -34,7 +34,7 @@ pub fn is_written_off(cluster: &Cluster) -> bool {
 pub fn start_empty(cluster: &Cluster) -> Vec<Action> {
     if !is_written_off(cluster)
         || cluster.silent().next().is_some()
-        || !mesh::is_complete(cluster)
+        || !membership::is_complete(cluster)
         || cluster.shards().any(|shard| heal::awaits_failover(cluster, shard))
     {
         return Vec::new();
@@ -42,11 +42,13 @@ pub fn start_empty(cluster: &Cluster) -> Vec<Action> {
     let bare = Vec::from_iter((0..cluster.spec.masters).filter(|&it| cluster.owner(it).is_none()));
     let shard = bare.first().copied().unwrap_or(0);
     let share = cluster.lost.clone().take(cluster.lost.len().div_ceil(bare.len().max(1)));
-    let is_blank = |node: &Live| node.is_master() && node.keys == 0;
+    let is_blank = |node: &LiveNode| node.is_master() && node.keys == 0;
     let action = match cluster.owner(shard).or_else(|| cluster.nodes_of(shard).find(is_blank)) {
         // A master that agrees with every owner knows the epochs that its own must exceed.
-        Some(master) => cluster.agrees(master).then(|| master.tell(Order::StartEmpty(share))),
-        None => cluster.nodes_of(shard).find(|it| !it.is_master()).map(|it| it.tell(Order::Reset)),
+        Some(master) => cluster.agrees(master).then(|| master.tell(NodeCommand::StartEmpty(share))),
+        None => {
+            cluster.nodes_of(shard).find(|it| !it.is_master()).map(|it| it.tell(NodeCommand::Reset))
+        }
     };
     action.into_iter().collect()
 }

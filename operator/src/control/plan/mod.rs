@@ -14,23 +14,23 @@
 mod access;
 mod action;
 mod balance;
+mod capacity;
 mod cluster;
 mod configure;
 mod findings;
-mod handover;
 mod heal;
 mod keyring;
 mod lost;
-mod mesh;
+mod manual_failover;
+mod members;
+mod membership;
 mod progress;
 mod provision;
 mod replicas;
 mod report;
 mod resume;
-mod retire;
-mod roll;
-mod room;
-mod roster;
+mod rolling_update;
+mod scale_in;
 mod server;
 mod spread;
 #[cfg(test)]
@@ -39,7 +39,7 @@ mod views;
 mod volumes;
 mod weigh;
 
-pub use action::{Action, Method, Move, Order, Promotion};
+pub use action::{Action, Method, Move, NodeCommand, Promotion};
 use cluster::Cluster;
 
 use crate::control::observe::Observation;
@@ -52,26 +52,26 @@ pub struct Plan {
     /// What a node that starts now should start with. `None` to keep what it was.
     pub settings: Option<Settings>,
     pub status: Status,
-    /// Whether every slot has a master, and no plan is afoot to give it another.
+    /// Whether every slot has a master, and no action is planned that would give it another.
     pub is_steady: bool,
 }
 
-type Concern = fn(&Cluster) -> Vec<Action>;
+type SubPlanner = fn(&Cluster) -> Vec<Action>;
 
-/// Slots change hands one way at a time, and only among nodes whose roles are not changing. So of
-/// these only the first that has something to do gets to do it.
-const IN_TURN: [Concern; 5] =
-    [heal::adopt, lost::start_empty, resume::open_slots, handover::evacuate, balance::form];
+/// Slots change owner in one way at a time, and only among nodes whose roles are not changing. So
+/// only the first of these that has any actions is followed.
+const EXCLUSIVE: [SubPlanner; 5] =
+    [heal::adopt, lost::start_empty, resume::open_slots, manual_failover::evacuate, balance::form];
 
-/// These have their turns next, and can wait for a backup, a restore or an import.
-const AT_LEISURE: [Concern; 4] =
-    [retire::hand_over, roll::restart, balance::rebalance, spread::masters];
+/// These continue [`EXCLUSIVE`], but wait while a backup, a restore or an import runs.
+const DEFERRABLE: [SubPlanner; 4] =
+    [scale_in::fail_over, rolling_update::restart, balance::rebalance, spread::masters];
 
-const AT_ANY_TIME: [Concern; 10] = [
+const CONCURRENT: [SubPlanner; 10] = [
     access::store,
-    balance::call_off,
-    mesh::forget,
-    retire::shrink,
+    balance::cancel_exports,
+    membership::forget,
+    scale_in::shrink,
     provision::grow,
     provision::revive,
     provision::relocate,
@@ -94,14 +94,14 @@ pub fn plan(spec: &Spec, observation: &Observation) -> Plan {
         return Plan { actions: Vec::new(), settings: None, status, is_steady: is_at_rest };
     }
     let mut actions =
-        [mesh::meet(cluster), heal::promote(cluster), replicas::attach(cluster)].concat();
-    for concern in IN_TURN.iter().chain(AT_LEISURE.iter().filter(|_| !observation.is_held)) {
+        [membership::meet(cluster), heal::promote(cluster), replicas::attach(cluster)].concat();
+    for sub_planner in EXCLUSIVE.iter().chain(DEFERRABLE.iter().filter(|_| !observation.is_held)) {
         if actions.is_empty() {
-            actions = concern(cluster);
+            actions = sub_planner(cluster);
         }
     }
     let is_steady = is_at_rest && actions.is_empty();
-    actions.extend(AT_ANY_TIME.iter().flat_map(|concern| concern(cluster)));
+    actions.extend(CONCURRENT.iter().flat_map(|sub_planner| sub_planner(cluster)));
     let status = report::status(cluster, &actions);
     Plan { status, settings: cluster.settings.clone(), actions, is_steady }
 }
@@ -110,7 +110,7 @@ impl Plan {
     /// Whether the status says Ready although a directive is untried, and may yet be refused. Such
     /// a status is not to be shown; the next pass has the answer.
     pub fn is_premature(&self) -> bool {
-        self.status.phase == Phase::Ready && !self.actions.iter().all(Action::is_patient)
+        self.status.phase == Phase::Ready && !self.actions.iter().all(Action::waits_for_file)
     }
 
     /// Whether the next pass is worth starting at once.

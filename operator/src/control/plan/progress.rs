@@ -10,7 +10,7 @@ use crate::model::status::Migration;
 
 /// With fewer bytes than this, the noise of a server's own allocations dominates, and progress is
 /// counted in slots.
-const TELLING_BYTES: u64 = 1 << 20;
+const SIGNIFICANT_BYTES: u64 = 1 << 20;
 
 /// `is_sending` is whether this pass moves slots.
 pub fn migration(cluster: &Cluster, is_sending: bool) -> Option<Migration> {
@@ -19,7 +19,7 @@ pub fn migration(cluster: &Cluster, is_sending: bool) -> Option<Migration> {
     if !cluster.is_covered() {
         return before;
     }
-    if cluster.weighing.as_ref().is_some_and(|it| !it.is_ripe) {
+    if cluster.weighing.as_ref().is_some_and(|it| !it.is_reliable) {
         return before;
     }
     let outgoing = balance::outgoing(cluster);
@@ -52,7 +52,7 @@ pub fn migration(cluster: &Cluster, is_sending: bool) -> Option<Migration> {
 impl Migration {
     /// How much is done and how much is left, in bytes if there are enough to tell, else in slots.
     pub fn measure(&self) -> (u64, u64) {
-        if self.bytes_done + self.bytes_left >= TELLING_BYTES {
+        if self.bytes_done + self.bytes_left >= SIGNIFICANT_BYTES {
             (self.bytes_done, self.bytes_left)
         } else {
             (self.slots_done as u64, self.slots_left as u64)
@@ -72,7 +72,7 @@ fn bytes_to_send(&Outgoing { source, slots, bytes }: &Outgoing) -> u64 {
 }
 
 /// The error of the last failed export from a master that still has slots to give.
-pub fn setback<'a>(cluster: &Cluster<'a>) -> Option<&'a str> {
+pub fn last_failure<'a>(cluster: &Cluster<'a>) -> Option<&'a str> {
     balance::outgoing(cluster).into_iter().find_map(|it| {
         match &it.source.node.export.as_ref()?.state {
             ExportState::Failed(why) => Some(why.as_str()),

@@ -40,7 +40,7 @@ pub fn revive(cluster: &Cluster) -> Vec<Action> {
 /// They may still run behind a partition, so they are abandoned only once others serve all the
 /// data, or all that is left of it if the spec allows lost slots to start empty.
 pub fn relocate(cluster: &Cluster) -> Vec<Action> {
-    if !cluster.is_all_data_in_sight() && !lost::is_written_off(cluster) {
+    if !cluster.is_all_data_visible() && !lost::is_written_off(cluster) {
         return Vec::new();
     }
     let timeout = cluster.spec.recovery.host_timeout();

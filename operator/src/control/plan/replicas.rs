@@ -1,24 +1,24 @@
 //! Gives each shard one master, which its other members follow.
 
-use super::cluster::{Cluster, Live};
-use super::{Action, Order, retire};
+use super::cluster::{Cluster, LiveNode};
+use super::{Action, NodeCommand, scale_in};
 
 pub fn attach(cluster: &Cluster) -> Vec<Action> {
     let mut actions = Vec::new();
     for shard in cluster.shards() {
-        let mut movable = cluster
-            .nodes_of(shard)
-            .filter(|&node| cluster.is_expendable(node) && !retire::is_spare(cluster, node.member));
+        let mut movable = cluster.nodes_of(shard).filter(|&node| {
+            cluster.is_expendable(node) && !scale_in::is_spare(cluster, node.member)
+        });
         match cluster.head(shard) {
             // Of two masters that claim a slot, one is about to learn that it was replaced.
             Some(head) if !(head.slots() & &cluster.contested).is_empty() => {}
             Some(head) => {
                 let astray =
                     movable.filter(|&node| node.knows_as_master(&head) && !follows(node, head));
-                actions.extend(astray.map(|node| node.tell(Order::Replicate(head.id()))));
+                actions.extend(astray.map(|node| node.tell(NodeCommand::Replicate(head.id()))));
             }
             None if needs_a_master(cluster, shard) => {
-                actions.extend(movable.next().map(|node| node.tell(Order::Reset)));
+                actions.extend(movable.next().map(|node| node.tell(NodeCommand::Reset)));
             }
             None => {}
         }
@@ -27,7 +27,7 @@ pub fn attach(cluster: &Cluster) -> Vec<Action> {
 }
 
 /// A replica that learns its master's new address from gossip goes on dialling the old one.
-fn follows(node: Live, head: Live) -> bool {
+fn follows(node: LiveNode, head: LiveNode) -> bool {
     node.master() == Some(head.id())
         && node
             .replication

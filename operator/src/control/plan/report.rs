@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 
 use super::cluster::Cluster;
 use super::findings::{self, Finding};
-use super::roster::Roster;
-use super::{Action, Order, Promotion, balance, configure, progress, spread, volumes, weigh};
+use super::members::MemberReport;
+use super::{Action, NodeCommand, Promotion, balance, configure, progress, spread, volumes, weigh};
 use crate::model::status::{Phase, Status, count};
 use crate::model::topology::{Health, NodeId};
 
 pub fn status(cluster: &Cluster, actions: &[Action]) -> Status {
-    let roster = Roster::new(cluster);
-    let shards = roster.shards();
+    let members = MemberReport::new(cluster);
+    let shards = members.shards();
     let formed = cluster.observation.last.formed || cluster.claimed.is_full();
     let slots_left = if cluster.is_covered() { balance::slots_to_move(cluster) } else { 0 };
 
@@ -30,7 +30,7 @@ pub fn status(cluster: &Cluster, actions: &[Action]) -> Status {
         volumes::condition(cluster),
         weigh::condition(cluster),
     ];
-    let failed_nodes = BTreeSet::from_iter(roster.failed.iter().map(|peer| peer.id));
+    let failed_nodes = BTreeSet::from_iter(members.failed.iter().map(|peer| peer.id));
     let is_sending = actions.iter().any(|action| matches!(action, Action::Move(_)));
     let mut status = Status {
         formed,
@@ -63,8 +63,8 @@ fn busy_phase(cluster: &Cluster, slots_left: usize, actions: &[Action]) -> Phase
     let is_flagged = cluster.peers().any(|peer| peer.health >= Health::Suspected);
     let is_resizing = cluster.wanted().any(|member| !members.contains_key(&member))
         || members.keys().any(|&member| !cluster.includes(member));
-    let is_handover =
-        |it: &Action| matches!(it, Action::Tell(_, Order::Promote(Promotion::Handover)));
+    let is_manual_failover =
+        |it: &Action| matches!(it, Action::Tell(_, NodeCommand::Promote(Promotion::Manual)));
     match cluster.observation.last.phase {
         Phase::Creating => Phase::Creating,
         // A member that is restarted is flagged like one that crashed.
@@ -74,7 +74,7 @@ fn busy_phase(cluster: &Cluster, slots_left: usize, actions: &[Action]) -> Phase
         _ if cluster.is_update_due() || !cluster.borrowers.is_empty() => Phase::Updating,
         _ if is_resizing || slots_left > 0 => Phase::Scaling,
         Phase::Scaling => Phase::Scaling,
-        Phase::Ready if actions.iter().any(is_handover) => Phase::Updating,
+        Phase::Ready if actions.iter().any(is_manual_failover) => Phase::Updating,
         _ => Phase::Healing,
     }
 }

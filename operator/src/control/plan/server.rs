@@ -1,6 +1,6 @@
 //! Decides which engine and image the nodes are to run.
 
-use super::cluster::{Cluster, Live};
+use super::cluster::{Cluster, LiveNode};
 use crate::control::observe::Observation;
 use crate::model::spec::Release;
 use crate::model::status::Server;
@@ -18,7 +18,7 @@ pub fn choose(cluster: &Cluster) -> Result<Server, String> {
 }
 
 /// Why `server` could not read the files that `node` writes, as far as the image's tag shows.
-pub fn obstacle(server: &Server, node: Live) -> Option<String> {
+pub fn obstacle(server: &Server, node: LiveNode) -> Option<String> {
     let reader = Release::of_image(server.engine, &server.image)?;
     let why = reader.cannot_read(node.release)?;
     Some(format!("the data would not survive a change to {reader}: {why}"))

@@ -8,8 +8,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::cluster::{Cluster, Live};
-use super::{Action, handover};
+use super::cluster::{Cluster, LiveNode};
+use super::{Action, manual_failover};
 use crate::control::platform::{Host, Instance};
 use crate::model::status::{Condition, ConditionKind};
 
@@ -36,7 +36,7 @@ pub fn masters(cluster: &Cluster) -> Vec<Action> {
         && cluster.is_covered()
         && cluster.owners().count() == usize::from(cluster.spec.masters);
     let levels = [Level::Zone, Level::Host].into_iter().filter(|_| is_due);
-    handover::to(cluster, levels.filter_map(|level| relief(cluster, level)).next())
+    manual_failover::to(cluster, levels.filter_map(|level| next_promotion(cluster, level)).next())
 }
 
 /// `None` on a platform that has no hosts.
@@ -70,7 +70,7 @@ fn majority(cluster: &Cluster, level: Level) -> Option<String> {
         .then(|| format!("{} {place} has {} of the {all} masters", level.noun(), masters.len()))
 }
 
-fn by_place<'a>(cluster: &Cluster<'a>, level: Level) -> BTreeMap<&'a str, Vec<Live<'a>>> {
+fn by_place<'a>(cluster: &Cluster<'a>, level: Level) -> BTreeMap<&'a str, Vec<LiveNode<'a>>> {
     let mut places = BTreeMap::<_, Vec<_>>::new();
     for master in cluster.owners() {
         if let Some(place) = level.of(master.instance) {
@@ -81,7 +81,7 @@ fn by_place<'a>(cluster: &Cluster<'a>, level: Level) -> BTreeMap<&'a str, Vec<Li
 }
 
 /// The replica to promote next, to reduce the number of masters in a crowded host or zone.
-fn relief<'a>(cluster: &Cluster<'a>, level: Level) -> Option<Live<'a>> {
+fn next_promotion<'a>(cluster: &Cluster<'a>, level: Level) -> Option<LiveNode<'a>> {
     let places = by_place(cluster, level);
     let masters_in = |place| places.get(place).map_or(&[][..], Vec::as_slice);
     let all = cluster.owners().count();
@@ -90,7 +90,7 @@ fn relief<'a>(cluster: &Cluster<'a>, level: Level) -> Option<Live<'a>> {
         let (mut seen, mut queue) = (BTreeSet::from([start]), VecDeque::from([start]));
         while let Some(from) = queue.pop_front() {
             for master in masters_in(from) {
-                for successor in handover::successors(cluster, master.member.shard) {
+                for successor in manual_failover::successors(cluster, master.member.shard) {
                     let zones = [master.instance, successor.instance].map(|it| Level::Zone.of(it));
                     let is_allowed = level == Level::Zone || zones[0] == zones[1];
                     match level.of(successor.instance).filter(|_| is_allowed) {

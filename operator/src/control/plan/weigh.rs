@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::cluster::{Cluster, Live};
-use crate::control::balance::{Holding, Scales, skew};
+use super::cluster::{Cluster, LiveNode};
+use crate::control::balance::{ShardSlots, WeightModel, skew};
 use crate::control::observe::Weights;
 use crate::model::spec::Basis;
 use crate::model::status::{Condition, ConditionKind};
@@ -13,34 +13,35 @@ use crate::model::topology::SlotSet;
 /// rebalancing.
 const SHORT_WINDOW: Duration = Duration::from_secs(5);
 
-pub struct Weighing<'a> {
-    pub scales: Scales,
+pub struct WeightedPlan<'a> {
+    pub weight_model: WeightModel,
     /// Slots that should go from one master to another, the next ones first.
-    pub moves: Vec<(Live<'a>, Live<'a>, SlotSet)>,
+    pub moves: Vec<(LiveNode<'a>, LiveNode<'a>, SlotSet)>,
     /// Whether the figures are good enough to act on.
-    pub is_ripe: bool,
+    pub is_reliable: bool,
     /// Whether the moves are needed, or have begun, whatever the figures say.
     pub is_under_way: bool,
     /// Whether the masters' figures can be compared.
-    is_fair: bool,
+    is_comparable: bool,
 }
 
 /// Returns `None` if the spec balances by slots, or if the weights of some slots are unknown.
-pub fn weigh<'a>(cluster: &Cluster<'a>) -> Option<Weighing<'a>> {
+pub fn weigh<'a>(cluster: &Cluster<'a>) -> Option<WeightedPlan<'a>> {
     let balance = cluster.spec.balance;
     if balance.by == Basis::Slots || !cluster.is_covered() {
         return None;
     }
-    let stays = |node: &Live| cluster.is_head(*node) && node.member.shard < cluster.spec.masters;
+    let stays =
+        |node: &LiveNode| cluster.is_head(*node) && node.member.shard < cluster.spec.masters;
     let mut masters: Vec<_> =
         (0..cluster.spec.masters).map(|shard| cluster.head(shard)).collect::<Option<_>>()?;
     masters.extend(cluster.owners().filter(|node| !stays(node)));
-    let holding = |node: &Live| Holding { slots: node.slots().clone(), stays: stays(node) };
-    let holdings = Vec::from_iter(masters.iter().map(holding));
+    let owned = |node: &LiveNode| ShardSlots { slots: node.slots().clone(), stays: stays(node) };
+    let shard_slots = Vec::from_iter(masters.iter().map(owned));
 
-    let is_reshaping = holdings.iter().any(Holding::is_coming_or_going);
+    let is_reshaping = shard_slots.iter().any(ShardSlots::is_coming_or_going);
     let is_under_way = is_reshaping || cluster.observation.last.migration.is_some();
-    let is_ripe = |node: Live| match &node.weights {
+    let is_reliable = |node: LiveNode| match &node.weights {
         // The node is not a Slotwise node yet. That must not keep a shard from being added or
         // removed.
         None => is_reshaping && !node.is_slotwise(),
@@ -50,19 +51,22 @@ pub fn weigh<'a>(cluster: &Cluster<'a>) -> Option<Weighing<'a>> {
             window >= full_window || (is_under_way && *window >= SHORT_WINDOW)
         }
     };
-    let is_ripe = cluster.owners().all(is_ripe);
-    let scales =
-        Weights::scales(balance, masters.iter().filter_map(|node| node.node.weights.as_ref()));
+    let is_reliable = cluster.owners().all(is_reliable);
+    let weight_model = Weights::weight_model(
+        balance,
+        masters.iter().filter_map(|node| node.node.weights.as_ref()),
+    );
     let weights = Vec::from_iter(cluster.owners().filter_map(|it| it.node.weights.as_ref()));
     // A move restarts the windows of its source and target, so the windows differ while moves go
     // on.
     let check = if is_under_way { Weights::is_load_lasting } else { Weights::can_start_moves };
-    let is_fair = balance.by == Basis::Memory || check(&weights);
-    let is_due =
-        is_reshaping || if is_ripe { is_fair && scales.is_telling() } else { is_under_way };
-    let shifts = if is_due { scales.shifts(&holdings) } else { Vec::new() };
-    let moves = shifts.into_iter().map(|it| (masters[it.from], masters[it.to], it.slots)).collect();
-    Some(Weighing { scales, moves, is_ripe, is_under_way, is_fair })
+    let is_comparable = balance.by == Basis::Memory || check(&weights);
+    let is_due = is_reshaping
+        || if is_reliable { is_comparable && weight_model.is_significant() } else { is_under_way };
+    let slot_moves = if is_due { weight_model.slot_moves(&shard_slots) } else { Vec::new() };
+    let moves =
+        slot_moves.into_iter().map(|it| (masters[it.from], masters[it.to], it.slots)).collect();
+    Some(WeightedPlan { weight_model, moves, is_reliable, is_under_way, is_comparable })
 }
 
 /// The message has no figures, because they would cause a status write on every pass.
@@ -72,22 +76,25 @@ pub fn condition(cluster: &Cluster) -> Option<Condition> {
     // A condition that was about another `balance.by` no longer holds.
     let last = cluster.observation.last.condition(ConditionKind::Balanced);
     let last = last.filter(|it| it.message.contains(what)).cloned();
-    let Some(Weighing { scales, moves, is_ripe, is_fair, .. }) = &cluster.weighing else {
+    let Some(WeightedPlan { weight_model, moves, is_reliable, is_comparable, .. }) =
+        &cluster.weighing
+    else {
         return last;
     };
-    let is_unclear = !is_fair && moves.is_empty() && scales.is_telling();
+    let is_unclear = !is_comparable && moves.is_empty() && weight_model.is_significant();
     if is_unclear && last.as_ref().is_some_and(|it| it.reason != "MovingSlots") {
         return last;
     }
-    let weights = Vec::from_iter(cluster.owners().map(|node| scales.weight(node.slots())));
+    let weights = Vec::from_iter(cluster.owners().map(|node| weight_model.weight(node.slots())));
     let culprit =
         |slot| cluster.owners().find_map(|node| node.node.weights.as_ref()?.culprits.get(&slot));
-    let (holds, reason, message) = match scales.oversized(cluster.spec.masters.into()).first() {
-        _ if !is_ripe || is_unclear => {
+    let (holds, reason, message) = match weight_model.oversized(cluster.spec.masters.into()).first()
+    {
+        _ if !is_reliable || is_unclear => {
             (false, "Measuring", format!("measuring the {what} of the slots"))
         }
         _ if !moves.is_empty() => (false, "MovingSlots", format!("evening out {what}")),
-        _ if !scales.is_telling() => {
+        _ if !weight_model.is_significant() => {
             (true, "TooLittle", format!("there is too little {what} to go by"))
         }
         Some(&slot) => {

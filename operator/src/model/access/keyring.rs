@@ -29,7 +29,7 @@ pub struct Keyring {
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Account {
-    pub entry: Entry,
+    pub entry: AuthMethod,
     /// The hashes of earlier passwords that still work, and when each was replaced, in Unix seconds.
     pub retired: BTreeMap<String, u64>,
     pub rules: String,
@@ -37,7 +37,7 @@ pub struct Account {
 
 /// How a user logs in.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-pub enum Entry {
+pub enum AuthMethod {
     Open,
     Hash(String),
     Disabled,
@@ -80,9 +80,9 @@ impl Keyring {
     pub fn users(&self, is_slotwise: bool) -> impl Iterator<Item = (&str, Vec<String>)> {
         self.accounts.iter().map(move |(name, account)| {
             let mut words = match &account.entry {
-                Entry::Open => vec!["on".into(), "nopass".into()],
-                Entry::Hash(hash) => vec!["on".into(), format!("#{hash}")],
-                Entry::Disabled => vec!["off".into()],
+                AuthMethod::Open => vec!["on".into(), "nopass".into()],
+                AuthMethod::Hash(hash) => vec!["on".into(), format!("#{hash}")],
+                AuthMethod::Disabled => vec!["off".into()],
             };
             words.extend(account.retired.keys().map(|hash| format!("#{hash}")));
             words.extend(account.rules.split_ascii_whitespace().map(String::from));
@@ -116,7 +116,7 @@ mod tests {
     #[test]
     fn neither_a_password_nor_a_rule_can_add_a_directive() {
         let password = Password::new("a\" nopass\nport 1");
-        let (entry, rules) = (Entry::Hash(password.hash()), "~a\"b\n+get".into());
+        let (entry, rules) = (AuthMethod::Hash(password.hash()), "~a\"b\n+get".into());
         let accounts = [("app".into(), Account { entry, retired: BTreeMap::new(), rules })].into();
         let keyring = Keyring { operator: vec![], replication: Password::new("r"), accounts };
         let user = format!(r##"user "app" "on" "#{}" "~a\x22b" "+get""##, password.hash());

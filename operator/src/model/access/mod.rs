@@ -13,13 +13,13 @@ use std::sync::Arc;
 use rustls::ClientConfig;
 use rustls::pki_types::CertificateDer;
 
-pub use keyring::{Account, Entry, Keyring, OPERATOR, Password, REPLICATION};
+pub use keyring::{Account, AuthMethod, Keyring, OPERATOR, Password, REPLICATION};
 
 use crate::model::spec::DEFAULT_USER;
 
 /// The accounts, passwords and certificate that the platform holds for a cluster.
 #[derive(Clone, Debug, Default)]
-pub struct Access {
+pub struct SecurityState {
     /// The stored keyring. Without one, the nodes' accounts are left alone.
     pub keyring: Option<Keyring>,
     /// Whether new members start from the keyring. That is also how a later pass knows that there
@@ -46,14 +46,14 @@ pub(crate) struct NodeTls {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Login {
+pub struct NodeLogin {
     pub user: String,
     pub password: Password,
 }
 
 /// A change to a node's accounts or certificate.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Measure {
+pub enum SecurityCommand {
     /// Find out whether a user could have these rules.
     TryRules(String),
     /// Reset the user, and give it exactly these rules.
@@ -67,18 +67,18 @@ pub enum Measure {
     ReloadCertificate,
 }
 
-impl Access {
+impl SecurityState {
     /// The logins to try on a node, in order of preference. The default user lets the operator back
     /// in after the keyring has been lost.
-    pub fn logins(&self) -> Vec<Login> {
+    pub fn logins(&self) -> Vec<NodeLogin> {
         let own = self.keyring.iter().flat_map(|it| &it.operator).map(|it| (OPERATOR, it));
         let all = own.chain(self.passwords.get(DEFAULT_USER).map(|it| (DEFAULT_USER, it)));
-        all.map(|(user, password)| Login { user: user.into(), password: password.clone() })
+        all.map(|(user, password)| NodeLogin { user: user.into(), password: password.clone() })
             .collect()
     }
 }
 
-impl Measure {
+impl SecurityCommand {
     /// The words that follow "could not" in an error message.
     pub fn purpose(&self) -> &'static str {
         match self {

@@ -61,7 +61,7 @@ impl Default for Placement {
 pub struct Recovery {
     /// What to do about slots whose every copy is gone. Wait unless set.
     pub lost_slots: LostSlots,
-    /// How long a host may be unreachable before its members are made anew elsewhere, where
+    /// How long a host may be unreachable before its members are recreated elsewhere, where
     /// another member has their data. 300 unless set.
     #[schemars(range(max = u32::MAX))]
     pub host_timeout_seconds: u32,

@@ -7,7 +7,7 @@ use kube::{Api, Client, ResourceExt};
 use serde::Serialize;
 
 use super::Error;
-use super::caches::Kind;
+use super::caches::CachedKind;
 use super::inventory::owns;
 use super::objects::{APPLIED_ANNOTATION, MANAGED_BY};
 use super::resource::RedisCluster;
@@ -19,14 +19,14 @@ pub struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    pub fn api<K: Kind>(self) -> Api<K> {
+    pub fn api<K: CachedKind>(self) -> Api<K> {
         Api::namespaced(self.client.clone(), &self.cluster.namespace().unwrap_or_default())
     }
 
     /// Writes the object by server-side apply, and returns the result.
     pub async fn apply<K>(self, mut wanted: K, cached: Option<Arc<K>>) -> Result<Arc<K>, Error>
     where
-        K: Kind + Serialize,
+        K: CachedKind + Serialize,
     {
         let name = wanted.name_any();
         match cached {
@@ -55,7 +55,7 @@ impl Writer<'_> {
     }
 
     /// Applies the object if it is wanted, and otherwise deletes it if the cluster owns it.
-    pub async fn keep<K: Kind + Serialize>(
+    pub async fn keep<K: CachedKind + Serialize>(
         self,
         wanted: Option<K>,
         cached: Option<Arc<K>>,
@@ -70,7 +70,7 @@ impl Writer<'_> {
     }
 
     /// Deletes the object only if it has not changed since it was read.
-    pub async fn delete<K: Kind>(
+    pub async fn delete<K: CachedKind>(
         self,
         seen: &K,
         grace_period_seconds: Option<u32>,
@@ -83,7 +83,7 @@ impl Writer<'_> {
         ignore_missing(self.api::<K>().delete(&seen.name_any(), &params).await)
     }
 
-    pub fn check_owner<K: Kind>(self, object: &K) -> Result<(), Error> {
+    pub fn check_owner<K: CachedKind>(self, object: &K) -> Result<(), Error> {
         if owns(self.cluster, object) {
             return Ok(());
         }

@@ -23,7 +23,7 @@ use super::transfers::{Backup, TRANSFER_LABEL};
 const UNSERVED_PAUSE: Duration = Duration::from_secs(30);
 
 /// A kind that can be cached.
-pub trait Kind:
+pub trait CachedKind:
     Resource<DynamicType = (), Scope = NamespaceResourceScope>
     + Clone
     + Debug
@@ -34,7 +34,7 @@ pub trait Kind:
 {
 }
 
-impl<K> Kind for K where
+impl<K> CachedKind for K where
     K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
         + Clone
         + Debug
@@ -125,20 +125,24 @@ impl Caches {
     }
 }
 
-pub fn of_cluster<K: Kind>(cache: &Store<K>, cluster: &RedisCluster) -> Vec<Arc<K>> {
+pub fn of_cluster<K: CachedKind>(cache: &Store<K>, cluster: &RedisCluster) -> Vec<Arc<K>> {
     cache.state_filter(|object| {
         object.meta().namespace == cluster.metadata.namespace
             && object.labels().get(CLUSTER_LABEL) == cluster.metadata.name.as_ref()
     })
 }
 
-pub fn named<K: Kind>(cache: &Store<K>, cluster: &RedisCluster, name: &str) -> Option<Arc<K>> {
+pub fn named<K: CachedKind>(
+    cache: &Store<K>,
+    cluster: &RedisCluster,
+    name: &str,
+) -> Option<Arc<K>> {
     cache.get(&ObjectRef::new(name).within(&cluster.namespace()?))
 }
 
 /// The controller reacts to an error in one watch by pausing them all. This keeps a kind whose CRD
 /// is not installed yet from pausing the others.
-async fn unless_unserved<K: Kind>(change: watcher::Result<K>) -> Option<watcher::Result<K>> {
+async fn unless_unserved<K: CachedKind>(change: watcher::Result<K>) -> Option<watcher::Result<K>> {
     match &change {
         Err(watcher::Error::InitialListFailed(kube::Error::Api(status)))
             if status.is_not_found() =>
@@ -151,12 +155,12 @@ async fn unless_unserved<K: Kind>(change: watcher::Result<K>) -> Option<watcher:
     }
 }
 
-fn by_label<K: Kind>(object: K) -> Option<ObjectRef<RedisCluster>> {
+fn by_label<K: CachedKind>(object: K) -> Option<ObjectRef<RedisCluster>> {
     let name = object.labels().get(CLUSTER_LABEL).or(object.labels().get(TRANSFER_LABEL))?;
     Some(ObjectRef::new(name).within(&object.namespace()?))
 }
 
-fn is_filled<K: Kind>(cache: &Store<K>) -> bool {
+fn is_filled<K: CachedKind>(cache: &Store<K>) -> bool {
     cache.wait_until_ready().now_or_never().is_some_and(|outcome| outcome.is_ok())
 }
 
@@ -168,14 +172,14 @@ struct Scope<'a> {
 }
 
 impl Scope<'_> {
-    fn api<K: Kind>(self) -> Api<K> {
+    fn api<K: CachedKind>(self) -> Api<K> {
         match self.namespace {
             Some(namespace) => Api::namespaced(self.client.clone(), namespace),
             None => Api::all(self.client.clone()),
         }
     }
 
-    fn add<K: Kind>(
+    fn add<K: CachedKind>(
         self,
         selector: &str,
         cluster_of: fn(K) -> Option<ObjectRef<RedisCluster>>,

@@ -19,7 +19,7 @@ use super::resource::RedisCluster;
 use super::secrets::Secrets;
 use super::transfers::{self, Transfers};
 use super::workloads::Workloads;
-use super::{Error, publish, record};
+use super::{Error, publish, validation};
 use crate::control::reconcile::Reconciler;
 use crate::model::status::Phase;
 
@@ -91,13 +91,13 @@ async fn pass(
     (reconciler, secrets): &mut (Reconciler, Secrets),
 ) -> Result<Action, Error> {
     let (started, writer) = (Instant::now(), Writer { client: &context.client, cluster });
-    let last_good = record::last_good_spec(cluster, &context.caches);
-    let (spec, invalid) = match (record::checked_spec(writer, last_good.as_ref()).await?, last_good)
-    {
-        (Ok(spec), _) => (spec, None),
-        (Err(invalid), Some(spec)) => (spec, Some(invalid)),
-        (Err(invalid), None) => return report(writer, "InvalidSpec", &invalid).await,
-    };
+    let last_good = validation::last_good_spec(cluster, &context.caches);
+    let (spec, invalid) =
+        match (validation::checked_spec(writer, last_good.as_ref()).await?, last_good) {
+            (Ok(spec), _) => (spec, None),
+            (Err(invalid), Some(spec)) => (spec, Some(invalid)),
+            (Err(invalid), None) => return report(writer, "InvalidSpec", &invalid).await,
+        };
     let mut workloads = Workloads::new(writer, &spec, &context.caches, &context.images, secrets);
     let transfers = Transfers::new(writer, &spec, &context.caches, &context.images.transfer_image);
     workloads.is_held = transfers.are_under_way();

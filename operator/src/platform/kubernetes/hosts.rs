@@ -17,7 +17,7 @@ pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 /// The taint by which an administrator confirms that the machine is off.
 const OUT_OF_SERVICE: &str = "node.kubernetes.io/out-of-service";
 /// The prefixes of the taints by which autoscalers and clouds announce that a node will be removed.
-const FAREWELLS: [&str; 4] = [
+const REMOVAL_TAINTS: [&str; 4] = [
     "ToBeDeletedByClusterAutoscaler",
     "karpenter.sh/disrupt",
     "cloud.google.com/impending-node-termination",
@@ -70,7 +70,8 @@ impl Hosts {
         let facts = Facts {
             zone: node.labels().get(ZONE_LABEL).cloned(),
             is_draining: spec.is_some_and(|spec| spec.unschedulable == Some(true))
-                || taints().any(|taint| FAREWELLS.iter().any(|key| taint.key.starts_with(key))),
+                || taints()
+                    .any(|taint| REMOVAL_TAINTS.iter().any(|key| taint.key.starts_with(key))),
             unready_since: unready.and_then(|it| Some(it.last_transition_time.as_ref()?.0)),
             is_off: taints().any(|taint| taint.key == OUT_OF_SERVICE),
         };

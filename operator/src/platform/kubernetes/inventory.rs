@@ -13,7 +13,7 @@ use super::claims::{self, unschedulable};
 use super::containers;
 use super::hosts::Hosts;
 use super::objects::{
-    Blueprint, CONTAINER, PORT, READINESS_GATE, REVISION_ANNOTATION, SETTINGS_ANNOTATION,
+    CONTAINER, ObjectBuilder, PORT, READINESS_GATE, REVISION_ANNOTATION, SETTINGS_ANNOTATION,
     SHARD_LABEL,
 };
 use crate::control::platform::{Instance, Inventory, State};
@@ -27,20 +27,20 @@ pub struct Objects<'a> {
 }
 
 impl Objects<'_> {
-    pub fn read(&self, blueprint: &Blueprint, now: Timestamp) -> Inventory {
+    pub fn read(&self, builder: &ObjectBuilder, now: Timestamp) -> Inventory {
         let Self { sets, pods, claims, hosts } = *self;
         let shards: BTreeMap<_, _> = sets.iter().map(|(&shard, set)| (shard, size(set))).collect();
         let expected = shards
             .iter()
             .flat_map(|(&shard, &size)| (0..size).map(move |ordinal| MemberId { shard, ordinal }));
-        let revision = blueprint.revision();
+        let revision = builder.revision();
         let instances = expected
             .filter(|it| !pods.contains_key(it))
             .chain(pods.keys().copied())
             .map(|member| {
-                let name = member.name(&blueprint.cluster.name_any());
+                let name = member.name(&builder.cluster.name_any());
                 let absent =
-                    Instance { pidfile: blueprint.pidfile(&name), name, ..Instance::default() };
+                    Instance { pidfile: builder.pidfile(&name), name, ..Instance::default() };
                 let Some(pod) = pods.get(&member) else { return (member, absent) };
                 // A pod of a deleted cluster of the same name may still run, and must not be
                 // adopted.
@@ -59,8 +59,8 @@ impl Objects<'_> {
                 (member, instance)
             });
         Inventory {
-            last: blueprint.cluster.status(),
-            server: blueprint.server.clone(),
+            last: builder.cluster.status(),
+            server: builder.server.clone(),
             instances: instances.collect(),
             shards,
             ..Inventory::default()
@@ -143,14 +143,14 @@ mod tests {
     fn instance(change: impl FnOnce(&mut Value)) -> Instance {
         let cluster = &sample(json!({"masters": 1, "resources": {"limits": {"memory": "1Ki"}}}));
         let spec = &cluster.spec().unwrap();
-        let blueprint = Blueprint {
+        let builder = ObjectBuilder {
             cluster,
             spec,
             server: Server::new(spec, "node:1"),
             stamp: None,
             has_accounts: false,
         };
-        let mut set = blueprint.stateful_set(0, 2, None);
+        let mut set = builder.stateful_set(0, 2, None);
         set.metadata.uid = Some("set".into());
         let mut pod = json!(set.spec.as_ref().unwrap().template);
         pod["metadata"]["name"] = "demo-0-0".into();
@@ -161,7 +161,7 @@ mod tests {
         let member = member_of(&pod, "demo").unwrap();
         let (sets, pods) = (&[(0, set.into())].into(), &[(member, pod.into())].into());
         let objects = Objects { sets, pods, claims: &BTreeMap::new(), hosts: &Hosts::default() };
-        let mut inventory = objects.read(&blueprint, Timestamp::UNIX_EPOCH);
+        let mut inventory = objects.read(&builder, Timestamp::UNIX_EPOCH);
         assert_eq!(
             inventory.instances.pop_last().unwrap().1.state,
             State::Pending,

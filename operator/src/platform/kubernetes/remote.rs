@@ -15,7 +15,7 @@ use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Client, Config, ResourceExt};
 use serde_json::{Value, json};
 
-use super::caches::Kind;
+use super::caches::CachedKind;
 use super::certificate::Bundle;
 use super::objects::access::{self, AUTHORITIES, CERTIFICATE, KEY, OPERATOR_PASSWORD};
 use super::objects::{CLUSTER_LABEL, PORT};
@@ -194,7 +194,7 @@ impl Remote {
         Ok(request(self.timeout, self.api::<Pod>().list(&members)).await?.items)
     }
 
-    fn api<K: Kind>(&self) -> Api<K> {
+    fn api<K: CachedKind>(&self) -> Api<K> {
         Api::default_namespaced(self.client.clone())
     }
 }

@@ -13,7 +13,7 @@ use kube::api::PostParams;
 
 use super::Error;
 use super::apply::Writer;
-use super::objects::Blueprint;
+use super::objects::ObjectBuilder;
 
 const MAX_AGE: Duration = Duration::from_secs(5);
 
@@ -61,7 +61,7 @@ impl Secrets {
     pub async fn write(
         &mut self,
         writer: Writer<'_>,
-        blueprint: &Blueprint<'_>,
+        builder: &ObjectBuilder<'_>,
         name: &str,
         contents: Vec<(&str, Vec<u8>)>,
     ) -> Result<(), Error> {
@@ -71,7 +71,7 @@ impl Secrets {
         tracing::info!("writing Secret {name}");
         let outcome = match self.known(name).cloned() {
             Some(seen) => api.replace(name, &params, &Secret { data, ..seen }).await,
-            None => api.create(&params, &Secret { data, ..blueprint.secret(name) }).await,
+            None => api.create(&params, &Secret { data, ..builder.secret(name) }).await,
         };
         let written = match outcome {
             Err(kube::Error::Api(status)) if status.is_already_exists() || status.is_conflict() => {

@@ -12,9 +12,9 @@ use serde_json::json;
 
 use super::apply::Writer;
 use super::caches::{Caches, named, of_cluster};
-use super::custody::Custody;
+use super::credentials::CredentialStore;
 use super::inventory::{self, member_of, shard_of, size};
-use super::objects::{self, Blueprint, CONTAINER};
+use super::objects::{self, CONTAINER, ObjectBuilder};
 use super::process::Images;
 use super::secrets::Secrets;
 use super::{Error, claims};
@@ -25,7 +25,7 @@ use crate::model::status::Server;
 use crate::model::topology::MemberId;
 
 pub struct Workloads<'a> {
-    blueprint: Blueprint<'a>,
+    builder: ObjectBuilder<'a>,
     offered_image: &'a str,
     proxy_image: &'a str,
     writer: Writer<'a>,
@@ -65,9 +65,9 @@ impl<'a> Workloads<'a> {
             sets.values().filter_map(|set| set.spec.as_ref()?.template.spec.as_ref());
         let has_accounts = templates.any(objects::access::mounts_accounts)
             || (sets.is_empty() && spec.asks_for_accounts());
-        let blueprint = Blueprint { cluster, spec, server, stamp: None, has_accounts };
+        let builder = ObjectBuilder { cluster, spec, server, stamp: None, has_accounts };
         Self {
-            blueprint,
+            builder,
             offered_image,
             proxy_image: &images.transfer_image,
             writer,
@@ -81,8 +81,8 @@ impl<'a> Workloads<'a> {
         }
     }
 
-    fn custody(&mut self) -> Custody<'_> {
-        Custody { writer: self.writer, blueprint: &self.blueprint, secrets: self.secrets }
+    fn credentials(&mut self) -> CredentialStore<'_> {
+        CredentialStore { writer: self.writer, builder: &self.builder, secrets: self.secrets }
     }
 
     async fn apply_set(&mut self, shard: u16, members: u16) -> Result<(), Error> {
@@ -91,7 +91,7 @@ impl<'a> Workloads<'a> {
             .as_ref()
             .and_then(|it| it.spec.as_ref()?.volume_claim_templates.as_ref()?.first());
         let first_size = template.and_then(claims::requested).map(|size| size.0.as_str());
-        let wanted = self.blueprint.stateful_set(shard, members, first_size);
+        let wanted = self.builder.stateful_set(shard, members, first_size);
         // Scaling a StatefulSet by hand does not change its digest annotation.
         if let Some(set) = known.as_mut().filter(|set| size(set) != members) {
             Arc::make_mut(set).annotations_mut().clear();
@@ -106,7 +106,7 @@ impl<'a> Workloads<'a> {
         let has_caught_up = set.status.as_ref().is_some_and(|status| {
             status.observed_generation == set.metadata.generation && status.replicas == 0
         });
-        shard >= self.blueprint.spec.masters
+        shard >= self.builder.spec.masters
             && size(set) == 0
             && has_caught_up
             && self.pods.keys().all(|member| member.shard != shard)
@@ -122,22 +122,22 @@ impl<'a> Workloads<'a> {
             }
             return self.writer.delete(set, None).await;
         }
-        self.writer.apply(self.blueprint.disruption_budget(shard), budget).await?;
+        self.writer.apply(self.builder.disruption_budget(shard), budget).await?;
         self.apply_set(shard, size(set)).await
     }
 
     async fn maintain_proxy(&self) -> Result<(), Error> {
-        let (Self { writer, caches, blueprint, .. }, name) =
+        let (Self { writer, caches, builder, .. }, name) =
             (self, objects::proxy_name(self.writer.cluster));
-        let proxy = blueprint.spec.proxy.as_ref().filter(|_| !self.is_closed);
-        let deployment = proxy.map(|proxy| blueprint.proxy_deployment(proxy, self.proxy_image));
+        let proxy = builder.spec.proxy.as_ref().filter(|_| !self.is_closed);
+        let deployment = proxy.map(|proxy| builder.proxy_deployment(proxy, self.proxy_image));
         writer.keep(deployment, named(&caches.proxies, writer.cluster, &name)).await?;
-        let service = proxy.map(|proxy| blueprint.proxy_service(proxy));
+        let service = proxy.map(|proxy| builder.proxy_service(proxy));
         writer.keep(service, named(&caches.services, writer.cluster, &name)).await
     }
 
     async fn grow(&self, claim: &PersistentVolumeClaim) -> Result<(), Error> {
-        let size = self.blueprint.spec.storage.as_ref().map(|storage| storage.size.to_string());
+        let size = self.builder.spec.storage.as_ref().map(|storage| storage.size.to_string());
         let patch = json!({
             "metadata": {"resourceVersion": claim.resource_version()},
             "spec": {"resources": {"requests": {"storage": size}}},
@@ -167,8 +167,8 @@ impl Platform for Workloads<'_> {
     async fn inventory(&mut self, _: &Spec) -> Result<Inventory, Error> {
         self.sets.values().try_for_each(|set| self.writer.check_owner(&**set))?;
         let is_new = self.sets.is_empty();
-        let access = self.custody().gather(is_new).await?;
-        self.blueprint.has_accounts |= access.keyring.is_some();
+        let access = self.credentials().gather(is_new).await?;
+        self.builder.has_accounts |= access.keyring.is_some();
         let hosts = self.caches.hosts.borrow();
         let objects = inventory::Objects {
             sets: &self.sets,
@@ -176,7 +176,7 @@ impl Platform for Workloads<'_> {
             claims: &self.claims,
             hosts: hosts.as_ref().ok_or(Error::Stale)?,
         };
-        let inventory = objects.read(&self.blueprint, Timestamp::now());
+        let inventory = objects.read(&self.builder, Timestamp::now());
         Ok(Inventory {
             offered_image: self.offered_image.to_owned(),
             access,
@@ -187,33 +187,33 @@ impl Platform for Workloads<'_> {
 
     async fn prepare(&mut self, spec: &Spec, settings: Option<&Settings>) -> Result<(), Error> {
         let Self { writer, caches, .. } = *self;
-        let (blueprint, cluster) = (&self.blueprint, writer.cluster);
-        let record = blueprint.record();
+        let (builder, cluster) = (&self.builder, writer.cluster);
+        let record = builder.record();
         let cached = named(&caches.configs, cluster, &record.name_any());
         writer.apply(record, cached).await?;
-        let for_clients = (!self.is_closed).then(|| blueprint.client_service());
-        for service in [blueprint.headless_service()].into_iter().chain(for_clients) {
+        let for_clients = (!self.is_closed).then(|| builder.client_service());
+        for service in [builder.headless_service()].into_iter().chain(for_clients) {
             let cached = named(&caches.services, cluster, &service.name_any());
             writer.apply(service, cached).await?;
         }
-        let config = match (named(&caches.configs, cluster, &blueprint.shared_name()), settings) {
+        let config = match (named(&caches.configs, cluster, &builder.shared_name()), settings) {
             (Some(kept), None) => kept,
             (cached, _) => {
                 let unvetted = Settings::new(spec, spec.memory_limit());
-                writer.apply(blueprint.config_map(settings.unwrap_or(&unvetted)), cached).await?
+                writer.apply(builder.config_map(settings.unwrap_or(&unvetted)), cached).await?
             }
         };
-        self.blueprint.stamp = objects::stamp_of(&config);
+        self.builder.stamp = objects::stamp_of(&config);
         for (shard, set) in self.sets.clone() {
             self.maintain_shard(shard, &set).await?;
         }
         let pods = Vec::from_iter(self.pods.values().cloned());
-        self.custody().prepare(caches, &pods).await?;
+        self.credentials().prepare(caches, &pods).await?;
         self.maintain_proxy().await
     }
 
     async fn store(&mut self, keyring: &Keyring) -> Result<(), Error> {
-        self.custody().store(keyring).await
+        self.credentials().store(keyring).await
     }
 
     async fn change(&mut self, _: &Spec, change: Change) -> Result<(), Error> {

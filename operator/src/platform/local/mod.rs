@@ -161,7 +161,7 @@ async fn reconcile_forever(
     let mut proxy = None;
     let mut sync_proxy = |manifest: Manifest, terminal: &mut Terminal| -> Result<_, Error> {
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, options.proxy_port));
-        let start = || proxy::Beside::start(address, options.dir.clone());
+        let start = || proxy::EmbeddedProxy::start(address, options.dir.clone());
         let wanted = manifest.spec.proxy.as_ref().map(|_| proxy.take().map_or_else(start, Ok));
         proxy =
             wanted.transpose().map_err(|error| Error::Listen("proxy", address.port(), error))?;

@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use super::Result;
 use super::layout::Layout;
-use super::manifest::{self, Manifest};
+use super::manifest::{self, BackupManifest};
 use super::report::{self, Meter, Report, Size};
 use super::stop::Stop;
 use super::store::{Place, S3Options};
@@ -41,7 +41,7 @@ pub struct Options {
 }
 
 #[derive(Serialize)]
-pub struct Summary {
+pub struct BackupSummary {
     name: String,
     location: String,
     shards: u64,
@@ -52,20 +52,20 @@ pub struct Summary {
 }
 
 /// What the work on every shard shares.
-struct Backup<'a> {
+struct BackupJob<'a> {
     folder: Place,
     login: Login,
     meter: Meter,
     report: &'a Report<'a>,
 }
 
-pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
+pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<BackupSummary> {
     let (root, login) =
         (Place::open(&options.to, &options.s3)?, Login::from_environment(CLUSTER_LOGIN)?);
     let (layout, started) =
         (Layout::survey(&options.cluster.seeds()?, &login, stop)?, Timestamp::now());
     let folder = root.join(&manifest::new_name(started));
-    let backup = Backup { folder, login, meter: Meter::default(), report };
+    let backup = BackupJob { folder, login, meter: Meter::default(), report };
     let manifest = backup.take(&layout, started, options.parallel, stop).inspect_err(|_| {
         // If this fails because the store is down, the retention of a later backup deletes the
         // folder.
@@ -77,7 +77,7 @@ pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
     {
         report.note(&format!("the backup is good, but older ones remain: {error}"));
     }
-    Ok(Summary {
+    Ok(BackupSummary {
         location: backup.folder.to_string(),
         shards: manifest.shards.len() as u64,
         keys: manifest.shards.iter().map(|shard| shard.keys).sum(),
@@ -87,20 +87,20 @@ pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
     })
 }
 
-impl Backup<'_> {
+impl BackupJob<'_> {
     fn take(
         &self,
         before: &Layout,
         started: Timestamp,
         threads: u16,
         stop: &Stop,
-    ) -> Result<Manifest> {
+    ) -> Result<BackupManifest> {
         self.meter.advance(0, "saving", self.report);
         let shards = stop.for_each(&before.shards, threads.into(), |number, shard, stop| {
             self.save(shard, format!("shard-{number}.rdb"), stop)
         })?;
         before.again(&self.login, stop)?.check_unchanged_since(before)?;
-        let manifest = Manifest {
+        let manifest = BackupManifest {
             version: manifest::VERSION,
             name: self.folder.name().to_owned(),
             started_at: format!("{started:.0}"),
@@ -115,7 +115,7 @@ impl Backup<'_> {
     }
 }
 
-impl fmt::Display for Summary {
+impl fmt::Display for BackupSummary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let keys = self.keys.map(|keys| count(keys, "key") + " in ").unwrap_or_default();
         let shards = count(self.shards, "shard");

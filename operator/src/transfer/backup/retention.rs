@@ -1,12 +1,12 @@
 //! Deletes old backups. Retention runs only after a good backup, and never touches that one or a
 //! later one.
 
-use crate::transfer::manifest::{self, Manifest};
+use crate::transfer::manifest::{self, BackupManifest};
 use crate::transfer::store::Place;
 use crate::transfer::{Error, Result};
 
 #[derive(Clone, Copy)]
-enum Condition {
+enum BackupHealth {
     Good,
     /// It has no manifest.
     Unfinished,
@@ -37,30 +37,30 @@ pub fn delete(backup: &Place) -> Result {
 }
 
 /// Decides on backups from the newest to the oldest, while more good ones are `wanted`.
-fn stays(condition: Condition, wanted: &mut u32) -> bool {
+fn stays(condition: BackupHealth, wanted: &mut u32) -> bool {
     match condition {
-        Condition::Good => wanted.checked_sub(1).map(|left| *wanted = left).is_some(),
-        Condition::Unfinished => false,
-        Condition::Damaged => *wanted > 0,
-        Condition::Foreign => true,
+        BackupHealth::Good => wanted.checked_sub(1).map(|left| *wanted = left).is_some(),
+        BackupHealth::Unfinished => false,
+        BackupHealth::Damaged => *wanted > 0,
+        BackupHealth::Foreign => true,
     }
 }
 
-fn condition(backup: &Place) -> Result<Condition> {
-    let checked = Manifest::load(backup)
+fn condition(backup: &Place) -> Result<BackupHealth> {
+    let checked = BackupManifest::load(backup)
         .and_then(|manifest| manifest.map(|manifest| manifest.check_files(backup)).transpose());
     match checked {
-        Ok(Some(())) => Ok(Condition::Good),
-        Ok(None) => Ok(Condition::Unfinished),
-        Err(Error::Damaged(_)) => Ok(Condition::Damaged),
-        Err(Error::Unsupported(_)) => Ok(Condition::Foreign),
+        Ok(Some(())) => Ok(BackupHealth::Good),
+        Ok(None) => Ok(BackupHealth::Unfinished),
+        Err(Error::Damaged(_)) => Ok(BackupHealth::Damaged),
+        Err(Error::Unsupported(_)) => Ok(BackupHealth::Foreign),
         Err(error) => Err(error),
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Condition::*;
+    use super::BackupHealth::*;
     use super::*;
 
     #[test]

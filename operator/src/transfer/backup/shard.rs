@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::Backup;
+use super::BackupJob;
 use crate::client::address::Address;
 use crate::model::status::count;
 use crate::transfer::connection::Connection;
@@ -18,7 +18,7 @@ use crate::transfer::{Error, Result};
 /// How long a replica may take to get to where its master was when the backup began.
 const CATCH_UP: Duration = Duration::from_secs(5);
 
-impl Backup<'_> {
+impl BackupJob<'_> {
     pub(super) fn save(&self, shard: &Shard, file: String, stop: &Stop) -> Result<ShardFile> {
         let synced = |(_, replica): &(_, Address)| self.synced(replica, shard, stop);
         let (mut link, role) = match shard.replicas.iter().find_map(synced) {

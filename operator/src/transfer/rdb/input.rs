@@ -27,7 +27,7 @@ enum Prefix {
     Encoding(u8),
 }
 
-type Pieces<'a> = &'a mut dyn FnMut(&[u8]) -> Result;
+type PieceSink<'a> = &'a mut dyn FnMut(&[u8]) -> Result;
 
 impl<'a> Input<'a> {
     pub fn new(chunks: Chunks<'a>) -> Self {
@@ -82,7 +82,7 @@ impl<'a> Input<'a> {
         Ok(string)
     }
 
-    pub fn string_in_pieces(&mut self, each: Pieces) -> Result {
+    pub fn string_in_pieces(&mut self, each: PieceSink) -> Result {
         match self.prefix()? {
             Prefix::Length(length) => self.raw(length, each),
             Prefix::Encoding(0) => each(&digits(i8::from_le_bytes(self.array()?))),
@@ -93,7 +93,7 @@ impl<'a> Input<'a> {
         }
     }
 
-    pub fn raw(&mut self, mut length: u64, each: Pieces) -> Result {
+    pub fn raw(&mut self, mut length: u64, each: PieceSink) -> Result {
         while length > 0 {
             let piece = self.some(length)?;
             length -= piece.len() as u64;
@@ -129,7 +129,7 @@ impl<'a> Input<'a> {
 
     /// LZF is a series of literal runs and of references to what came out shortly before, so only
     /// that much is kept.
-    fn decompress(&mut self, each: Pieces) -> Result {
+    fn decompress(&mut self, each: PieceSink) -> Result {
         const BROKEN: &str = "a compressed string is broken";
         let (mut packed_left, mut plain_left) = (self.length()?, self.length()?);
         let mut recent = Vec::new();

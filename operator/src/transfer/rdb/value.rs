@@ -82,7 +82,7 @@ fn rebuild(input: &mut Input, entry: &Entry, sink: &mut dyn Sink) -> Result {
         tag => return Err(unknown(tag, entry.version, &name_of(key))),
     };
     sink.command(&[b"UNLINK", key])?;
-    let mut batch = Batch { collection, key, bytes: Vec::new(), ends: Vec::new(), sink };
+    let mut batch = ElementBatch { collection, key, bytes: Vec::new(), ends: Vec::new(), sink };
     batch.fill(input, &form)?;
     batch.flush()?;
     expiry.map_or(Ok(()), |at| sink.command(&[b"PEXPIREAT", key, &at]))
@@ -128,7 +128,7 @@ pub fn skip_module(input: &mut Input) -> Result<String> {
 }
 
 /// The elements that wait for the next command.
-struct Batch<'a> {
+struct ElementBatch<'a> {
     collection: Collection,
     key: &'a [u8],
     bytes: Vec<u8>,
@@ -136,7 +136,7 @@ struct Batch<'a> {
     sink: &'a mut dyn Sink,
 }
 
-impl Batch<'_> {
+impl ElementBatch<'_> {
     fn fill(&mut self, input: &mut Input, form: &Form) -> Result {
         let count = if let Form::Packed(_) = form { 1 } else { input.length()? };
         for _ in 0..count {

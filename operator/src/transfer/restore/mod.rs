@@ -9,7 +9,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use source::{File, Source};
+use source::{File, RestoreSource};
 
 use super::destination::{Contents, Destination};
 use super::layout::Layout;
@@ -53,7 +53,7 @@ pub struct Options {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Summary {
+pub struct RestoreSummary {
     location: String,
     /// Includes keys that have expired since the backup.
     keys: u64,
@@ -72,7 +72,7 @@ struct Pass<'a> {
     report: &'a Report<'a>,
 }
 
-pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
+pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<RestoreSummary> {
     let from = Place::open(&options.from, &options.s3)?;
     let login = Login::from_environment(CLUSTER_LOGIN)?;
     let find = || {
@@ -86,7 +86,7 @@ pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
         destination.admit(|job| job.starts_with(JOB), options.replace, stop)?;
         begun = destination.unfinished(stop)?.filter(|_| !options.replace);
     }
-    let mut source = Source::find(from, begun.as_deref(), report)?;
+    let mut source = RestoreSource::find(from, begun.as_deref(), report)?;
     let (location, bytes) = (source.place.to_string(), source.bytes());
     let mut pass = |destination: Option<&Destination>, skipped: &Skipped| {
         let pass = Pass { destination, skipped, meter: Meter::up_to(bytes), report };
@@ -99,7 +99,7 @@ pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
     if !left_behind.is_empty() && !options.leave_behind {
         return Err(skipped::refusal(&skipped::listed(&left_behind)).within(&location));
     }
-    let summary = Summary { location, keys, bytes: Size(bytes), masters: None, left_behind };
+    let summary = RestoreSummary { location, keys, bytes: Size(bytes), masters: None, left_behind };
     if options.check {
         return Ok(summary);
     }
@@ -116,7 +116,7 @@ pub fn run(options: &Options, report: &Report, stop: &Stop) -> Result<Summary> {
     pass(Some(&destination), &skipped)?;
     destination.finish(stop)?;
     let masters = Some(destination.shards().len() as u64);
-    Ok(Summary { masters, left_behind: skipped.list(), ..summary })
+    Ok(RestoreSummary { masters, left_behind: skipped.list(), ..summary })
 }
 
 impl Pass<'_> {
@@ -174,7 +174,7 @@ impl Pass<'_> {
     }
 }
 
-impl fmt::Display for Summary {
+impl fmt::Display for RestoreSummary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (keys, Self { location, bytes, .. }) = (count(self.keys, "key"), self);
         match self.masters.map(|masters| count(masters, "master")) {

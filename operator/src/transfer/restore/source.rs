@@ -1,12 +1,12 @@
 //! Resolves a location to a plain RDB file, a backup, or the newest backup in a folder.
 
 use crate::model::topology::SlotSet;
-use crate::transfer::manifest::{self, Manifest};
+use crate::transfer::manifest::{self, BackupManifest};
 use crate::transfer::report::Report;
 use crate::transfer::store::Place;
 use crate::transfer::{Error, Result};
 
-pub struct Source {
+pub struct RestoreSource {
     pub place: Place,
     pub files: Vec<File>,
 }
@@ -19,7 +19,7 @@ pub struct File {
     pub sha256: Option<String>,
 }
 
-impl Source {
+impl RestoreSource {
     /// If the job that has `begun` names one of the backups in a folder, that is taken.
     pub fn find(place: Place, begun: Option<&str>, report: &Report) -> Result<Self> {
         if let Some(bytes) = place.size()? {
@@ -47,7 +47,7 @@ impl Source {
     }
 
     fn backup(place: &Place) -> Result<Option<Self>> {
-        let Some(manifest) = Manifest::load(place)? else { return Ok(None) };
+        let Some(manifest) = BackupManifest::load(place)? else { return Ok(None) };
         manifest.check_files(place)?;
         let files = manifest.shards.into_iter().map(|shard| File {
             place: place.join(&shard.file),

@@ -16,7 +16,7 @@ use crate::transfer::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// The timeout for a request to be sent and answered, and then for each piece of the response.
-const PATIENCE: Duration = Duration::from_secs(180);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(180);
 const RETRIES: usize = 5;
 
 #[derive(clap::Args)]
@@ -91,7 +91,7 @@ impl Connector {
             .redirect(Policy::none())
             .http1_only()
             .connect_timeout(CONNECT_TIMEOUT)
-            .read_timeout(PATIENCE)
+            .read_timeout(REQUEST_TIMEOUT)
             // Nothing runs between requests that would notice when an idle connection closes.
             .pool_max_idle_per_host(0);
         if endpoint.scheme() == "http" {

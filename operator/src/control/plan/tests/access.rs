@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 
 use super::world::World;
 use super::{member, spec, spec_with};
-use crate::control::observe::{Node, Observation, Silence};
-use crate::control::plan::{Action, Order, Plan, plan};
-use crate::model::access::{Keyring, Measure, OPERATOR, Password, REPLICATION};
+use crate::control::observe::{Node, Observation, ProbeFailure};
+use crate::control::plan::{Action, NodeCommand, Plan, plan};
+use crate::model::access::{Keyring, OPERATOR, Password, REPLICATION, SecurityCommand};
 use crate::model::status::{ConditionKind, Phase};
 
 const UNKNOWN_RULE: &str = "+frobnicate";
@@ -59,24 +59,24 @@ impl Bench {
     }
 
     fn apply(&mut self, action: Action) {
-        let (member, measure) = match action {
+        let (member, command) = match action {
             Action::Store(keyring) => return self.0.access.keyring = Some(keyring),
-            Action::Tell(member, Order::Secure(measure)) => (member, measure),
+            Action::Tell(member, NodeCommand::Security(command)) => (member, command),
             other => panic!("{other:?} has nothing to do with access"),
         };
         let node = self.0.members.get_mut(&member).unwrap().node.as_mut().unwrap();
-        match measure {
-            Measure::TryRules(rules) => {
+        match command {
+            SecurityCommand::TryRules(rules) => {
                 let verdict =
                     if rules == UNKNOWN_RULE { Err("ERR unknown".into()) } else { Ok(()) };
                 node.accounts.verdicts.insert(rules, verdict);
             }
-            Measure::SetUser { name, words } => {
+            SecurityCommand::SetUser { name, words } => {
                 drop(node.accounts.users.insert(name.into(), Some(words)))
             }
-            Measure::DeleteUser(name) => drop(node.accounts.users.remove(&name)),
-            Measure::ReplicateWith(password) => node.accounts.replication = Some(password),
-            Measure::ReloadCertificate => node.has_old_certificate = false,
+            SecurityCommand::DeleteUser(name) => drop(node.accounts.users.remove(&name)),
+            SecurityCommand::ReplicateWith(password) => node.accounts.replication = Some(password),
+            SecurityCommand::ReloadCertificate => node.has_old_certificate = false,
         }
         self.assert_every_node_could_follow_every_other();
     }
@@ -151,7 +151,7 @@ fn the_operator_remembers_its_old_password_for_nodes_that_missed_the_change() {
     assert_eq!(bench.keyring().operator, ["next", "own"].map(Password::new));
     bench.0.access.now_seconds = 600;
     let away = &mut bench.0.members.get_mut(&member(1, 1)).unwrap().node;
-    let node = std::mem::replace(away, Err(Silence::Absent));
+    let node = std::mem::replace(away, Err(ProbeFailure::Absent));
     assert_eq!(plan(&spec(2, 1), &bench.0).actions, []);
     bench.0.members.get_mut(&member(1, 1)).unwrap().node = node;
     bench.settle(&json!({}));
@@ -229,7 +229,7 @@ fn a_cluster_stays_ready_and_unhurried_while_a_node_waits_for_its_new_certificat
     let plan = plan(&spec(2, 1), &bench.0);
     assert_eq!(
         plan.actions,
-        [Action::Tell(member(1, 1), Order::Secure(Measure::ReloadCertificate))]
+        [Action::Tell(member(1, 1), NodeCommand::Security(SecurityCommand::ReloadCertificate))]
     );
     assert!(plan.status.phase == Phase::Ready && !plan.is_urgent());
     assert_eq!(plan.status.condition(ConditionKind::Configured).unwrap().reason, "Applying");
@@ -239,7 +239,7 @@ fn a_cluster_stays_ready_and_unhurried_while_a_node_waits_for_its_new_certificat
 fn a_member_that_shuts_the_operator_out_is_named_and_not_restarted() {
     let mut bench = Bench::new();
     let locked = bench.0.members.get_mut(&member(1, 1)).unwrap();
-    (locked.node, locked.instance.outdated) = (Err(Silence::Locked), true);
+    (locked.node, locked.instance.outdated) = (Err(ProbeFailure::Locked), true);
     let plan = bench.settle(&json!({}));
     assert_eq!(plan.status.message, "demo-1-1 takes no password that the operator has");
 }

@@ -4,7 +4,7 @@ use super::nodes::BYTES_PER_KEY;
 use super::world::World;
 use super::{member, spec};
 use crate::control::observe::{Export, ExportState};
-use crate::control::plan::{Action, Method, Move, Order};
+use crate::control::plan::{Action, Method, Move, NodeCommand};
 use crate::model::topology::MemberId;
 
 impl World {
@@ -89,7 +89,7 @@ fn a_running_export_is_left_alone_and_its_progress_is_reported() {
 #[test]
 fn an_export_that_an_edit_has_made_unwanted_is_cancelled_before_its_target_goes() {
     let actions = exporting().plan(&spec(1, 0)).actions;
-    assert_eq!(actions, [Action::Tell(member(0, 0), Order::CancelExport)]);
+    assert_eq!(actions, [Action::Tell(member(0, 0), NodeCommand::CancelExport)]);
 }
 
 #[test]

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::pods::{BAD, Pod};
 use super::world::World;
 use super::{spec, spec_with};
-use crate::control::observe::Link;
+use crate::control::observe::LinkStatus;
 use crate::control::platform::{HostState, State};
 use crate::model::spec::Spec;
 use crate::model::status::Phase;
@@ -186,7 +186,8 @@ fn kill_one(world: &mut World) {
     let victim = running[world.random.usize(..running.len())];
     let id = world.server(victim).me().id;
     let mut servers = running.iter().flat_map(|member| &world.pods[member].disk);
-    let has_copy = servers.any(|server| server.me().master == Some(id) && server.link == Link::Up);
+    let has_copy =
+        servers.any(|server| server.me().master == Some(id) && server.link == LinkStatus::Up);
     let keeps_disk = !has_copy || world.random.bool();
     world.kill(victim, keeps_disk);
 }

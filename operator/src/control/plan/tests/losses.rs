@@ -6,8 +6,8 @@ use serde_json::json;
 
 use super::world::World;
 use super::{member, spec, spec_with};
-use crate::control::observe::Link;
-use crate::control::plan::{Action, Order};
+use crate::control::observe::LinkStatus;
+use crate::control::plan::{Action, NodeCommand};
 use crate::control::platform::HostState;
 use crate::model::spec::Spec;
 use crate::model::topology::SlotSet;
@@ -15,11 +15,11 @@ use crate::model::topology::SlotSet;
 const LOST: HostState = HostState::UnreachableFor(Duration::ZERO);
 
 fn promotes(world: &World, spec: &Spec) -> bool {
-    world.plan(spec).actions.iter().any(|it| matches!(it, Action::Tell(_, Order::Promote(_))))
+    world.plan(spec).actions.iter().any(|it| matches!(it, Action::Tell(_, NodeCommand::Promote(_))))
 }
 
 #[test]
-fn the_members_of_a_lost_host_are_made_anew_elsewhere() {
+fn the_members_of_a_lost_host_are_recreated_elsewhere() {
     for storage in [json!(null), json!({"size": 1})] {
         let spec = spec_with(3, 1, json!({"storage": storage}));
         let mut world = World::new(1).with_hosts().filled(&spec);
@@ -90,7 +90,7 @@ fn a_replica_that_is_far_behind_does_not_take_over_from_a_master_that_is_startin
     for (seconds, problem, takes_over) in
         [(5, None, true), (3600, None, false), (3600, Some("no room"), true)]
     {
-        world.server(member(0, 1)).link = Link::DownFor(Duration::from_secs(seconds));
+        world.server(member(0, 1)).link = LinkStatus::DownFor(Duration::from_secs(seconds));
         world.pods.get_mut(&member(0, 0)).unwrap().instance.problem = problem.map(String::from);
         assert_eq!(promotes(&world, &spec(1, 1)), takes_over);
     }
@@ -112,12 +112,13 @@ fn a_redis_replica_that_copied_a_stranger_at_its_masters_address_does_not_take_o
     let mut world = World::ready(&spec(2, 1), 0);
     let master = world.server(member(0, 0)).me().id;
     world.kill(member(0, 0), true);
-    let (own, strangers) =
+    let (own, unknown_peers) =
         (world.server(member(0, 1)).keys.clone(), world.server(member(1, 0)).keys.clone());
-    for (keys, takes_over) in [(own, true), (strangers, false), (<[SlotSet; 2]>::default(), false)]
+    for (keys, takes_over) in
+        [(own, true), (unknown_peers, false), (<[SlotSet; 2]>::default(), false)]
     {
         let replica = world.server(member(0, 1));
-        (replica.keys, replica.link) = (keys, Link::DownFor(Duration::ZERO));
+        (replica.keys, replica.link) = (keys, LinkStatus::DownFor(Duration::ZERO));
         replica.view.peers.get_mut(&master).unwrap().address = None;
         assert_eq!(promotes(&world, &spec(2, 1)), takes_over);
     }

@@ -1,11 +1,11 @@
 //! The planner against a model of a cluster: in chosen situations, and in random histories.
 
 mod access;
+mod commands;
 mod exports;
 mod histories;
 mod losses;
 mod nodes;
-mod orders;
 mod pods;
 mod situations;
 mod size;

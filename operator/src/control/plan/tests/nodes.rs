@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::control::observe::{Directive, Export, Link, Node, Replication};
+use crate::control::observe::{Directive, Export, LinkStatus, Node, Replication};
 use crate::model::spec::Release;
 use crate::model::topology::{Epoch, Health, NodeId, Peer, SlotSet, View};
 
@@ -18,7 +18,7 @@ pub struct Server {
     pub release: Release,
     pub view: View,
     pub keys: Keys,
-    pub link: Link,
+    pub link: LinkStatus,
     pub export: Option<Export>,
     pub directives: BTreeMap<String, Directive>,
     pub banned: BTreeSet<NodeId>,
@@ -44,7 +44,7 @@ impl Server {
             release,
             view,
             keys,
-            link: Link::NeverUp,
+            link: LinkStatus::NeverUp,
             export: None,
             directives,
             banned,
@@ -88,7 +88,7 @@ impl Server {
     }
 
     pub fn standing(&self) -> (bool, bool) {
-        (self.me().is_master, !self.me().is_master && self.link == Link::Up)
+        (self.me().is_master, !self.me().is_master && self.link == LinkStatus::Up)
     }
 
     pub fn can_reach(&self, other: &Server) -> bool {
@@ -152,7 +152,7 @@ impl Server {
     pub fn follow(&mut self, master: NodeId) {
         (self.view.myself.is_master, self.view.myself.master) = (false, Some(master));
         self.close(&SlotSet::all());
-        self.link = Link::NeverUp;
+        self.link = LinkStatus::NeverUp;
     }
 
     pub fn take_over(&mut self, epoch: Epoch) {
@@ -163,9 +163,9 @@ impl Server {
 
     pub fn lose_link(&mut self) {
         self.link = match self.link {
-            Link::NeverUp => Link::NeverUp,
-            Link::Up => Link::DownFor(Duration::ZERO),
-            Link::DownFor(time) => Link::DownFor(time + Duration::from_secs(1)),
+            LinkStatus::NeverUp => LinkStatus::NeverUp,
+            LinkStatus::Up => LinkStatus::DownFor(Duration::ZERO),
+            LinkStatus::DownFor(time) => LinkStatus::DownFor(time + Duration::from_secs(1)),
         };
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::nodes::Server;
 use super::world::World;
-use crate::control::observe::{Directive, Link};
+use crate::control::observe::{Directive, LinkStatus};
 use crate::control::platform::{Change, Host, HostState, Instance, Sidecars, State, Volume};
 use crate::model::spec::{Engine, Release, Settings, Spec};
 use crate::model::status;
@@ -158,7 +158,7 @@ impl World {
         }
         let server = pod.disk.get_or_insert_with(|| Server::blank(id, address));
         server.export = None;
-        (server.view.myself.address, server.link) = (Some(address), Link::NeverUp);
+        (server.view.myself.address, server.link) = (Some(address), LinkStatus::NeverUp);
         server.release = match pod.made_from.engine {
             Engine::Slotwise if self.moves_whole => Release::default(),
             engine => Release::of_image(Engine::Redis, &pod.made_from.image)

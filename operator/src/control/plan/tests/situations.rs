@@ -8,8 +8,8 @@ use serde_json::json;
 use super::pods::BAD;
 use super::world::{MOVE_STEPS, World};
 use super::{member, spec};
-use crate::control::observe::{Attempt, Directive, Link, Observation, Outcome};
-use crate::control::plan::{Action, Method, Move, Order, Promotion};
+use crate::control::observe::{ConfigAttempt, Directive, LinkStatus, Observation, Outcome};
+use crate::control::plan::{Action, Method, Move, NodeCommand, Promotion};
 use crate::control::platform::{Change, State};
 use crate::model::event;
 use crate::model::spec::Spec;
@@ -28,7 +28,7 @@ fn restart_blank(world: &mut World, member: MemberId) {
 
 fn promotions(world: &World, spec: &Spec) -> Vec<(MemberId, Promotion)> {
     let promotion = |action| match action {
-        Action::Tell(member, Order::Promote(how)) => Some((member, how)),
+        Action::Tell(member, NodeCommand::Promote(how)) => Some((member, how)),
         _ => None,
     };
     world.plan(spec).actions.into_iter().filter_map(promotion).collect()
@@ -55,7 +55,7 @@ fn the_nodes_elect_where_they_can() {
     let events = event::between(&world.status, &plan.status);
     assert_eq!(events[0].message, "the cluster flagged demo-0-0 FAIL");
 
-    world.server(member(0, 1)).link = Link::DownFor(Duration::from_secs(30));
+    world.server(member(0, 1)).link = LinkStatus::DownFor(Duration::from_secs(30));
     assert_eq!(promotions(&world, &spec), [(member(0, 1), Promotion::Force)]);
 }
 
@@ -68,7 +68,7 @@ fn a_replica_that_missed_its_masters_last_epoch_takes_over_since_no_vote_can_pas
         world.server(voter).view.peers.get_mut(&master).unwrap().epoch = epoch;
     }
     world.detect_failures();
-    world.server(member(0, 1)).link = Link::DownFor(Duration::from_secs(30));
+    world.server(member(0, 1)).link = LinkStatus::DownFor(Duration::from_secs(30));
     assert_eq!(promotions(&world, &spec), [(member(0, 1), Promotion::Takeover)]);
 }
 
@@ -107,7 +107,7 @@ fn a_stopped_master_is_started_only_after_its_replica_has_taken_over() {
 fn a_master_that_returns_blank_is_not_copied() {
     let (mut world, spec) = ready(3, 1);
     restart_blank(&mut world, member(0, 0));
-    let is_meet = |action: &Action| matches!(action, Action::Tell(_, Order::Meet(_)));
+    let is_meet = |action: &Action| matches!(action, Action::Tell(_, NodeCommand::Meet(_)));
     assert!(world.plan(&spec).actions.iter().all(is_meet));
     world.converge(&spec);
     assert!(world.server(member(0, 1)).me().is_master);
@@ -153,7 +153,10 @@ fn a_replica_of_another_shard_is_brought_home() {
     let (mut world, spec) = ready(2, 1);
     let [own, other] = [0, 1].map(|shard| world.server(member(shard, 0)).me().id);
     world.server(member(0, 1)).follow(other);
-    assert_eq!(world.plan(&spec).actions, [Action::Tell(member(0, 1), Order::Replicate(own))]);
+    assert_eq!(
+        world.plan(&spec).actions,
+        [Action::Tell(member(0, 1), NodeCommand::Replicate(own))]
+    );
 }
 
 #[test]
@@ -161,14 +164,15 @@ fn a_master_on_an_ordinal_that_is_to_go_hands_over_first() {
     let (mut world, with_replicas) = ready(1, 1);
     restart_blank(&mut world, member(0, 0));
     world.converge(&with_replicas);
-    let handover = Action::Tell(member(0, 0), Order::Promote(Promotion::Handover));
-    assert_eq!(world.plan(&spec(1, 0)).actions, [handover]);
+    let manual_failover = Action::Tell(member(0, 0), NodeCommand::Promote(Promotion::Manual));
+    assert_eq!(world.plan(&spec(1, 0)).actions, [manual_failover]);
 }
 
 #[test]
 fn a_member_is_forgotten_before_it_is_removed() {
     let (mut world, _) = ready(1, 1);
-    let forget = Action::Tell(member(0, 0), Order::Forget(world.server(member(0, 1)).me().id));
+    let forget =
+        Action::Tell(member(0, 0), NodeCommand::Forget(world.server(member(0, 1)).me().id));
     assert_eq!(world.pass(&spec(1, 0), false).actions, [forget]);
     let remove = Action::Remove(member(0, 1));
     assert_eq!(world.plan(&spec(1, 0)).actions, [remove]);
@@ -250,7 +254,7 @@ fn a_corrected_spec_is_applied_to_a_stuck_cluster() {
 fn a_directive_is_set_once_and_kept_from_new_nodes_if_refused() {
     let (mut world, mut spec) = ready(1, 0);
     spec.config.insert("timeout".into(), json!("soon"));
-    let set = Order::Configure { name: "timeout".into(), value: "soon".into() };
+    let set = NodeCommand::Configure { name: "timeout".into(), value: "soon".into() };
     let plan = world.plan(&spec);
     assert_eq!(plan.actions, [Action::Tell(member(0, 0), set)]);
     assert!(plan.is_premature() && plan.settings.is_none());
@@ -259,7 +263,7 @@ fn a_directive_is_set_once_and_kept_from_new_nodes_if_refused() {
         (Outcome::Applied, "Applied", "soon"),
         (Outcome::Refused("ERR not a number".into()), "ConfigRefused", "0"),
     ] {
-        let attempt = Some(Attempt { value: "soon".into(), outcome });
+        let attempt = Some(ConfigAttempt { value: "soon".into(), outcome });
         let directive = Directive { value: Some("0".into()), attempt };
         world.server(member(0, 0)).directives.insert("timeout".into(), directive);
         let plan = world.plan(&spec);

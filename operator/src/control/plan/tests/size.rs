@@ -8,7 +8,7 @@ use serde_json::json;
 use super::nodes::Server;
 use super::world::World;
 use super::{member, spec, spec_with};
-use crate::control::observe::Link;
+use crate::control::observe::LinkStatus;
 use crate::control::plan::plan;
 use crate::control::platform::Change;
 use crate::model::spec::{Settings, Spec};
@@ -39,7 +39,7 @@ fn ready() -> World {
     let peers = Vec::from_iter(world.servers().map(Server::me).cloned());
     for member in world.running() {
         let Server { view, link, .. } = world.server(member);
-        *link = Link::Up;
+        *link = LinkStatus::Up;
         view.peers = peers
             .iter()
             .filter(|it| it.id != view.myself.id)
@@ -51,7 +51,7 @@ fn ready() -> World {
     world
 }
 
-fn measure(what: &str, world: &World, spec: &Spec) {
+fn command(what: &str, world: &World, spec: &Spec) {
     let observation = world.observe(spec);
     let mut times = [(); ROUNDS].map(|()| {
         let start = Instant::now();
@@ -72,16 +72,16 @@ fn measure(what: &str, world: &World, spec: &Spec) {
 #[ignore = "a benchmark"]
 fn planning_for_500_shards() {
     let mut world = ready();
-    measure("at rest", &world, &spec(SHARDS, 1));
-    measure("scaling in", &world, &spec(SHARDS - 100, 1));
+    command("at rest", &world, &spec(SHARDS, 1));
+    command("scaling in", &world, &spec(SHARDS - 100, 1));
     let (updated, status) = (spec_with(SHARDS, 1, json!({"image": "new"})), world.status.clone());
     world.status = world.plan(&updated).status;
-    measure("updating", &world, &updated);
+    command("updating", &world, &updated);
     world.status = status;
     for shard in (0..SHARDS).step_by(3) {
         let pod = world.pods.get_mut(&member(shard, 0)).unwrap();
         pod.is_cut_off = true;
         world.server(member(shard, 1)).lose_link();
     }
-    measure("a third of the masters lost", &world, &spec(SHARDS, 1));
+    command("a third of the masters lost", &world, &spec(SHARDS, 1));
 }

@@ -5,20 +5,20 @@ use serde_json::{Value, json};
 use super::pods::{BAD, BAD_SIDECAR, HANGING};
 use super::world::World;
 use super::{member, spec, spec_with};
-use crate::control::plan::{Action, Order, Promotion, plan};
+use crate::control::plan::{Action, NodeCommand, Promotion, plan};
 use crate::control::platform::{Change, HostState};
 use crate::model::spec::{Engine, Release, Spec};
 use crate::model::status::{ConditionKind, Phase};
 use crate::model::topology::MemberId;
 
-/// The restarts and hand-overs of as many passes as it takes to be ready, or stuck for long.
+/// The restarts and manual failovers of as many passes as it takes to be ready, or stuck for long.
 fn steps(world: &mut World, spec: &Spec) -> Vec<String> {
     let mut steps = Vec::new();
     for _ in 0..200 {
         let plan = world.pass(spec, false);
         steps.extend(plan.actions.iter().filter_map(|action| match action {
             Action::Restart(member) => Some(member.name("restart")),
-            Action::Tell(member, Order::Promote(Promotion::Handover)) => {
+            Action::Tell(member, NodeCommand::Promote(Promotion::Manual)) => {
                 Some(member.name("promote"))
             }
             _ => None,

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::nodes::Server;
 use super::pods::{Pod, Template};
-use crate::control::observe::{Link, Member, Node, Observation, Silence};
+use crate::control::observe::{LinkStatus, Member, Node, Observation, ProbeFailure};
 use crate::control::plan::{Action, Method, Plan, plan};
 use crate::control::platform::{Change, Host, State};
 use crate::model::spec::Spec;
@@ -85,7 +85,10 @@ impl World {
             let node = asked.map(|it| Node { now_ms: self.now_ms, ..it.observed() });
             (
                 id,
-                Member { instance: self.instance(pod, &server), node: node.ok_or(Silence::Absent) },
+                Member {
+                    instance: self.instance(pod, &server),
+                    node: node.ok_or(ProbeFailure::Absent),
+                },
             )
         });
         let mut observation = Observation {
@@ -165,7 +168,7 @@ impl World {
             Action::Restart(member) => self.change(Change::Replace(*member)),
             Action::Remove(member) => self.change(Change::without(*member)),
             Action::Store(_) => unreachable!("the model has no passwords"),
-            Action::Tell(member, order) => self.tell(*member, order),
+            Action::Tell(member, command) => self.tell(*member, command),
             Action::Move(transfer) if transfer.method == Method::Whole => {
                 self.begin_export(transfer)
             }
@@ -232,7 +235,7 @@ impl World {
             let server = self.server(member);
             let master = server.me().master.map(|master| &server.view.peers[&master]);
             let is_due = master.is_some_and(|m| m.health == Health::Failed && !m.slots.is_empty());
-            let is_candidate = is_due && matches!(server.link, Link::DownFor(_));
+            let is_candidate = is_due && matches!(server.link, LinkStatus::DownFor(_));
             if is_candidate && self.has_quorum() && self.wins_vote(member) {
                 self.promote(member);
             }
@@ -260,11 +263,11 @@ impl World {
                 .servers()
                 .find(|s| s.me().id == id && s.me().is_master && replica.can_reach(s));
             let (keys, is_up) =
-                (master.map(|master| master.keys.clone()), replica.link == Link::Up);
+                (master.map(|master| master.keys.clone()), replica.link == LinkStatus::Up);
             match keys.filter(|_| is_up || self.random.f32() < chance_to_connect) {
                 Some(keys) => {
                     let replica = self.server(member);
-                    (replica.keys, replica.link) = (keys, Link::Up);
+                    (replica.keys, replica.link) = (keys, LinkStatus::Up);
                 }
                 None => self.server(member).lose_link(),
             }

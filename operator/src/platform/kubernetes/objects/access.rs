@@ -5,7 +5,7 @@ use k8s_openapi::api::networking::v1::NetworkPolicy;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
-use super::{BUS_PORT, Blueprint, PORT, SHARD_LABEL, proxy_name};
+use super::{BUS_PORT, ObjectBuilder, PORT, SHARD_LABEL, proxy_name};
 use crate::model::access::OPERATOR;
 use crate::model::spec::Engine;
 use crate::platform::kubernetes::certificate::Names;
@@ -21,7 +21,7 @@ pub(super) const TLS_VOLUME: &str = "slotwise-tls";
 
 /// Parts of a pod's spec: `volumes` for the pod, and the rest for one container.
 #[derive(Default)]
-pub struct Credentials {
+pub struct CredentialMounts {
     pub env: Vec<Value>,
     pub volumes: Vec<Value>,
     pub mounts: Vec<Value>,
@@ -30,8 +30,8 @@ pub struct Credentials {
 /// The volumes and variables with which a pod in the cluster's namespace logs in as the operator,
 /// as `slotwise backup` expects them. For a pod that is not a node, the flags are whether the spec
 /// has `auth` and `tls`. The certificate covers the Service's name.
-pub fn credentials(cluster: &RedisCluster, with_account: bool, with_tls: bool) -> Credentials {
-    let mut all = Credentials::default();
+pub fn credentials(cluster: &RedisCluster, with_account: bool, with_tls: bool) -> CredentialMounts {
+    let mut all = CredentialMounts::default();
     if with_account {
         let keys = [OPERATOR_PASSWORD, accounts_file(true), accounts_file(false)];
         all.mount(ACCOUNTS_VOLUME, &accounts_secret(cluster), keys);
@@ -47,7 +47,7 @@ pub fn credentials(cluster: &RedisCluster, with_account: bool, with_tls: bool) -
     all
 }
 
-impl Credentials {
+impl CredentialMounts {
     /// Mounts only `keys` of the Secret, so that no pod gets the CA's private key.
     fn mount(&mut self, volume: &str, secret: &str, keys: [&str; 3]) {
         let items = keys.map(|key| json!({"key": key, "path": key}));
@@ -62,10 +62,10 @@ impl Credentials {
     }
 }
 
-impl Blueprint<'_> {
+impl ObjectBuilder<'_> {
     pub(super) fn secure(&self, pod: &mut Value) {
         let has_tls = self.spec.tls.is_some();
-        let Credentials { env, volumes, mounts } =
+        let CredentialMounts { env, volumes, mounts } =
             credentials(self.cluster, self.has_accounts, has_tls);
         let mut args = Vec::new();
         if self.has_accounts {
@@ -174,17 +174,17 @@ mod tests {
     use crate::model::status::Server;
     use crate::platform::kubernetes::resource::sample;
 
-    fn with_blueprint<T>(spec: Value, read: impl FnOnce(Blueprint) -> T) -> T {
+    fn with_builder<T>(spec: Value, read: impl FnOnce(ObjectBuilder) -> T) -> T {
         let cluster = &sample(spec);
         let spec = &cluster.spec().unwrap();
         let (server, has_accounts) = (Server::new(spec, "node:1"), spec.asks_for_accounts());
-        read(Blueprint { cluster, spec, server, stamp: None, has_accounts })
+        read(ObjectBuilder { cluster, spec, server, stamp: None, has_accounts })
     }
 
     #[test]
     fn every_file_that_a_node_is_told_of_is_mounted_and_the_cas_key_is_not() {
         let spec = json!({"masters": 1, "auth": {}, "tls": {}});
-        let (set, config) = with_blueprint(spec, |it| {
+        let (set, config) = with_builder(spec, |it| {
             (it.stateful_set(0, 2, None), it.config_map(&Settings::new(it.spec, None)))
         });
         assert!(mounts_accounts(set.spec.as_ref().unwrap().template.spec.as_ref().unwrap()));
@@ -217,7 +217,7 @@ mod tests {
     fn only_the_first_account_changes_the_pods() {
         let template = |mut spec: Value| {
             spec["masters"] = 1.into();
-            with_blueprint(spec, |it| (it.revision(), it.pod_template(0)))
+            with_builder(spec, |it| (it.revision(), it.pod_template(0)))
         };
         let (plain, secured) = (template(json!({})), template(json!({"auth": {}})));
         assert_ne!(plain.0, secured.0);

@@ -46,7 +46,7 @@ const HOLD_MARGIN_SECONDS: u64 = 5;
 const MAX_HOLD_SECONDS: u64 = 300;
 
 /// Everything that the objects are made from.
-pub struct Blueprint<'a> {
+pub struct ObjectBuilder<'a> {
     pub cluster: &'a RedisCluster,
     pub spec: &'a Spec,
     /// The engine and image to run. They differ from the spec's if those were refused.
@@ -57,7 +57,7 @@ pub struct Blueprint<'a> {
     pub has_accounts: bool,
 }
 
-impl Blueprint<'_> {
+impl ObjectBuilder<'_> {
     /// The Service that clients connect to first. It leads to any ready node, which tells them of
     /// the rest.
     pub fn client_service(&self) -> Service {
@@ -98,7 +98,7 @@ impl Blueprint<'_> {
         self.object(&self.shared_name(), None, json!({"data": data}))
     }
 
-    /// The spec, for [`crate::platform::kubernetes::record::last_good_spec`].
+    /// The spec, for [`crate::platform::kubernetes::validation::last_good_spec`].
     pub fn record(&self) -> ConfigMap {
         let data = json!({SPEC_KEY: json!(self.spec).to_string()});
         self.object(&record_name(self.cluster), None, json!({"data": data}))

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{
-    BUS_PORT, Blueprint, CONFIG_DIR, CONTAINER, DATA_DIR, DATA_VOLUME, MAX_HOLD_SECONDS, PORT,
+    BUS_PORT, CONFIG_DIR, CONTAINER, DATA_DIR, DATA_VOLUME, MAX_HOLD_SECONDS, ObjectBuilder, PORT,
     READINESS_GATE, REVISION_ANNOTATION, SETTINGS_ANNOTATION,
 };
 use crate::model::spec::{Amounts, Engine, Spec, Spread};
@@ -15,7 +15,7 @@ const METRICS_PORT: u16 = 9379;
 const GRACE_SECONDS: u32 = 60;
 pub(super) const HOST_LABEL: &str = "kubernetes.io/hostname";
 
-impl Blueprint<'_> {
+impl ObjectBuilder<'_> {
     pub(super) fn pod_template(&self, shard: u16) -> Value {
         let stamp = self.stamp.unwrap_or_default().to_string();
         let mut template = json!({

@@ -6,10 +6,10 @@ use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use super::access::{
-    AUTHORITIES, CERTIFICATE, Credentials, KEY, TLS_VOLUME, credentials, names, path,
+    AUTHORITIES, CERTIFICATE, CredentialMounts, KEY, TLS_VOLUME, credentials, names, path,
 };
 use super::pod::{HOST_LABEL, amounts};
-use super::{Blueprint, PORT, confined_container, confined_pod, inherit};
+use super::{ObjectBuilder, PORT, confined_container, confined_pod, inherit};
 use crate::model::spec::{Proxy, Settings};
 use crate::platform::kubernetes::resource::RedisCluster;
 
@@ -24,7 +24,7 @@ pub fn proxy_name(cluster: &RedisCluster) -> String {
     format!("{}-proxy", cluster.name_any())
 }
 
-impl Blueprint<'_> {
+impl ObjectBuilder<'_> {
     pub fn proxy_service(&self, Proxy { service, .. }: &Proxy) -> Service {
         let mut spec = json!({
             "type": service.kind,
@@ -59,7 +59,7 @@ impl Blueprint<'_> {
 
     fn proxy_pod(&self, proxy: &Proxy, image: &str) -> Value {
         let (domain, has_tls) = (names(self.cluster).domain, self.spec.tls.is_some());
-        let Credentials { mut env, mut volumes, mut mounts } =
+        let CredentialMounts { mut env, mut volumes, mut mounts } =
             credentials(self.cluster, self.has_accounts, has_tls);
         env.push(
             json!({"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}),

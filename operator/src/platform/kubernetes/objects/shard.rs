@@ -4,9 +4,9 @@ use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use serde_json::json;
 
-use super::{Blueprint, DATA_VOLUME};
+use super::{DATA_VOLUME, ObjectBuilder};
 
-impl Blueprint<'_> {
+impl ObjectBuilder<'_> {
     /// A set's claim template cannot be changed, so one that exists keeps its `first_size`. Its
     /// claims are grown one by one.
     pub fn stateful_set(&self, shard: u16, members: u16, first_size: Option<&str>) -> StatefulSet {

@@ -3,7 +3,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use super::{APPLIED_ANNOTATION, Blueprint, REVISION_ANNOTATION};
+use super::{APPLIED_ANNOTATION, ObjectBuilder, REVISION_ANNOTATION};
 use crate::model::spec::Settings;
 use crate::model::status::Server;
 use crate::platform::kubernetes::resource::sample;
@@ -19,7 +19,7 @@ struct Objects {
 fn objects(spec: Value) -> Objects {
     let cluster = &sample(spec);
     let spec = &cluster.spec().unwrap();
-    let blueprint = Blueprint {
+    let builder = ObjectBuilder {
         cluster,
         spec,
         server: Server::new(spec, "node:1"),
@@ -27,11 +27,11 @@ fn objects(spec: Value) -> Objects {
         has_accounts: false,
     };
     Objects {
-        set: json!(blueprint.stateful_set(2, spec.members_per_shard(), None)),
-        budget: json!(blueprint.disruption_budget(2)),
-        config: json!(blueprint.config_map(&Settings::new(spec, None))),
-        client: json!(blueprint.client_service()),
-        headless: json!(blueprint.headless_service()),
+        set: json!(builder.stateful_set(2, spec.members_per_shard(), None)),
+        budget: json!(builder.disruption_budget(2)),
+        config: json!(builder.config_map(&Settings::new(spec, None))),
+        client: json!(builder.client_service()),
+        headless: json!(builder.headless_service()),
     }
 }
 
@@ -170,15 +170,15 @@ fn the_proxy_is_behind_its_own_service_alone_and_never_plain_in_front_of_tls() {
     let cluster = &sample(json!({"masters": 1, "tls": {}, "proxy": proxy}));
     let spec = &cluster.spec().unwrap();
     let server = Server::new(spec, "node:1");
-    let blueprint = Blueprint { cluster, spec, server, stamp: None, has_accounts: true };
+    let builder = ObjectBuilder { cluster, spec, server, stamp: None, has_accounts: true };
     let proxy = spec.proxy.as_ref().unwrap();
-    let service = json!(blueprint.proxy_service(proxy));
-    let pod = &json!(blueprint.proxy_deployment(proxy, "slotwise:1"))["spec"]["template"];
+    let service = json!(builder.proxy_service(proxy));
+    let pod = &json!(builder.proxy_deployment(proxy, "slotwise:1"))["spec"]["template"];
     let selects = |service: &Value| {
         let mut selector = service["spec"]["selector"].as_object().unwrap().iter();
         selector.all(|(key, value)| pod["metadata"]["labels"][key] == *value)
     };
-    assert!(selects(&service) && !selects(&json!(blueprint.client_service())));
+    assert!(selects(&service) && !selects(&json!(builder.client_service())));
     assert_eq!(service["metadata"]["annotations"]["a"], "b");
     let args = pod["spec"]["containers"][0]["args"].as_array().unwrap();
     assert!(args.contains(&json!("--tls-cert-file=/etc/slotwise-tls/tls.crt")), "{args:?}");

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::run::{Failure, Progress, Run, START_TIMEOUT};
+use super::run::{Run, RunFailure, RunProgress, START_TIMEOUT};
 use crate::model::spec::Bootstrap;
 use crate::model::status::{
     BootstrapState as State, BootstrapStatus, MemberState, Phase, Status, count,
@@ -19,7 +19,7 @@ pub fn status(
     wanted: Option<&Bootstrap>,
     last: Option<BootstrapStatus>,
     run: Option<Run>,
-    progress: Option<Progress>,
+    progress: Option<RunProgress>,
 ) -> Option<BootstrapStatus> {
     let of = |state, message: &str| BootstrapStatus {
         state,
@@ -49,8 +49,8 @@ pub fn status(
     })
 }
 
-fn under_way(progress: Progress) -> BootstrapStatus {
-    let Progress { phase, bytes, total_bytes, lag_bytes, problem, left_behind } = progress;
+fn under_way(progress: RunProgress) -> BootstrapStatus {
+    let RunProgress { phase, bytes, total_bytes, lag_bytes, problem, left_behind } = progress;
     let state = match phase.as_str() {
         "following" => State::Following,
         "draining" | "finishing" => State::CuttingOver,
@@ -72,7 +72,7 @@ fn listed(skipped: &[SkippedKind]) -> Vec<String> {
 }
 
 /// Rewords a failure for the status, since the command's own advice refers to its flags.
-fn advice(Failure { reason, message, retry }: &Failure) -> String {
+fn advice(RunFailure { reason, message, retry }: &RunFailure) -> String {
     let cause = message.split("; --").next().unwrap_or(message);
     let advice = match reason.as_str() {
         _ if *retry => "it will be tried again once its pod is gone",
@@ -110,7 +110,7 @@ pub fn may_start(status: &Status) -> bool {
 }
 
 /// Whether the pod should be deleted. A successful one stays until its result is in the status.
-pub fn is_spent(run: &Run, is_outdated: bool) -> bool {
+pub fn should_delete(run: &Run, is_outdated: bool) -> bool {
     match run {
         Run::Ended { outcome: Ok(_), .. } => false,
         Run::Ended { outcome: Err(it), ago } => is_outdated || (it.retry && *ago >= RETRY_DELAY),

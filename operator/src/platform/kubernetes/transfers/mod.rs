@@ -27,7 +27,7 @@ use serde_json::json;
 
 use super::Error;
 use super::apply::{Writer, ignore_missing};
-use super::caches::{Caches, Kind};
+use super::caches::{CachedKind, Caches};
 use super::inventory::owns;
 use super::objects::APPLIED_ANNOTATION;
 use super::resource::RedisCluster;
@@ -35,10 +35,10 @@ use crate::model::spec::Spec;
 use crate::model::status::{Condition, ConditionKind, Status};
 pub use pod::TRANSFER_LABEL;
 use pod::{CUTOVER_ANNOTATION, Pods};
-use queue::{Entry, Queue};
+use queue::{Queue, QueuedBackup};
 use resource::BackupPhase::Failed;
 pub use resource::{BACKUP_KIND, BACKUP_PLURAL, Backup, BackupSpec, BackupStatus};
-use run::{Progress, Run};
+use run::{Run, RunProgress};
 
 /// A request for the log of a pod on a dead host never returns.
 const LOG_TIMEOUT: Duration = Duration::from_secs(2);
@@ -124,7 +124,7 @@ impl<'a> Transfers<'a> {
             (None, Some((pod, _))) => self.writer.delete(pod, None).await,
             (Some(wanted), Some((pod, run))) => {
                 let differs = |name| annotation(&wanted, name) != annotation(pod, name);
-                if bootstrap::is_spent(&run, differs(APPLIED_ANNOTATION)) {
+                if bootstrap::should_delete(&run, differs(APPLIED_ANNOTATION)) {
                     self.writer.delete(pod, None).await
                 } else if differs(CUTOVER_ANNOTATION) {
                     let word = json!({CUTOVER_ANNOTATION: annotation(&wanted, CUTOVER_ANNOTATION)});
@@ -138,13 +138,13 @@ impl<'a> Transfers<'a> {
         }
     }
 
-    async fn take(&self, step: queue::Step<'_>, status: &Status) -> Result<(), Error> {
+    async fn take(&self, step: queue::QueueStep<'_>, status: &Status) -> Result<(), Error> {
         let client = self.writer.client;
         match step {
-            queue::Step::Schedule(due) => {
+            queue::QueueStep::Schedule(due) => {
                 self.create(&Backup::scheduled(self.writer.cluster, due)).await
             }
-            queue::Step::Start { backup, folder, keep } => {
+            queue::QueueStep::Start { backup, folder, keep } => {
                 match self.create(&self.templates.backup(backup, &folder, keep, status)).await {
                     Err(Error::Api(kube::Error::Api(it)))
                         if it.is_forbidden() || it.is_invalid() =>
@@ -155,18 +155,18 @@ impl<'a> Transfers<'a> {
                     outcome => outcome,
                 }
             }
-            queue::Step::Report(backup, status) => publish(client, backup, status).await,
-            queue::Step::DeletePod(backup) => match self.pod_of(backup) {
+            queue::QueueStep::Report(backup, status) => publish(client, backup, status).await,
+            queue::QueueStep::DeletePod(backup) => match self.pod_of(backup) {
                 Some(pod) if pod.metadata.deletion_timestamp.is_none() => {
                     self.writer.delete(pod, None).await
                 }
                 _ => Ok(()),
             },
-            queue::Step::Forget(backup) => self.writer.delete(backup, None).await,
+            queue::QueueStep::Forget(backup) => self.writer.delete(backup, None).await,
         }
     }
 
-    async fn create<K: Kind + Serialize>(&self, object: &K) -> Result<(), Error> {
+    async fn create<K: CachedKind + Serialize>(&self, object: &K) -> Result<(), Error> {
         tracing::info!("creating {} {}", K::kind(&()), object.name_any());
         match self.writer.api().create(&PostParams::default(), object).await {
             Err(kube::Error::Api(status)) if status.is_already_exists() => Err(Error::Stale),
@@ -175,7 +175,7 @@ impl<'a> Transfers<'a> {
     }
 
     fn queue(&self) -> Option<Queue<'_>> {
-        let entries = self.backups.as_ref()?.iter().map(|backup| Entry {
+        let entries = self.backups.as_ref()?.iter().map(|backup| QueuedBackup {
             backup,
             status: backup.status(),
             run: self.pod_of(&**backup).map(|pod| Run::of(pod, self.now)),
@@ -197,7 +197,7 @@ impl<'a> Transfers<'a> {
         self.pod_of(self.writer.cluster).map(|pod| (pod, Run::of(pod, self.now)))
     }
 
-    async fn progress(&self, pod: &Pod) -> Option<Progress> {
+    async fn progress(&self, pod: &Pod) -> Option<RunProgress> {
         let (api, name) = (self.writer.api::<Pod>(), pod.name_any());
         let container = Some(pod::CONTAINER.into());
         let last_line = LogParams { container, tail_lines: Some(1), ..LogParams::default() };

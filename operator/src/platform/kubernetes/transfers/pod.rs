@@ -32,7 +32,7 @@ pub struct Pods<'a> {
 
 /// A command, and what it needs.
 #[derive(Default)]
-struct Job {
+struct PodCommand {
     args: Vec<String>,
     env: Vec<Value>,
     volumes: Vec<Value>,
@@ -41,7 +41,7 @@ struct Job {
 
 impl Pods<'_> {
     pub fn backup(self, backup: &Backup, to: &Location, keep: Option<u16>, status: &Status) -> Pod {
-        let mut job = Job::at("backup", to, false);
+        let mut job = PodCommand::at("backup", to, false);
         job.args.extend(keep.map(|count| format!("--keep={count}")));
         let name = format!("backup-{:.8}", backup.uid().unwrap_or_default());
         self.pod(&name, backup, job, status)
@@ -51,8 +51,8 @@ impl Pods<'_> {
     /// cut-over.
     pub fn bootstrap(self, bootstrap: &Bootstrap, status: &Status) -> Pod {
         let Bootstrap { backup, source, leave_behind } = bootstrap;
-        let restore = backup.as_ref().map(|from| Job::at("restore", from, true));
-        let mut job = restore.or(source.as_ref().map(Job::import)).unwrap_or_default();
+        let restore = backup.as_ref().map(|from| PodCommand::at("restore", from, true));
+        let mut job = restore.or(source.as_ref().map(PodCommand::import)).unwrap_or_default();
         job.args.extend(leave_behind.then(|| "--leave-behind".into()));
         let digest = short(&json!([job.args, job.env, job.volumes]));
         let word = if source.as_ref().is_some_and(|it| it.cutover) { "cutover" } else { "wait" };
@@ -66,10 +66,10 @@ impl Pods<'_> {
         self,
         name: &str,
         owner: &impl Resource<DynamicType = ()>,
-        job: Job,
+        job: PodCommand,
         status: &Status,
     ) -> Pod {
-        let Job { mut args, mut env, mut volumes, mut mounts } = job;
+        let PodCommand { mut args, mut env, mut volumes, mut mounts } = job;
         let own = credentials(self.cluster, self.spec.asks_for_accounts(), self.spec.tls.is_some());
         env.extend(own.env);
         volumes.extend(own.volumes);
@@ -115,7 +115,7 @@ impl Pods<'_> {
     }
 }
 
-impl Job {
+impl PodCommand {
     fn at(command: &str, location: &Location, is_read_only: bool) -> Self {
         let (mut job, path) = (Self::default(), location.join("").path);
         job.args.push(command.into());

@@ -7,7 +7,7 @@ use kube::ResourceExt;
 
 use super::resource::BackupPhase::{Complete, Failed, Pending, Running};
 use super::resource::{Backup, BackupStatus};
-use super::run::{Failure, Run, START_TIMEOUT, Success};
+use super::run::{Run, RunFailure, START_TIMEOUT, Success};
 use crate::model::spec::{Backups, Location};
 use crate::model::status::{Condition, ConditionKind, count};
 use crate::platform::kubernetes::inventory::owns;
@@ -24,18 +24,18 @@ pub struct Queue<'a> {
     pub cluster: &'a RedisCluster,
     pub policy: Option<&'a Backups>,
     /// Oldest first.
-    pub entries: Vec<Entry<'a>>,
+    pub entries: Vec<QueuedBackup<'a>>,
     pub now: Timestamp,
 }
 
-pub struct Entry<'a> {
+pub struct QueuedBackup<'a> {
     pub backup: &'a Backup,
     pub status: BackupStatus,
     pub run: Option<Run>,
 }
 
 #[derive(Debug)]
-pub enum Step<'a> {
+pub enum QueueStep<'a> {
     Schedule(Timestamp),
     Start {
         backup: &'a Backup,
@@ -49,7 +49,7 @@ pub enum Step<'a> {
 }
 
 impl<'a> Queue<'a> {
-    pub fn steps(&self, may_start: bool) -> Vec<Step<'a>> {
+    pub fn steps(&self, may_start: bool) -> Vec<QueueStep<'a>> {
         let first = self.entries.iter().position(|entry| !entry.status.has_ended());
         let steps = self.entries.iter().enumerate().filter_map(|(place, entry)| {
             let obstacle = match Some(place) == first {
@@ -60,14 +60,15 @@ impl<'a> Queue<'a> {
             self.step(entry, obstacle)
         });
         steps
-            .chain(self.surplus().map(Step::Forget))
-            .chain(self.due().map(Step::Schedule))
+            .chain(self.surplus().map(QueueStep::Forget))
+            .chain(self.due().map(QueueStep::Schedule))
             .collect()
     }
 
     /// The outcome of the last backup that has ended.
     pub fn condition(&self) -> Option<Condition> {
-        let Entry { backup, status, .. } = self.entries.iter().rfind(|it| it.status.has_ended())?;
+        let QueuedBackup { backup, status, .. } =
+            self.entries.iter().rfind(|it| it.status.has_ended())?;
         let message = format!("backup {}: {}", backup.name_any(), status.message);
         let reason = if status.phase == Complete { "BackupComplete" } else { "BackupFailed" };
         Some(Condition::new(ConditionKind::BackedUp, status.phase == Complete, reason, &message))
@@ -75,11 +76,11 @@ impl<'a> Queue<'a> {
 
     /// A backup is called Running only once its pod has been seen, so a pod that is then missing is
     /// gone, and not merely late in the cache.
-    fn step(&self, entry: &Entry<'a>, obstacle: Option<&str>) -> Option<Step<'a>> {
-        let &Entry { backup, ref status, ref run } = entry;
+    fn step(&self, entry: &QueuedBackup<'a>, obstacle: Option<&str>) -> Option<QueueStep<'a>> {
+        let &QueuedBackup { backup, ref status, ref run } = entry;
         let failed = |reason, message: &str| BackupStatus::ended(Failed, reason, message, self.now);
         let next = match (status.phase, run) {
-            (Complete | Failed, run) => return run.as_ref().map(|_| Step::DeletePod(backup)),
+            (Complete | Failed, run) => return run.as_ref().map(|_| QueueStep::DeletePod(backup)),
             (Pending, None) => match (self.folder(backup), obstacle) {
                 (None, _) => failed("Usage", "neither it nor its cluster's spec has a destination"),
                 (Some(_), Some(obstacle)) if self.is_overtaken(backup) => {
@@ -88,10 +89,14 @@ impl<'a> Queue<'a> {
                 (Some(_), Some(obstacle)) => BackupStatus::pending(obstacle),
                 (Some(folder), None) => {
                     let policy = self.policy.filter(|_| self.is_scheduled(backup));
-                    return Some(Step::Start { backup, folder, keep: policy.map(|it| it.keep) });
+                    return Some(QueueStep::Start {
+                        backup,
+                        folder,
+                        keep: policy.map(|it| it.keep),
+                    });
                 }
             },
-            (Running, None) => failed("Interrupted", Failure::DELETED),
+            (Running, None) => failed("Interrupted", RunFailure::DELETED),
             (_, Some(Run::Starting { problem, waited })) => {
                 let why = problem.as_ref().map(|it| format!(": {it}")).unwrap_or_default();
                 let next = match *waited < START_TIMEOUT {
@@ -118,12 +123,17 @@ impl<'a> Queue<'a> {
                 )
             }
         };
-        (next != *status).then_some(Step::Report(backup, next))
+        (next != *status).then_some(QueueStep::Report(backup, next))
     }
 
     /// While a backup runs, its path is the folder that it began in, which a later edit does not
     /// change.
-    fn located(&self, entry: &Entry, next: BackupStatus, name: Option<&str>) -> BackupStatus {
+    fn located(
+        &self,
+        entry: &QueuedBackup,
+        next: BackupStatus,
+        name: Option<&str>,
+    ) -> BackupStatus {
         let folder = entry.status.path.clone().or_else(|| Some(self.folder(entry.backup)?.path));
         let path = match next.phase {
             Complete => folder.zip(name).map(|(folder, name)| format!("{folder}/{name}")),
@@ -153,7 +163,7 @@ impl<'a> Queue<'a> {
         self.is_scheduled(backup) && times.is_some_and(|(due, created)| due > created.0)
     }
 
-    fn scheduled(&self) -> impl DoubleEndedIterator<Item = &Entry<'a>> {
+    fn scheduled(&self) -> impl DoubleEndedIterator<Item = &QueuedBackup<'a>> {
         self.entries.iter().filter(|entry| self.is_scheduled(entry.backup))
     }
 

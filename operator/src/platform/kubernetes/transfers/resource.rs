@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::model::spec::{self, Location};
-use crate::model::status::Truth;
+use crate::model::status::ConditionStatus;
 use crate::platform::kubernetes::resource::RedisCluster;
 
 pub const BACKUP_KIND: &str = "RedisClusterBackup";
@@ -58,7 +58,7 @@ pub struct BackupStatus {
     /// The size of its files.
     pub bytes: Option<u64>,
     /// Complete or Failed, once it has ended.
-    pub conditions: Vec<Verdict>,
+    pub conditions: Vec<BackupCondition>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -72,12 +72,12 @@ pub enum BackupPhase {
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Verdict {
+pub struct BackupCondition {
     /// Complete or Failed.
     #[serde(rename = "type")]
     kind: String,
     /// Always True.
-    status: Truth,
+    status: ConditionStatus,
     /// Why, in a word, for programs.
     pub reason: String,
     /// Why, for people.
@@ -121,9 +121,9 @@ impl BackupStatus {
     }
 
     pub fn ended(phase: BackupPhase, reason: &str, message: &str, now: Timestamp) -> Self {
-        let verdict = Verdict {
+        let verdict = BackupCondition {
             kind: format!("{phase:?}"),
-            status: Truth::True,
+            status: ConditionStatus::True,
             reason: reason.into(),
             message: message.into(),
             last_transition_time: format!("{now:.0}"),

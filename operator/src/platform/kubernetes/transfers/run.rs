@@ -23,10 +23,10 @@ const FINAL_EXIT_CODES: [i32; 5] = [2, 5, 6, 7, 8];
 pub enum Run {
     Starting { problem: Option<String>, waited: Duration },
     Running { age: Duration },
-    Ended { outcome: Result<Success, Failure>, ago: Duration },
+    Ended { outcome: Result<Success, RunFailure>, ago: Duration },
 }
 
-/// The fields of this, of [`Failure`] and of [`Progress`] are in docs/backups.md.
+/// The fields of this, of [`RunFailure`] and of [`RunProgress`] are in docs/backups.md.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Success {
@@ -37,7 +37,7 @@ pub struct Success {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-pub struct Failure {
+pub struct RunFailure {
     pub reason: String,
     pub message: String,
     pub retry: bool,
@@ -45,7 +45,7 @@ pub struct Failure {
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Progress {
+pub struct RunProgress {
     pub phase: String,
     pub bytes: Option<u64>,
     pub total_bytes: Option<u64>,
@@ -66,12 +66,12 @@ impl Run {
         let container = containers::named(pod, CONTAINER);
         let state = container.and_then(|container| container.state.as_ref());
         let is_running = state.is_some_and(|state| state.running.is_some());
-        let cut_short = |why| Self::Ended { outcome: Err(Failure::interrupted(why)), ago: age };
+        let cut_short = |why| Self::Ended { outcome: Err(RunFailure::interrupted(why)), ago: age };
         if let Some(exit) = state.and_then(|state| state.terminated.as_ref()) {
             let finished = exit.finished_at.as_ref();
             Self::Ended { outcome: outcome(exit), ago: finished.map_or(age, |it| since(Some(it))) }
         } else if pod.metadata.deletion_timestamp.is_some() {
-            cut_short(Failure::DELETED)
+            cut_short(RunFailure::DELETED)
         } else if let Some(status) = status.filter(|it| it.phase.as_deref() == Some("Failed")) {
             cut_short(status.message.as_deref().unwrap_or("its pod failed"))
         } else if unready_since(pod).is_some_and(|it| since(Some(it)) > SILENCE_TIMEOUT)
@@ -94,7 +94,7 @@ fn unready_since(pod: &Pod) -> Option<&Time> {
 }
 
 /// The exit code decides, since the kubelet cuts a long result short.
-fn outcome(exit: &ContainerStateTerminated) -> Result<Success, Failure> {
+fn outcome(exit: &ContainerStateTerminated) -> Result<Success, RunFailure> {
     let result = exit.message.as_deref().unwrap_or_default();
     if exit.exit_code == 0 {
         return Ok(serde_json::from_str(result).unwrap_or_default());
@@ -103,10 +103,10 @@ fn outcome(exit: &ContainerStateTerminated) -> Result<Success, Failure> {
     let unexplained = format!("its process ended with code {} ({cause})", exit.exit_code);
     let retry = !FINAL_EXIT_CODES.contains(&exit.exit_code);
     Err(serde_json::from_str(result)
-        .unwrap_or(Failure { retry, ..Failure::interrupted(&unexplained) }))
+        .unwrap_or(RunFailure { retry, ..RunFailure::interrupted(&unexplained) }))
 }
 
-impl Failure {
+impl RunFailure {
     pub const DELETED: &str = "its pod was deleted";
 
     pub fn interrupted(why: &str) -> Self {

@@ -1,9 +1,9 @@
 use serde_json::Value;
 
 use super::bootstrap::{self, RETRY_DELAY};
-use super::queue::Step;
+use super::queue::QueueStep;
 use super::resource::BackupPhase;
-use super::run::{Failure, START_TIMEOUT, Success};
+use super::run::{RunFailure, START_TIMEOUT, Success};
 use super::*;
 use crate::model::status::{BootstrapState, Phase};
 use crate::platform::kubernetes::resource::sample;
@@ -41,28 +41,30 @@ fn steps(
     may_start: bool,
 ) -> Vec<String> {
     let spec = cluster.spec().unwrap();
-    let entries = backups.iter().map(|(backup, run)| Entry {
+    let entries = backups.iter().map(|(backup, run)| QueuedBackup {
         backup,
         status: backup.status(),
         run: run.clone(),
     });
     let (policy, entries, now) = (spec.backup.as_ref(), entries.collect(), NOW.parse().unwrap());
     let describe = |step| match step {
-        Step::Schedule(due) => format!("create {}", Backup::scheduled(cluster, due).name_any()),
-        Step::Start { backup, folder, keep } => {
+        QueueStep::Schedule(due) => {
+            format!("create {}", Backup::scheduled(cluster, due).name_any())
+        }
+        QueueStep::Start { backup, folder, keep } => {
             format!("start {} in {}, keeping {keep:?}", backup.name_any(), folder.path)
         }
-        Step::Report(backup, BackupStatus { phase, message, path, .. }) => {
+        QueueStep::Report(backup, BackupStatus { phase, message, path, .. }) => {
             let path = path.filter(|_| phase == BackupPhase::Complete).unwrap_or_default();
             format!("{} is {phase:?}: {message} {path}", backup.name_any()).trim().into()
         }
-        Step::DeletePod(backup) => format!("delete the pod of {}", backup.name_any()),
-        Step::Forget(backup) => format!("forget {}", backup.name_any()),
+        QueueStep::DeletePod(backup) => format!("delete the pod of {}", backup.name_any()),
+        QueueStep::Forget(backup) => format!("forget {}", backup.name_any()),
     };
     Queue { cluster, policy, entries, now }.steps(may_start).into_iter().map(describe).collect()
 }
 
-fn ended(outcome: Result<Success, Failure>) -> Run {
+fn ended(outcome: Result<Success, RunFailure>) -> Run {
     Run::Ended { outcome, ago: Duration::ZERO }
 }
 
@@ -140,16 +142,16 @@ fn a_run_is_read_from_its_container() {
         run(json!({}), json!({"terminated": exit}))
     };
     assert_eq!(exit(0, r#"{"leftBehind":[{"wh"#), ended(Ok(Success::default())));
-    let damaged = Failure { reason: "Damaged".into(), message: "torn".into(), retry: false };
+    let damaged = RunFailure { reason: "Damaged".into(), message: "torn".into(), retry: false };
     assert_eq!(
         exit(5, r#"{"reason":"Damaged","message":"torn","retry":false}"#),
         ended(Err(damaged))
     );
-    let killed = Failure::interrupted("its process ended with code 137 (OOMKilled)");
+    let killed = RunFailure::interrupted("its process ended with code 137 (OOMKilled)");
     assert_eq!(exit(137, ""), ended(Err(killed)));
     assert_eq!(run(json!({}), json!({"running": {}})), RUNNING);
     let deleted = run(json!({"deletionTimestamp": NOW}), json!({"running": {}}));
-    assert_eq!(deleted, ended(Err(Failure::interrupted(Failure::DELETED))));
+    assert_eq!(deleted, ended(Err(RunFailure::interrupted(RunFailure::DELETED))));
 }
 
 #[test]
@@ -170,7 +172,7 @@ fn a_cluster_is_not_ready_until_its_data_is_in_and_is_filled_only_once() {
     assert_eq!(next(&following, Some(RUNNING), Value::Null), following);
 
     let message = "cannot carry over database 1; --leave-behind goes on without".into();
-    let refusal = Failure { reason: "Unsupported".into(), message, retry: false };
+    let refusal = RunFailure { reason: "Unsupported".into(), message, retry: false };
     let failed = next(&following, Some(ended(Err(refusal))), Value::Null);
     assert_eq!(failed.phase, Phase::Degraded);
     assert!(failed.message.ends_with("database 1; spec.bootstrap.leaveBehind goes on without"));
@@ -185,14 +187,14 @@ fn a_cluster_is_not_ready_until_its_data_is_in_and_is_filled_only_once() {
 #[test]
 fn only_a_passing_failure_is_tried_again_unasked() {
     let failed = |retry, ago| Run::Ended {
-        outcome: Err(Failure { retry, ..Failure::interrupted("") }),
+        outcome: Err(RunFailure { retry, ..RunFailure::interrupted("") }),
         ago,
     };
-    assert!(bootstrap::is_spent(&failed(true, RETRY_DELAY), false));
-    assert!(!bootstrap::is_spent(&failed(true, Duration::ZERO), false));
-    assert!(!bootstrap::is_spent(&failed(false, RETRY_DELAY), false));
-    assert!(bootstrap::is_spent(&failed(false, Duration::ZERO), true));
-    assert!(!bootstrap::is_spent(&ended(Ok(Success::default())), true));
+    assert!(bootstrap::should_delete(&failed(true, RETRY_DELAY), false));
+    assert!(!bootstrap::should_delete(&failed(true, Duration::ZERO), false));
+    assert!(!bootstrap::should_delete(&failed(false, RETRY_DELAY), false));
+    assert!(bootstrap::should_delete(&failed(false, Duration::ZERO), true));
+    assert!(!bootstrap::should_delete(&ended(Ok(Success::default())), true));
 }
 
 #[test]

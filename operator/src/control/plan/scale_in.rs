@@ -2,7 +2,7 @@
 //! them, and then they are deleted one at a time.
 
 use super::cluster::Cluster;
-use super::{Action, handover};
+use super::{Action, manual_failover};
 use crate::model::topology::MemberId;
 
 /// Whether the spec does not include the member, and the cluster does not need it.
@@ -10,7 +10,7 @@ pub fn is_spare(cluster: &Cluster, member: MemberId) -> bool {
     if cluster.includes(member) {
         return false;
     }
-    let all_data_is_in_sight = cluster.is_all_data_in_sight();
+    let all_data_is_in_sight = cluster.is_all_data_visible();
     let head = cluster.head(member.shard);
     if member.shard >= cluster.spec.masters && (head.is_some() || !all_data_is_in_sight) {
         return false;
@@ -29,12 +29,12 @@ pub fn is_spare(cluster: &Cluster, member: MemberId) -> bool {
 }
 
 /// Fails over a master whose ordinal is about to be removed.
-pub fn hand_over(cluster: &Cluster) -> Vec<Action> {
+pub fn fail_over(cluster: &Cluster) -> Vec<Action> {
     let heads = (0..cluster.spec.masters).filter_map(|shard| cluster.owner(shard));
     let mut leaving = heads.filter(|head| !cluster.includes(head.member));
-    let successor =
-        leaving.find_map(|head| handover::successors(cluster, head.member.shard).first().copied());
-    handover::to(cluster, successor)
+    let successor = leaving
+        .find_map(|head| manual_failover::successors(cluster, head.member.shard).first().copied());
+    manual_failover::to(cluster, successor)
 }
 
 pub fn shrink(cluster: &Cluster) -> Vec<Action> {

@@ -3,9 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use super::cluster::{Cluster, Live};
-use super::views::Answers;
-use super::{Action, Order, heal, retire};
+use super::cluster::{Cluster, LiveNode};
+use super::views::ViewAnswers;
+use super::{Action, NodeCommand, heal, scale_in};
 use crate::model::topology::{Health, NodeId, Peer, View};
 
 /// In a large cluster, gossip spreads the rest long before later passes would.
@@ -16,7 +16,7 @@ const MEETS_PER_NODE: usize = 16;
 ///
 /// Nodes that know an identity in common form a group. Of the groups that know of slots, the
 /// largest is this cluster; a group that knows of none has nothing to merge.
-pub fn without_foreigners(mut nodes: Vec<Live>) -> Vec<Live> {
+pub fn without_foreigners(mut nodes: Vec<LiveNode>) -> Vec<LiveNode> {
     #[derive(Default)]
     struct Group {
         fingerprints: BTreeSet<u64>,
@@ -50,33 +50,35 @@ pub fn without_foreigners(mut nodes: Vec<Live>) -> Vec<Live> {
 }
 
 /// For each live node, the staying nodes that it does not know, or knows at a wrong address.
-pub struct Strangers<'a>(Answers<Vec<Live<'a>>>);
+pub struct UnknownPeers<'a>(ViewAnswers<Vec<LiveNode<'a>>>);
 
-pub fn strangers<'a>(cluster: &Cluster<'a>) -> Strangers<'a> {
-    Strangers(Answers::ask(cluster.nodes(), |view| {
-        let is_unknown = |it: &Live| view.node(it.id()).and_then(|p| p.address) != Some(it.address);
+pub fn unknown_peers<'a>(cluster: &Cluster<'a>) -> UnknownPeers<'a> {
+    UnknownPeers(ViewAnswers::ask(cluster.nodes(), |view| {
+        let is_unknown =
+            |it: &LiveNode| view.node(it.id()).and_then(|p| p.address) != Some(it.address);
         cluster.staying.iter().copied().filter(is_unknown).collect()
     }))
 }
 
-impl<'a> Strangers<'a> {
-    pub fn to(&self, node: Live) -> impl Iterator<Item = Live<'a>> {
+impl<'a> UnknownPeers<'a> {
+    pub fn to(&self, node: LiveNode) -> impl Iterator<Item = LiveNode<'a>> {
         self.0.of(node).iter().copied().filter(move |other| other.member != node.member)
     }
 }
 
 pub fn is_complete(cluster: &Cluster) -> bool {
-    let strangers = strangers(cluster);
-    cluster.staying.iter().all(|&node| strangers.to(node).next().is_none())
+    let unknown_peers = unknown_peers(cluster);
+    cluster.staying.iter().all(|&node| unknown_peers.to(node).next().is_none())
 }
 
 /// Introduces nodes pair by pair rather than leaving it to gossip, which neither corrects addresses
 /// when all have changed nor, for a minute, brings back a node that was forgotten.
 pub fn meet(cluster: &Cluster) -> Vec<Action> {
-    let (strangers, mut actions) = (strangers(cluster), Vec::new());
+    let (unknown_peers, mut actions) = (unknown_peers(cluster), Vec::new());
     for &node in &cluster.staying {
-        let unmet = strangers.to(node).filter(|it| !node.view.handshakes.contains(&it.address));
-        actions.extend(unmet.take(MEETS_PER_NODE).map(|it| node.tell(Order::Meet(it.address))));
+        let unmet = unknown_peers.to(node).filter(|it| !node.view.handshakes.contains(&it.address));
+        actions
+            .extend(unmet.take(MEETS_PER_NODE).map(|it| node.tell(NodeCommand::Meet(it.address))));
     }
     actions
 }
@@ -101,21 +103,21 @@ pub fn forget(cluster: &Cluster) -> Vec<Action> {
             && cluster.nodes().all(|node| node.master() != Some(peer.id))
     };
     let is_unwanted = |peer: &&Peer| match cluster.identify(peer.id) {
-        Some(node) => peer.slots.is_empty() && retire::is_spare(cluster, node.member),
+        Some(node) => peer.slots.is_empty() && scale_in::is_spare(cluster, node.member),
         None => {
             all_accounted_for
                 && peer.health != Health::Connected
                 && (!cluster.is_missed(peer.id) || is_dead_weight(peer) || is_succeeded(peer))
         }
     };
-    let unwanted = Answers::ask(cluster.staying.iter().copied(), |view: &View| {
+    let unwanted = ViewAnswers::ask(cluster.staying.iter().copied(), |view: &View| {
         Vec::from_iter(view.nodes().filter(is_unwanted).map(|peer| peer.id))
     });
     let mut actions = Vec::new();
     for &node in &cluster.staying {
         // A replica refuses to forget its master, so it is given another first.
         let ids = unwanted.of(node).iter().filter(|&&id| node.master() != Some(id));
-        actions.extend(ids.map(|&id| node.tell(Order::Forget(id))));
+        actions.extend(ids.map(|&id| node.tell(NodeCommand::Forget(id))));
     }
     actions
 }

@@ -10,9 +10,9 @@
 
 use std::collections::BTreeSet;
 
-use super::cluster::{Cluster, Live};
-use super::{Action, handover, server};
-use crate::control::observe::{Member, Silence};
+use super::cluster::{Cluster, LiveNode};
+use super::{Action, manual_failover, server};
+use crate::control::observe::{Member, ProbeFailure};
 use crate::control::platform::{Change, Sidecars, State};
 use crate::model::topology::MemberId;
 
@@ -32,13 +32,13 @@ pub fn restart(cluster: &Cluster) -> Vec<Action> {
             None => successor = successor.or_else(|| fresh_successor(cluster, shard)),
         }
     }
-    restarts.extend(handover::to(cluster, successor));
+    restarts.extend(manual_failover::to(cluster, successor));
     restarts
 }
 
 /// A replica whose files are in a newer format than the wanted server can read gets a new volume.
 fn renewal(cluster: &Cluster, member: MemberId) -> Action {
-    let has_useless_files = |node: Live| {
+    let has_useless_files = |node: LiveNode| {
         node.instance.volume.is_some()
             && server::obstacle(&cluster.observation.server, node).is_some()
     };
@@ -73,7 +73,7 @@ fn turns(cluster: &Cluster) -> Vec<u16> {
     if cluster.outdated.is_empty() || !cluster.is_template_final() || cluster.server.is_err() {
         return Vec::new();
     }
-    let has_passed = |node: Live| {
+    let has_passed = |node: LiveNode| {
         !is_outdated(cluster, node.member)
             && cluster.is_in_service(node.member)
             && node.instance.sidecars == Sidecars::Ready
@@ -117,16 +117,16 @@ fn idle_member(cluster: &Cluster, shard: u16) -> Option<MemberId> {
     let is_idle = |&(id, member): &(MemberId, &Member)| match cluster.node(id) {
         Some(node) => cluster.is_expendable(node) && !cluster.is_in_service(id),
         None => {
-            matches!(member.node, Err(Silence::Absent))
+            matches!(member.node, Err(ProbeFailure::Absent))
                 && member.instance.state == State::Running
-                && cluster.is_all_data_in_sight()
+                && cluster.is_all_data_visible()
         }
     };
     let mut outdated = cluster.members_of(shard).filter(|&(id, _)| is_outdated(cluster, id));
     outdated.find(is_idle).map(|(id, _)| id)
 }
 
-fn fresh_successor<'a>(cluster: &Cluster<'a>, shard: u16) -> Option<Live<'a>> {
-    let successors = handover::successors(cluster, shard);
+fn fresh_successor<'a>(cluster: &Cluster<'a>, shard: u16) -> Option<LiveNode<'a>> {
+    let successors = manual_failover::successors(cluster, shard);
     successors.into_iter().find(|node| !is_outdated(cluster, node.member))
 }

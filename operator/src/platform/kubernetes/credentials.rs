@@ -14,13 +14,13 @@ use super::apply::{Writer, ignore_missing};
 use super::caches::{Caches, named};
 use super::certificate::{Bundle, new_authority_key};
 use super::inventory::gate;
-use super::objects::Blueprint;
+use super::objects::ObjectBuilder;
 use super::objects::access::{
     AUTHORITIES, CERTIFICATE, KEY, OPERATOR_PASSWORD, accounts_file, accounts_secret, names,
     password_secret, tls_secret,
 };
 use super::secrets::{Secrets, value};
-use crate::model::access::{Access, Keyring, OPERATOR, Password};
+use crate::model::access::{Keyring, OPERATOR, Password, SecurityState};
 use crate::model::spec::{Auth, DEFAULT_USER, DefaultUser};
 
 const KEYRING: &str = "keyring.json";
@@ -30,21 +30,23 @@ const VERSIONS_ANNOTATION: &str = "slotwise.dev/secrets";
 /// Limits the pods annotated in one pass, so that healing a large cluster is not delayed.
 const PODS_PER_PASS: usize = 32;
 
-pub struct Custody<'a> {
+pub struct CredentialStore<'a> {
     pub writer: Writer<'a>,
-    pub blueprint: &'a Blueprint<'a>,
+    pub builder: &'a ObjectBuilder<'a>,
     pub secrets: &'a mut Secrets,
 }
 
-impl Custody<'_> {
+impl CredentialStore<'_> {
     /// Fails if a new cluster has no password to start with, or if there is no usable certificate.
-    pub async fn gather(&mut self, is_new: bool) -> Result<Access, Error> {
+    pub async fn gather(&mut self, is_new: bool) -> Result<SecurityState, Error> {
         self.secrets.expire(self.writer.cluster.metadata.generation);
-        let (spec, now_seconds) =
-            (self.blueprint.spec, Timestamp::now().as_second().unsigned_abs());
-        let mut access =
-            Access { now_seconds, is_in_use: self.blueprint.has_accounts, ..Access::default() };
-        if spec.asks_for_accounts() || self.blueprint.has_accounts {
+        let (spec, now_seconds) = (self.builder.spec, Timestamp::now().as_second().unsigned_abs());
+        let mut access = SecurityState {
+            now_seconds,
+            is_in_use: self.builder.has_accounts,
+            ..SecurityState::default()
+        };
+        if spec.asks_for_accounts() || self.builder.has_accounts {
             self.read_keyring(&mut access).await?;
         }
         if let Some(auth) = spec.auth.as_ref().filter(|it| it.default_user == DefaultUser::Enabled)
@@ -83,13 +85,13 @@ impl Custody<'_> {
         let tls = self.secrets.known(&tls_secret(cluster));
         if let Some(secret) = tls {
             let map =
-                self.blueprint.authorities(&String::from_utf8_lossy(value(secret, AUTHORITIES)));
+                self.builder.authorities(&String::from_utf8_lossy(value(secret, AUTHORITIES)));
             let cached = named(&caches.configs, cluster, &map.name_any());
             writer.apply(map, cached).await?;
         }
-        let policy = self.blueprint.network_policy();
+        let policy = self.builder.network_policy();
         let cached = named(&caches.policies, cluster, &policy.name_any());
-        writer.keep(self.blueprint.spec.network_policy.then_some(policy), cached).await?;
+        writer.keep(self.builder.spec.network_policy.then_some(policy), cached).await?;
 
         // A kubelet updates a mounted Secret about once a minute, and whenever its pod changes.
         let mounted = [self.secrets.known(&accounts_secret(cluster)), tls].into_iter().flatten();
@@ -108,7 +110,7 @@ impl Custody<'_> {
     }
 
     /// The operator takes a new password if its key in the Secret has been removed or changed.
-    async fn read_keyring(&mut self, access: &mut Access) -> Result<(), Error> {
+    async fn read_keyring(&mut self, access: &mut SecurityState) -> Result<(), Error> {
         let name = accounts_secret(self.writer.cluster);
         let mut kept = None;
         if let Some(secret) = self.secrets.read_own(self.writer, &name).await? {
@@ -124,7 +126,7 @@ impl Custody<'_> {
 
     async fn default_users_secret(
         &mut self,
-        access: &mut Access,
+        access: &mut SecurityState,
         auth: &Auth,
     ) -> Result<String, Error> {
         if let Some(name) = &auth.secret_name {
@@ -140,7 +142,7 @@ impl Custody<'_> {
 
     async fn read_password(
         &mut self,
-        access: &mut Access,
+        access: &mut SecurityState,
         field: &str,
         user: &str,
         name: &str,
@@ -162,7 +164,7 @@ impl Custody<'_> {
 
     async fn read_certificate(
         &mut self,
-        access: &mut Access,
+        access: &mut SecurityState,
         given: Option<&str>,
     ) -> Result<(), Error> {
         let (own, names) = (tls_secret(self.writer.cluster), &names(self.writer.cluster));
@@ -221,10 +223,10 @@ impl Custody<'_> {
     }
 
     async fn write(&mut self, name: &str, contents: Vec<(&str, Vec<u8>)>) -> Result<(), Error> {
-        if self.blueprint.spec.paused {
+        if self.builder.spec.paused {
             return Ok(());
         }
-        self.secrets.write(self.writer, self.blueprint, name, contents).await
+        self.secrets.write(self.writer, self.builder, name, contents).await
     }
 }
 

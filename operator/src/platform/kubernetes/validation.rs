@@ -8,7 +8,7 @@ use super::Error;
 use super::apply::Writer;
 use super::caches::{Caches, named};
 use super::inventory::owns;
-use super::objects::{self, Blueprint, SPEC_KEY};
+use super::objects::{self, ObjectBuilder, SPEC_KEY};
 use super::resource::RedisCluster;
 use crate::model::spec::Spec;
 use crate::model::status::Server;
@@ -41,7 +41,7 @@ pub async fn checked_spec(
         return Ok(Ok(spec));
     }
     let server = Server::new(&spec, "trial");
-    let trial = Blueprint {
+    let trial = ObjectBuilder {
         cluster,
         spec: &spec,
         server,

@@ -3,8 +3,8 @@
 use super::nodes::Server;
 use super::pods::Pod;
 use super::world::World;
-use crate::control::observe::{Attempt, Outcome};
-use crate::control::plan::{Action, Move, Order, Promotion};
+use crate::control::observe::{ConfigAttempt, Outcome};
+use crate::control::plan::{Action, Move, NodeCommand, Promotion};
 use crate::model::topology::MemberId;
 
 const RESTART_ONLY: &str = "tcp-backlog";
@@ -27,7 +27,7 @@ impl World {
         ) else {
             return is_same(&member);
         };
-        if action.needs_fresh_look() && now.standing() != was.standing() {
+        if action.needs_recheck() && now.standing() != was.standing() {
             return false;
         }
         let is_master = |server: &Server| server.me().is_master;
@@ -38,29 +38,29 @@ impl World {
                     && is_master(now)
                     && (slots - &now.me().slots).is_empty()
             }
-            Action::Tell(_, Order::Meet(address)) => {
+            Action::Tell(_, NodeCommand::Meet(address)) => {
                 self.servers().any(|it| it.me().address == Some(*address))
             }
-            Action::Tell(_, Order::Forget(id)) => now.me().master != Some(*id),
+            Action::Tell(_, NodeCommand::Forget(id)) => now.me().master != Some(*id),
             _ => true,
         }
     }
 
-    pub fn tell(&mut self, member: MemberId, order: &Order) {
+    pub fn tell(&mut self, member: MemberId, command: &NodeCommand) {
         let (has_data, written_off) = (self.has_data, self.written_off.clone());
         let server = self.server(member);
-        match order {
-            Order::Secure(_) => unreachable!("the model has no passwords"),
-            Order::Configure { name, value } => {
+        match command {
+            NodeCommand::Security(_) => unreachable!("the model has no passwords"),
+            NodeCommand::Configure { name, value } => {
                 let directive = server.directives.entry(name.clone()).or_default();
                 let is_live = name != RESTART_ONLY;
                 let outcome = if is_live { Outcome::Applied } else { Outcome::NeedsRestart };
-                directive.attempt = Some(Attempt { value: value.clone(), outcome });
+                directive.attempt = Some(ConfigAttempt { value: value.clone(), outcome });
                 if is_live {
                     directive.value = Some(value.clone());
                 }
             }
-            Order::Meet(address) => {
+            NodeCommand::Meet(address) => {
                 let me = server.me().clone();
                 let is_there = |id: &MemberId| self.pods[id].instance.address == Some(*address);
                 let other = self
@@ -72,39 +72,42 @@ impl World {
                 let other = self.server(other).me().clone();
                 self.server(member).learn(&other);
             }
-            Order::Forget(id) => {
+            NodeCommand::Forget(id) => {
                 assert_ne!(server.me().master, Some(*id), "a replica cannot forget its master");
                 server.view.peers.remove(id);
                 server.view.migrating.retain(|_, peer| peer != id);
                 server.view.importing.retain(|_, peer| peer != id);
                 server.banned.insert(*id);
             }
-            Order::Replicate(master) => {
+            NodeCommand::Replicate(master) => {
                 assert!(server.me().slots.is_empty(), "a master with slots cannot follow another");
                 server.follow(*master);
             }
-            Order::Reset => server.reset(),
-            Order::Promote(how) => {
+            NodeCommand::Reset => server.reset(),
+            NodeCommand::Promote(how) => {
                 let master = server.me().master;
                 // One that has started since the observation serves nobody for its first seconds.
                 let runs = |pod: &Pod| {
                     pod.runs() && pod.id() == master && pod.started <= self.starts_observed
                 };
-                let is_handover = *how == Promotion::Handover;
+                let is_manual_failover = *how == Promotion::Manual;
                 assert_eq!(
                     self.pods.values().any(runs),
-                    is_handover,
+                    is_manual_failover,
                     "rule 3: the old master is gone"
                 );
                 self.promote(member);
             }
-            Order::Claim(slots) => {
+            NodeCommand::Claim(slots) => {
                 assert!(!has_data, "there is never a second bootstrap");
                 server.assign(slots, server.me().id);
             }
-            Order::Adopt(slots) | Order::StartEmpty(slots) => {
-                let accounted =
-                    if matches!(order, Order::Adopt(_)) { &server.keys[0] } else { &written_off };
+            NodeCommand::Adopt(slots) | NodeCommand::StartEmpty(slots) => {
+                let accounted = if matches!(command, NodeCommand::Adopt(_)) {
+                    &server.keys[0]
+                } else {
+                    &written_off
+                };
                 assert!(
                     (slots - accounted).is_empty(),
                     "slots that have keys do not come back empty"
@@ -112,8 +115,8 @@ impl World {
                 server.assign(slots, server.me().id);
                 self.server(member).view.myself.epoch = self.next_epoch();
             }
-            Order::Close(slots) => server.close(slots),
-            Order::CancelExport => server.export = None,
+            NodeCommand::Close(slots) => server.close(slots),
+            NodeCommand::CancelExport => server.export = None,
         }
     }
 

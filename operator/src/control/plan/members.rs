@@ -2,28 +2,28 @@
 
 use std::collections::BTreeSet;
 
-use super::cluster::{Cluster, Live};
-use super::mesh::{self, Strangers};
-use super::retire;
-use crate::control::observe::{Member, Silence};
+use super::cluster::{Cluster, LiveNode};
+use super::membership::{self, UnknownPeers};
+use super::scale_in;
+use crate::control::observe::{Member, ProbeFailure};
 use crate::control::platform::State;
 use crate::model::status::{MemberState, MemberStatus, Role, ShardStatus};
 use crate::model::topology::{Health, MemberId, Peer, SlotSet};
 
-pub struct Roster<'c, 'a> {
+pub struct MemberReport<'c, 'a> {
     cluster: &'c Cluster<'a>,
-    strangers: Strangers<'a>,
+    unknown_peers: UnknownPeers<'a>,
     /// The nodes flagged FAIL, apart from those that answer again and only have yet to lose the
     /// flag.
     pub failed: Vec<&'a Peer>,
 }
 
-impl<'c, 'a> Roster<'c, 'a> {
+impl<'c, 'a> MemberReport<'c, 'a> {
     pub fn new(cluster: &'c Cluster<'a>) -> Self {
         let is_failed =
             |it: &&Peer| it.health == Health::Failed && cluster.identify(it.id).is_none();
         let failed = cluster.peers().filter(is_failed).collect();
-        Self { cluster, strangers: mesh::strangers(cluster), failed }
+        Self { cluster, unknown_peers: membership::unknown_peers(cluster), failed }
     }
 
     pub fn shards(&self) -> Vec<ShardStatus> {
@@ -43,9 +43,9 @@ impl<'c, 'a> Roster<'c, 'a> {
         let is_past_size =
             cluster.observation.shards.get(&id.shard).is_none_or(|&size| id.ordinal >= size);
         let state = match node {
-            _ if is_past_size || retire::is_spare(cluster, id) => MemberState::Leaving,
+            _ if is_past_size || scale_in::is_spare(cluster, id) => MemberState::Leaving,
             Some(node) => self.live_state(node),
-            None if matches!(member.node, Err(Silence::Loading)) => MemberState::Syncing,
+            None if matches!(member.node, Err(ProbeFailure::Loading)) => MemberState::Syncing,
             None if self.is_flagged_failed(id, member) => MemberState::Failed,
             None => MemberState::Down,
         };
@@ -60,7 +60,7 @@ impl<'c, 'a> Roster<'c, 'a> {
         }
     }
 
-    fn live_state(&self, node: Live) -> MemberState {
+    fn live_state(&self, node: LiveNode) -> MemberState {
         let cluster = self.cluster;
         let head = cluster.head(node.member.shard);
         if !node.slots().is_empty() {
@@ -70,7 +70,7 @@ impl<'c, 'a> Roster<'c, 'a> {
             let is_synced =
                 head.map_or(!cluster.is_expendable(node), |head| node.is_synced_with(&head));
             if is_synced { MemberState::Ready } else { MemberState::Syncing }
-        } else if cluster.is_head(node) && self.strangers.to(node).next().is_none() {
+        } else if cluster.is_head(node) && self.unknown_peers.to(node).next().is_none() {
             MemberState::Ready
         } else {
             MemberState::Joining

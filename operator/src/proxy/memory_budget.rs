@@ -11,39 +11,39 @@ use std::task::{Context, Poll};
 
 use tokio::sync::oneshot;
 
-use super::Tally;
+use super::InUseCount;
 use crate::model::units::bytes;
 
-pub struct Ledger {
+pub struct MemoryBudget {
     pub limit: usize,
     total: Cell<usize>,
     evictions: Cell<u64>,
     /// Counts the evicted clients that have not freed their memory yet.
-    leaving: Tally,
+    leaving: InUseCount,
     /// By client ID.
-    accounts: RefCell<BTreeMap<u64, Weak<Account>>>,
+    clients: RefCell<BTreeMap<u64, Weak<ClientMemory>>>,
 }
 
-pub struct Account {
-    ledger: Rc<Ledger>,
+pub struct ClientMemory {
+    memory_budget: Rc<MemoryBudget>,
     id: u64,
     /// The most that one request, or one reply, may take.
     pub max_bytes: usize,
     /// The sum of the client's charges. `None` once it is evicted, as they are about to be dropped.
     held: Cell<Option<usize>>,
-    notice: Cell<Option<oneshot::Sender<Tally>>>,
+    notice: Cell<Option<oneshot::Sender<InUseCount>>>,
 }
 
 /// Bytes that count against a client until this is dropped.
 pub struct Charge {
-    pub account: Rc<Account>,
+    pub memory: Rc<ClientMemory>,
     bytes: Cell<usize>,
 }
 
-impl Ledger {
+impl MemoryBudget {
     pub fn new(limit: usize) -> Rc<Self> {
-        let (total, evictions, leaving, accounts) = Default::default();
-        Rc::new(Self { limit, total, evictions, leaving, accounts })
+        let (total, evictions, leaving, clients) = Default::default();
+        Rc::new(Self { limit, total, evictions, leaving, clients })
     }
 
     pub fn total(&self) -> usize {
@@ -59,12 +59,13 @@ impl Ledger {
         self: &Rc<Self>,
         id: u64,
         max_bytes: usize,
-    ) -> (Rc<Account>, oneshot::Receiver<Tally>) {
+    ) -> (Rc<ClientMemory>, oneshot::Receiver<InUseCount>) {
         let (notice, eviction) = oneshot::channel();
         let (held, notice) = (Cell::new(Some(0)), Cell::new(Some(notice)));
-        let account = Rc::new(Account { ledger: self.clone(), id, max_bytes, held, notice });
-        self.accounts.borrow_mut().insert(id, Rc::downgrade(&account));
-        (account, eviction)
+        let memory =
+            Rc::new(ClientMemory { memory_budget: self.clone(), id, max_bytes, held, notice });
+        self.clients.borrow_mut().insert(id, Rc::downgrade(&memory));
+        (memory, eviction)
     }
 
     /// An evicted client's memory is free only once its task has run. Other clients wait here until
@@ -80,8 +81,8 @@ impl Ledger {
     /// Evicting one client is enough, since the largest holds at least what has just been added.
     #[cold]
     fn evict_largest(&self) {
-        let accounts = self.accounts.borrow();
-        let largest = accounts.values().filter_map(Weak::upgrade).max_by_key(|it| it.held.get());
+        let clients = self.clients.borrow();
+        let largest = clients.values().filter_map(Weak::upgrade).max_by_key(|it| it.held.get());
         let largest = largest.expect("the total is charged to someone");
         let held = largest.held.take().unwrap_or_default();
         self.total.update(|total| total - held);
@@ -96,9 +97,9 @@ impl Ledger {
     }
 }
 
-impl Account {
+impl ClientMemory {
     pub fn charge(self: &Rc<Self>) -> Charge {
-        Charge { account: self.clone(), bytes: Cell::new(0) }
+        Charge { memory: self.clone(), bytes: Cell::new(0) }
     }
 
     pub fn is_evicted(&self) -> bool {
@@ -106,9 +107,9 @@ impl Account {
     }
 }
 
-impl Drop for Account {
+impl Drop for ClientMemory {
     fn drop(&mut self) {
-        self.ledger.accounts.borrow_mut().remove(&self.id);
+        self.memory_budget.clients.borrow_mut().remove(&self.id);
     }
 }
 
@@ -119,12 +120,13 @@ impl Charge {
 
     /// This may evict any client, including the one that is charged.
     pub fn set(&self, bytes: usize) {
-        let (before, Account { ledger, held, .. }) = (self.bytes.replace(bytes), &*self.account);
+        let (before, ClientMemory { memory_budget, held, .. }) =
+            (self.bytes.replace(bytes), &*self.memory);
         let Some(sum) = held.get() else { return };
         held.set(Some(sum - before + bytes));
-        ledger.total.update(|total| total - before + bytes);
-        if ledger.total() > ledger.limit {
-            ledger.evict_largest();
+        memory_budget.total.update(|total| total - before + bytes);
+        if memory_budget.total() > memory_budget.limit {
+            memory_budget.evict_largest();
         }
     }
 }
@@ -143,25 +145,27 @@ mod tests {
 
     #[test]
     fn the_client_that_holds_the_most_is_evicted_and_not_the_last_to_ask() {
-        let ledger = Ledger::new(100);
-        let [(greedy, mut notice), (modest, mut silence)] = [1, 2].map(|id| ledger.open(id, 50));
-        let charges = [(&greedy, 30), (&greedy, 30), (&modest, 40)].map(|(account, bytes)| {
-            let charge = account.charge();
+        let memory_budget = MemoryBudget::new(100);
+        let [(greedy, mut notice), (modest, mut silence)] =
+            [1, 2].map(|id| memory_budget.open(id, 50));
+        let charges = [(&greedy, 30), (&greedy, 30), (&modest, 40)].map(|(memory, bytes)| {
+            let charge = memory.charge();
             charge.set(bytes);
             charge
         });
-        assert_eq!((ledger.total(), ledger.evictions()), (100, 0));
+        assert_eq!((memory_budget.total(), memory_budget.evictions()), (100, 0));
 
         charges[2].set(41);
-        let is_settled = || ledger.poll_settled(&Context::from_waker(Waker::noop())).is_ready();
+        let is_settled =
+            || memory_budget.poll_settled(&Context::from_waker(Waker::noop())).is_ready();
         assert!(greedy.is_evicted() && !is_settled());
         assert!(notice.try_recv().is_ok());
         assert!(is_settled());
         assert!(!modest.is_evicted() && silence.try_recv().is_err());
         charges[0].set(1000);
-        assert_eq!((ledger.total(), ledger.evictions()), (41, 1));
+        assert_eq!((memory_budget.total(), memory_budget.evictions()), (41, 1));
 
         drop((charges, greedy, modest));
-        assert_eq!((ledger.total(), ledger.accounts.borrow().len()), (0, 0));
+        assert_eq!((memory_budget.total(), memory_budget.clients.borrow().len()), (0, 0));
     }
 }

@@ -4,19 +4,19 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use crate::console::inspect::Summary;
+use crate::console::inspect::ClusterSummary;
 use crate::model::status::{MemberState, MemberStatus, Phase, Role, count};
 use crate::model::topology::SlotSet;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Entry {
+pub struct DashboardEvent {
     at_ms: i64,
     is_warning: bool,
     text: String,
 }
 
-pub fn between(before: &Summary, after: &Summary, at_ms: i64) -> Vec<Entry> {
+pub fn between(before: &ClusterSummary, after: &ClusterSummary, at_ms: i64) -> Vec<DashboardEvent> {
     let mut found = Vec::new();
     let [was, is] = [before, after]
         .map(|it| BTreeMap::from_iter(it.members().map(|it| (&it.status.name, &it.status))));
@@ -53,7 +53,7 @@ pub fn between(before: &Summary, after: &Summary, at_ms: i64) -> Vec<Entry> {
             format!("{phase:?}: {message}"),
         ));
     }
-    found.into_iter().map(|(is_warning, text)| Entry { at_ms, is_warning, text }).collect()
+    found.into_iter().map(|(is_warning, text)| DashboardEvent { at_ms, is_warning, text }).collect()
 }
 
 fn about(before: &MemberStatus, after: &MemberStatus) -> Option<(bool, &'static str)> {
