@@ -30,11 +30,11 @@ fn is_within(name: &[u8], parent: &[u8]) -> bool {
     matches!(name.strip_prefix(parent), Some([] | [b'|', ..]))
 }
 
-/// The rules are kept to be shown, beside what they add up to.
+/// The set of allowed commands, and the rules that produced it, which `ACL LIST` shows.
 #[derive(Clone, PartialEq)]
 pub(super) struct Commands {
     starts_from_all: bool,
-    /// Each with its sign, oldest first, without those that a later one overrides.
+    /// The rules with their `+` or `-`, oldest first, without those that a later one overrides.
     rules: Vec<Vec<u8>>,
     allowed: Vec<bool>,
     /// Commands that are allowed with a certain first argument, as by `+select|0`.

@@ -1,4 +1,4 @@
-//! Recent refusals, for `ACL LOG`. Repeats of one refusal share an entry.
+//! Recent denials, for `ACL LOG`. Repeats of one denial share an entry.
 
 use std::collections::VecDeque;
 
@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 const GROUP_ENTRIES: usize = 10;
 const GROUP_MS: u64 = 60_000;
 
-/// Names are cut here, because anybody who can connect can fail to log in under a huge one.
+/// Names are truncated to this, because anybody who can connect can try a huge user name.
 const MAX_NAME_BYTES: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,7 +115,7 @@ impl Log {
         self.entries.clear();
     }
 
-    /// How many refusals there have been, whether or not their entries remain.
+    /// How many denials there have been for this reason, including those no longer in the log.
     pub fn total(&self, reason: Reason) -> u64 {
         self.totals[reason as usize]
     }

@@ -6,7 +6,8 @@ use crate::config::ChannelDefault;
 use crate::glob;
 
 bitflags::bitflags! {
-    /// What a command does with a key's value. With neither, as for `EXISTS`, any pattern will do.
+    /// The permissions that a key pattern grants, or that a command needs on a key. A command that
+    /// needs neither, such as `EXISTS`, is allowed by any matching pattern.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct KeyPermissions: u8 {
         const READ = 1;
@@ -17,11 +18,11 @@ bitflags::bitflags! {
 #[derive(Clone, Copy)]
 pub enum Channel<'a> {
     Name(&'a [u8]),
-    /// Allowed only by the very same pattern.
+    /// A PSUBSCRIBE pattern, which only an identical pattern in the rules allows.
     Pattern(&'a [u8]),
 }
 
-/// What a command is about to touch.
+/// The command, keys and channels of a request.
 pub struct Request<'a> {
     /// The command's number in the catalog.
     pub command: usize,
@@ -30,7 +31,7 @@ pub struct Request<'a> {
     pub channels: Vec<Channel<'a>>,
 }
 
-/// The part of a request that is not allowed. A greater denial came nearer to being allowed.
+/// The part of a request that is not allowed. Denials are ordered by how far the check got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Denial {
     Command,

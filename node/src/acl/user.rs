@@ -1,4 +1,4 @@
-//! A user: how they prove who they are, and what they may do then.
+//! An ACL user: its passwords and its permissions.
 
 use std::fmt;
 
@@ -17,10 +17,10 @@ pub struct User {
     name: Vec<u8>,
     is_enabled: bool,
     takes_any_password: bool,
-    /// Only shown: payloads are checked for every user.
+    /// The `skip-sanitize-payload` flag. It has no effect: payloads are checked for every user.
     skips_sanitizing: bool,
     passwords: Vec<PasswordHash>,
-    /// The first is the one that rules outside parentheses change.
+    /// The first is the root selector, which rules outside parentheses change.
     selectors: Vec<Selector>,
     is_unrestricted: bool,
 }
@@ -33,7 +33,7 @@ impl fmt::Debug for User {
 }
 
 impl User {
-    /// A user who is switched off and may do nothing.
+    /// A new user, which is off and has no permissions on commands or keys.
     pub(super) fn new(name: &[u8], catalog: &Catalog, channels: ChannelDefault) -> Self {
         Self {
             name: name.into(),
@@ -106,7 +106,7 @@ impl User {
         self.takes_any_password
     }
 
-    /// Whether a connection is this user without saying so.
+    /// Whether a connection is authenticated as this user without AUTH: it is `on` and `nopass`.
     pub fn is_open(&self) -> bool {
         self.is_enabled && self.takes_any_password
     }
@@ -120,7 +120,7 @@ impl User {
         self.is_enabled && (self.takes_any_password || self.passwords.iter().any(is_given))
     }
 
-    /// Whether every request is allowed, so that none needs to be put together.
+    /// Whether every request is allowed, so that the caller need not collect keys and channels.
     #[inline]
     pub fn is_unrestricted(&self) -> bool {
         self.is_unrestricted

@@ -8,7 +8,7 @@ use super::user::User;
 use super::{RuleError, is_word};
 use crate::config::{ChannelDefault, text};
 
-/// Whom a new connection starts as. This user always exists.
+/// The user that a new connection starts as. It always exists.
 pub const DEFAULT_USER: &[u8] = b"default";
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -54,7 +54,7 @@ impl Users {
         self.by_name.values()
     }
 
-    /// Creates or changes a user, by all of the rules or none.
+    /// Creates or changes a user. If any rule is invalid, nothing changes.
     pub fn set(
         &mut self,
         name: &[u8],
@@ -76,7 +76,7 @@ impl Users {
         Ok(())
     }
 
-    /// Whether the user was there. The default user stays.
+    /// Deletes a user, and returns whether it existed. The default user is never deleted.
     pub fn remove(&mut self, name: &[u8]) -> bool {
         name != DEFAULT_USER && self.by_name.remove(name).is_some()
     }
@@ -88,8 +88,8 @@ impl Users {
             .expect("any password is valid");
     }
 
-    /// The `user` directives that rebuild these users beside this `requirepass`. The default user
-    /// has none unless it needs one, as it would override a later edit of the password.
+    /// The `user` directives that rebuild these users, given this `requirepass`. The default user
+    /// is left out if possible, because its directive would override a later edit of `requirepass`.
     pub fn directives(&self, password: Option<&[u8]>) -> Vec<Vec<Vec<u8>>> {
         let mut implied = Users::new(self.catalog);
         implied.require_password(password);
@@ -157,7 +157,7 @@ impl Users {
     }
 }
 
-/// Makes one rule of the words from `(` to `)`.
+/// Joins the words from `(` to `)` into one selector rule.
 fn join_selectors(words: &[impl AsRef<[u8]>]) -> Result<Vec<Vec<u8>>, Error> {
     let mut rules = Vec::new();
     let mut words = words.iter().map(AsRef::as_ref);
@@ -173,7 +173,7 @@ fn join_selectors(words: &[impl AsRef<[u8]>]) -> Result<Vec<Vec<u8>>, Error> {
     Ok(rules)
 }
 
-/// A rule as errors quote it, since those reach logs.
+/// A rule with its password removed, for error messages, which reach logs.
 fn without_password(rule: &[u8]) -> String {
     match rule.iter().position(|byte| b"<>".contains(byte)) {
         Some(sign) => format!("{}...", String::from_utf8_lossy(&rule[..=sign])),

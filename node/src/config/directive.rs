@@ -17,11 +17,11 @@ bitflags::bitflags! {
     pub(super) struct Traits: u8 {
         /// Read at start only.
         const FIXED = 1;
-        /// Chooses where files are written, so `enable-protected-configs` guards it.
+        /// The directive chooses where files are written, so `enable-protected-configs` guards it.
         const PROTECTED = 1 << 1;
         /// Kept out of logs.
         const SECRET = 1 << 2;
-        /// Matches no pattern, only its own name.
+        /// `CONFIG GET` shows it only when asked by its exact name, not by a pattern.
         const HIDDEN = 1 << 3;
     }
 }

@@ -118,7 +118,7 @@ impl Loader {
         Ok(())
     }
 
-    /// Checks what can be judged only once every directive is in.
+    /// Runs the checks that involve several directives, once all have been read.
     pub fn finish(self) -> Result<Config, LoadError> {
         let mut config = self.config;
         if config.cluster_enabled && config.replicaof.is_some() {

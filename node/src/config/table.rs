@@ -34,12 +34,12 @@ directives! {
         port: u16 = "6379", PORT, [];
         unixsocket: Option<PathBuf> = "", Text, [FIXED];
         unixsocketperm: u32 = "0", Octal, [FIXED];
-        /// Zero is off.
+        /// The port of the Prometheus endpoint. Zero disables it.
         metrics_port: u16 = "0", PORT, [FIXED];
         tcp_backlog: i32 = "511", Integer(0, INT), [FIXED];
-        /// Zero is off.
+        /// The interval of TCP keepalive probes. Zero disables them.
         tcp_keepalive: Duration = "300", Seconds(0, INT), [];
-        /// How long a client may stay idle; zero is for ever.
+        /// How long a client may stay idle. Zero is no limit.
         timeout: Duration = "0", Seconds(0, INT), [];
         maxclients: usize = "10000", Integer(1, u32::MAX as i64), [];
         proto_max_bulk_len: usize = "512mb", Bytes(MB, LONG as u64), [];
@@ -47,7 +47,7 @@ directives! {
         client_output_buffer_limit: OutputLimits =
             "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", Limits, [];
         maxmemory_clients: ClientMemoryLimit = "0", ClientMemory, [];
-        /// The data thread is one of them.
+        /// The number of threads that do I/O, including the data thread.
         io_threads: usize = "1", Integer(1, 128), [FIXED];
 
         // Process
@@ -84,7 +84,7 @@ directives! {
         tls_protocols: Option<Vec<u8>> = "", Text, [];
         tls_ciphersuites: Option<Vec<u8>> = "", Text, [];
         tls_prefer_server_ciphers: bool = "no", Flag, [];
-        /// Zero is never.
+        /// How often the certificate files are checked for changes. Zero disables the check.
         tls_auto_reload_interval: Duration = "10", Seconds(0, INT), [];
 
         // Memory
@@ -93,7 +93,7 @@ directives! {
         maxmemory_policy: EvictionPolicy = "noeviction", Keyword, [];
         maxmemory_samples: usize = "5", Integer(1, INT), [];
         lfu_log_factor: u32 = "10", Integer(0, INT), [];
-        /// In minutes; zero never decays.
+        /// The minutes after which an idle key's LFU counter falls by one. Zero disables decay.
         lfu_decay_time: u32 = "1", Integer(0, INT), [];
 
         // Encodings
@@ -128,7 +128,7 @@ directives! {
         appenddirname: String = "appendonlydir", FileName("appenddirname"), [FIXED];
         appendfsync: SyncPolicy = "everysec", Keyword, [];
         no_appendfsync_on_rewrite: bool = "no", Flag, [];
-        /// Zero is never.
+        /// The growth since the last rewrite that starts another. Zero disables automatic rewrites.
         auto_aof_rewrite_percentage: u32 = "100", Integer(0, INT), [];
         auto_aof_rewrite_min_size: usize = "64mb", ANY_SIZE, [];
         aof_load_truncated: bool = "yes", Flag, [];
@@ -161,7 +161,7 @@ directives! {
         // Cluster
         cluster_enabled: bool = "no", Flag, [FIXED];
         cluster_config_file: PathBuf = "nodes.conf", Text, [FIXED];
-        /// Zero is 10000 above `port`, or with `tls-cluster` above `tls-port`.
+        /// The bus port. Zero means 10000 above `port`, or above `tls-port` with `tls-cluster`.
         cluster_port: u16 = "0", PORT, [FIXED];
         cluster_node_timeout: Duration = "15000", Millis(0, LONG), [];
         cluster_require_full_coverage: bool = "yes", Flag, [];
@@ -193,7 +193,7 @@ directives! {
         /// In microseconds; negative is off.
         slowlog_log_slower_than: i64 = "10000", Integer(-1, LONG), [];
         slowlog_max_len: usize = "128", Integer(0, LONG), [];
-        /// Zero is off.
+        /// The least latency that is recorded. Zero disables the latency monitor.
         latency_monitor_threshold: Duration = "0", Millis(0, LONG), [];
         latency_tracking: bool = "yes", Flag, [];
         latency_tracking_info_percentiles: Vec<f64> = "50 99 99.9", Percentiles, [];

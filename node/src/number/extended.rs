@@ -18,7 +18,7 @@ pub struct Extended(X87DoubleExtended);
 impl Extended {
     pub fn parse(text: &[u8]) -> Option<Extended> {
         let text = str::from_utf8(text).ok().filter(|text| text.len() < MAX_TEXT)?;
-        // The standard parser decides what is a number at all; it is stricter than the other.
+        // Rust's parser decides what is a number, because it is stricter than `rustc_apfloat`'s.
         let double: f64 = text.parse().ok()?;
         if !text.contains(|c: char| c.is_ascii_digit()) {
             let infinity = X87DoubleExtended::INFINITY;

@@ -10,7 +10,8 @@ pub fn crc64(bytes: &[u8]) -> u64 {
     crc_fast::checksum(CrcAlgorithm::Crc64Redis, bytes)
 }
 
-/// Sums what is written through it. It belongs under a buffer, as the sum is fast only in bulk.
+/// Computes the checksum of what is written. Put a buffer in front of it, as CRC64 is fast only on
+/// large writes.
 pub struct SummingWriter<W> {
     output: W,
     digest: Digest,
@@ -36,13 +37,13 @@ impl<W: Write> Write for SummingWriter<W> {
     }
 }
 
-/// A buffered reader that sums what has been consumed, a whole buffer at a time.
+/// A buffered reader that computes the checksum of the consumed bytes, a whole buffer at a time.
 pub struct SummingReader<R> {
     input: R,
     buffer: Box<[u8]>,
     consumed: usize,
     filled: usize,
-    /// Of the buffers before this one.
+    /// The checksum of the buffers before this one.
     digest: Digest,
 }
 

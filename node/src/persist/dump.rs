@@ -30,7 +30,7 @@ pub fn read_entry(
     entry.ok_or(Fault::Malformed("a collection is empty"))
 }
 
-/// Whether the body of a payload has one of the packed encodings, whose insides are checked too.
+/// Whether the body of a payload has a compact encoding, such as a listpack or an intset.
 pub fn is_packed(body: &[u8]) -> bool {
     matches!(body, [tag::HASH_ZIPMAP..=tag::STREAM_3, ..])
 }

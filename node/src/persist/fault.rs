@@ -11,7 +11,8 @@ pub enum Fault {
     /// The bytes contradict the format. The text is a clause, such as "a set repeats a member".
     #[error("{0}")]
     Malformed(&'static str),
-    /// The bytes may be sound, but hold something that this server lacks. The text names it.
+    /// The bytes may be valid, but hold something that this server does not support. The text names
+    /// it.
     #[error("{0} is not supported")]
     Unsupported(String),
 }

@@ -11,7 +11,7 @@ pub const VERSION: u16 = 10;
 pub const NEWEST_KNOWN_VERSION: u16 = 11;
 pub const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
 
-/// Whose numbers a file uses for what came after version 11, where Redis and Valkey part ways.
+/// Whose type numbers a file uses. After RDB version 11, Redis and Valkey assign different ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
     Common,
@@ -20,7 +20,7 @@ pub enum Dialect {
 }
 
 impl Dialect {
-    /// What a type or an opcode stands for that this server lacks.
+    /// Describes a type or an opcode that this server does not support.
     pub fn name_of(self, tag: u8) -> Option<&'static str> {
         Some(match (self, tag) {
             (Self::Redis, 22..=25) | (Self::Valkey, 22) => "a hash with expiring fields",

@@ -1,4 +1,4 @@
-//! The flat encodings that are only read: ziplists, zipmaps and intsets.
+//! The compact encodings that are read but never written: ziplists, zipmaps and intsets.
 
 use super::Fault;
 use super::listpack::{Element, signed_le};

@@ -12,11 +12,11 @@ use crate::number::parse_i64;
 
 const HEADER_LEN: usize = 6;
 const END: u8 = 0xff;
-/// In place of the count when there are too many elements for it.
+/// Stored as the count when there are too many elements for that field.
 const UNCOUNTED: u16 = u16::MAX;
 const DAMAGED: Fault = Fault::Malformed("a listpack is damaged");
 
-/// A string, which the flat formats keep as a number when it spells one.
+/// A string. The compact encodings store one that spells an integer as that integer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Element<'a> {
     Int(i64),
@@ -39,7 +39,7 @@ impl<'a> Element<'a> {
     }
 }
 
-/// The elements of a listpack, all of which have been checked by the time it exists.
+/// Iterates over a listpack. [`Reader::new`] validates every element first.
 #[derive(Clone)]
 pub struct Reader<'a> {
     rest: &'a [u8],

@@ -10,9 +10,8 @@
 //! on any thread and builds databases of its own, so a file that turns out to be damaged has
 //! changed nothing.
 //!
-//! Bytes that are read come from a disk, a master or a client, and none is trusted: a declared
-//! length is believed only as far as the bytes behind it have arrived, and every inconsistency is
-//! a [`Fault`].
+//! Input comes from a disk, a master or a client, and is not trusted. Memory is allocated for the
+//! bytes that have arrived, never for a declared length, and every inconsistency is a [`Fault`].
 
 pub mod aof;
 mod checksum;
@@ -46,8 +45,8 @@ pub use snapshot::{Destination, Outcome, Progress, Saved, Snapshot};
 pub use writer::Prelude;
 use writer::Writer;
 
-/// Where in a replication stream a snapshot was taken. It lets a server that starts from the file
-/// go on from there.
+/// The replication ID and offset at which a snapshot was taken. They let a server that starts from
+/// the file ask for a partial resync.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Origin {
     pub id: String,

@@ -34,7 +34,7 @@ pub struct Contents {
     pub libraries: Vec<Vec<u8>>,
     pub origin: Option<Origin>,
     pub keys_skipped: u64,
-    /// How many bytes it took.
+    /// The length of the RDB in bytes.
     pub len: u64,
 }
 
@@ -100,7 +100,7 @@ pub fn verify(input: impl Read, len: u64) -> Result<(), Fault> {
     sum_matches(&mut Decoder::new(input))?.then_some(()).ok_or(WRONG_CHECKSUM)
 }
 
-/// A later version is read too, for as long as it holds only what is known.
+/// A version newer than the known ones is accepted. Reading fails only at an unknown type.
 fn read_version(input: &mut Decoder<impl io::BufRead>) -> Result<(u16, Dialect), Fault> {
     let signature: [u8; 9] = input.array()?;
     let digits = signature.strip_prefix(b"REDIS").or(signature.strip_prefix(b"VALKEY"));
@@ -119,7 +119,7 @@ fn sum_matches(input: &mut Decoder<SummingReader<impl Read>>) -> Result<bool, Fa
     Ok(stored == computed || stored == 0)
 }
 
-/// What has been said about the next key.
+/// What the opcodes before a key have set for it.
 #[derive(Default)]
 struct Attributes {
     expires_at_ms: Option<i64>,
@@ -169,7 +169,7 @@ impl<R: Read> Reader<R> {
             }
             opcode::IDLE => attributes.idle_seconds = Some(input.length()?),
             opcode::FREQUENCY => attributes.frequency = Some(input.byte()?),
-            // Tables grow as keys arrive, so sizes are not needed, and need not be believed.
+            // Tables grow as keys arrive, so the size hints are ignored.
             opcode::DB_SIZES => _ = (input.length()?, input.length()?),
             opcode::SLOT_SIZES => _ = (input.length()?, input.length()?, input.length()?),
             opcode::AUX => self.aux_field()?,
@@ -232,7 +232,7 @@ impl<R: Read> Reader<R> {
     }
 }
 
-/// The record of a key's use, from whichever figure suits the eviction policy.
+/// A key's access stamp, from the saved idle time or LFU counter, whichever the policy uses.
 pub fn restored_access(
     usage: Usage,
     idle_seconds: Option<u64>,

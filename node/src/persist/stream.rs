@@ -24,7 +24,7 @@ const TYPE_WITH_ACTIVE_TIME: u8 = 21;
 
 const DELETED: i64 = 1;
 const SHARES_NAMES: i64 = 2;
-/// In place of a group's count of entries read.
+/// Stored as a group's `entries-read` when that is unknown.
 const UNKNOWN: u64 = u64::MAX;
 
 /// Writes the body of type 19.
@@ -133,7 +133,7 @@ fn read_log(input: &mut Decoder<impl BufRead>, rdb_type: u8) -> Result<Log, Faul
     require(log.last().is_none_or(|last| last.id <= last_id), "a stream goes past its last ID")?;
     log.history = History { last_id, max_deleted_id: StreamId::MIN, entries_added: len };
     if rdb_type >= TYPE_WITH_HISTORY {
-        // The first ID, which the entries themselves tell.
+        // The first ID is skipped, because it follows from the entries.
         read_id(input)?;
         log.history.max_deleted_id = read_id(input)?;
         log.history.entries_added = input.length()?;

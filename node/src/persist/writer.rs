@@ -19,7 +19,7 @@ pub struct Prelude {
     pub libraries: Vec<Arc<[u8]>>,
     /// For each database, how many keys it has and how many of them expire.
     pub db_sizes: Vec<(usize, usize)>,
-    /// What to keep of each key's use, if keys are evicted by that.
+    /// Whether to save each key's idle time or its LFU counter, if the eviction policy uses either.
     pub usage: Option<Usage>,
     pub compress: bool,
     pub checksum: bool,
@@ -59,7 +59,8 @@ impl<W: Write> Writer<W> {
         Ok(Self { output, prelude, selected: None })
     }
 
-    /// `now_ms` is when the entries were taken: they may have been read until then.
+    /// `now_ms` is when the entries were taken from the keyspace. Their idle times count up to
+    /// then.
     pub fn write(&mut self, db: usize, entries: &[Entry], now_ms: i64) -> io::Result<()> {
         if !entries.is_empty() && self.selected.replace(db) != Some(db) {
             self.select(db)?;
@@ -78,7 +79,8 @@ impl<W: Write> Writer<W> {
     fn select(&mut self, db: usize) -> io::Result<()> {
         self.output.byte(opcode::SELECT)?;
         self.output.length(db as u64)?;
-        // Redis sizes its tables by this. A database can come up again, and then needs no hint.
+        // Redis sizes its tables from this hint. A database that is selected again needs no second
+        // one.
         if let Some((keys @ 1.., expiring)) = self.prelude.db_sizes.get_mut(db).map(std::mem::take)
         {
             self.output.byte(opcode::DB_SIZES)?;

@@ -14,11 +14,11 @@ pub enum Protocol {
 pub enum Aggregate {
     Array,
     Set,
-    /// Its length counts pairs.
+    /// A map's length counts pairs.
     Map,
 }
 
-/// A place in a [`Reply`], good until bytes are sent or inserted before it.
+/// A position in a [`Reply`]. It is valid until bytes are sent, or inserted before it.
 #[derive(Clone, Copy, Debug)]
 pub struct Mark(usize);
 
@@ -26,7 +26,7 @@ pub struct Mark(usize);
 #[derive(Debug)]
 pub struct Reply {
     bytes: Vec<u8>,
-    /// How much of `bytes` has gone already.
+    /// How many of `bytes` have been sent.
     sent: usize,
     /// Once `bytes` is longer than this, writes are dropped.
     ceiling: usize,
@@ -44,7 +44,7 @@ impl Reply {
         Reply { bytes: Vec::new(), sent: 0, ceiling: usize::MAX, protocol }
     }
 
-    /// Has writes dropped once more than `bytes` are pending. It must be lifted before any are sent.
+    /// Drops further writes once more than `bytes` are pending. Remove the limit before sending.
     #[inline]
     pub fn limit(&mut self, bytes: Option<usize>) {
         self.ceiling = bytes.map_or(usize::MAX, |bytes| self.sent.saturating_add(bytes));
@@ -171,7 +171,7 @@ impl Reply {
         self.aggregate(Aggregate::Map, pairs);
     }
 
-    /// A message that answers no request.
+    /// Starts an out-of-band message, such as one from Pub/Sub.
     pub fn push(&mut self, len: usize) {
         let kind = if self.is_resp3() { b'>' } else { b'*' };
         self.write(|buffer| header(buffer, kind, len));
@@ -188,7 +188,7 @@ impl Reply {
         self.write(|buffer| header(buffer, kind, len));
     }
 
-    /// Bytes that are RESP already.
+    /// Appends bytes that are already encoded.
     #[inline]
     pub fn raw(&mut self, bytes: &[u8]) {
         self.write(|buffer| buffer.extend_from_slice(bytes));
@@ -199,7 +199,7 @@ impl Reply {
         Mark(self.bytes.len())
     }
 
-    /// Makes all that was written since `mark` an aggregate, for when its length is known last.
+    /// Inserts an aggregate's header at `mark`, for replies whose length is known only at the end.
     pub fn enclose(&mut self, mark: Mark, kind: Aggregate, len: usize) {
         let mut header = Reply::new(self.protocol);
         header.aggregate(kind, len);
@@ -216,7 +216,7 @@ impl Reply {
         self.bytes.len().saturating_sub(mark.0)
     }
 
-    /// Takes back all that was written since `mark`.
+    /// Discards all that was written since `mark`.
     pub fn truncate(&mut self, mark: Mark) {
         self.bytes.truncate(mark.0);
     }
@@ -244,7 +244,8 @@ impl Reply {
     /// Records that the first `count` pending bytes have been sent.
     pub fn advance(&mut self, count: usize) {
         self.sent += count;
-        // Moving the rest only once it is the smaller part keeps the cost per byte constant.
+        // The unsent bytes move only once they are the smaller part, which keeps the cost per byte
+        // constant.
         if self.sent >= self.len() {
             self.bytes.drain(..self.sent);
             self.sent = 0;
@@ -255,7 +256,7 @@ impl Reply {
         self.advance(self.len());
     }
 
-    /// Gives back unused room beyond `capacity`.
+    /// Frees unused capacity beyond `capacity`.
     pub fn shrink_to(&mut self, capacity: usize) {
         self.bytes.shrink_to(capacity);
     }

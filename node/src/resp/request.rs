@@ -1,7 +1,7 @@
 //! Finds requests in a connection's bytes without copying them.
 //!
-//! The parser remembers how far it got in a request that has not fully arrived, so that a request
-//! costs its length however it is cut into reads. It allocates only for arguments it has seen.
+//! The parser remembers how far it got in a partial request, so parsing takes linear time however
+//! the request is split into reads. It allocates only for arguments that have arrived.
 
 use std::ops::Range;
 
@@ -28,7 +28,7 @@ impl Limits {
     const UNAUTHENTICATED_BULK_LEN: usize = 16 * 1024;
 }
 
-/// Bytes that are no request. The connection cannot go on after them.
+/// The input is not a valid request. The connection must be closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ProtocolError {
     #[error("too big inline request")]
@@ -54,7 +54,7 @@ pub enum ProtocolError {
 /// A whole request. An empty line or array is one with no arguments.
 #[derive(Debug)]
 pub struct Request<'a> {
-    /// How many bytes of the input it took.
+    /// The length of the request in the input, in bytes.
     pub length: usize,
     /// Where each argument is: in `unquoted` if there is one, else in the input.
     pub spans: &'a [Range<usize>],
@@ -73,7 +73,7 @@ impl<'a> Request<'a> {
 pub struct RequestParser {
     /// Arguments still to come in the request under way; zero between requests.
     missing: usize,
-    /// Where the next of them starts.
+    /// The offset at which the next argument starts.
     position: usize,
     spans: Vec<Range<usize>>,
     unquoted: Vec<u8>,
@@ -134,7 +134,7 @@ impl RequestParser {
     }
 }
 
-/// Where the body is of the bulk string that starts at `start`, once all of it is there.
+/// The range of the body of the bulk string at `start`, or `None` until all of it has arrived.
 #[inline]
 fn bulk(input: &[u8], start: usize, limits: Limits) -> Result<Option<Range<usize>>, ProtocolError> {
     let rest = &input[start..];

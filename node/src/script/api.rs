@@ -10,7 +10,7 @@ use super::cache::Digest;
 use super::call::{Call, Module};
 use super::convert::{error_table, tagged, to_lua};
 use super::dialect::as_number;
-use super::error::{Failure, Fault, Result};
+use super::error::{Failure, LuaError, Result};
 use super::host::{Run, Targets, with_host};
 use super::vm::Kind;
 use crate::config::REDIS_VERSION;
@@ -39,11 +39,11 @@ pub(super) fn whole(lua: &Lua, run: &Rc<Run>, kind: Kind) -> mlua::Result<Table>
     let redis = common(lua, run)?;
     redis.define("call", command)?;
     redis.define("pcall", |call| match command(call) {
-        Err(Fault::Reply(failure)) => error_table(call.lua, &failure),
+        Err(LuaError::Reply(failure)) => error_table(call.lua, &failure),
         other => other,
     })?;
     redis.define("acl_check_cmd", |call| {
-        with_command(call, |args| with_host(|host| host.permits(args).map_err(Fault::reply)))
+        with_command(call, |args| with_host(|host| host.permits(args).map_err(LuaError::reply)))
     })?;
     redis.define("setresp", setresp)?;
     redis.define("set_repl", set_repl)?;
@@ -60,7 +60,7 @@ pub(super) fn whole(lua: &Lua, run: &Rc<Run>, kind: Kind) -> mlua::Result<Table>
         redis.table.raw_set(name, targets.bits())?;
     }
     if kind == Kind::Eval {
-        // Effects are all that is ever replicated, and no debugger is ever attached.
+        // Scripts are always replicated by their effects, and there is no debugger.
         redis.define("replicate_commands", |_| Ok(true))?;
         redis.define("breakpoint", |_| Ok(false))?;
         redis.define("debug", |_| Ok(()))?;
@@ -72,36 +72,39 @@ fn command(call: &Call) -> Result<Value> {
     with_command(call, |args| {
         with_host(|host| match host.call(args, call.run.protocol.get()) {
             Frame::Error(text) => {
-                Err(Fault::Reply(Failure { text: text.to_vec(), from_command: true }))
+                Err(LuaError::Reply(Failure { text: text.to_vec(), from_command: true }))
             }
             reply => receive(call.lua, &reply),
         })
     })
 }
 
-/// Under a limit mlua guards each allocation with a protected call, which costs more than most
-/// commands do. A reply is no larger than the data, so it is weighed afterwards instead.
+/// Converts a command's reply to Lua. Under a memory limit mlua wraps each allocation in a
+/// protected call, which costs more than most commands do. A reply is no larger than the data, so
+/// the limit is checked afterwards instead.
 fn receive(lua: &Lua, reply: &Frame) -> Result<Value> {
     let limit = lua.set_memory_limit(0)?;
     let value = to_lua(lua, reply);
     lua.set_memory_limit(limit)?;
-    if lua.used_memory() > limit { Err(Fault::OutOfMemory) } else { value }
+    if lua.used_memory() > limit { Err(LuaError::OutOfMemory) } else { value }
 }
 
 /// Gives `action` the arguments of `call` as those of a command.
 fn with_command<R>(call: &Call, action: impl FnOnce(&[&[u8]]) -> Result<R>) -> Result<R> {
     if call.args.is_empty() {
-        return Err(Fault::reply("Please specify at least one argument for this redis lib call"));
+        return Err(LuaError::reply(
+            "Please specify at least one argument for this redis lib call",
+        ));
     }
     let mut words = SmallVec::<[BorrowedBytes; INLINE_ARGS]>::new();
     for value in &call.args {
         words.push(match (value, as_number(value)) {
             (Value::String(text), _) => text.as_bytes(),
-            // Unlike `tostring`, this loses no digit.
+            // Unlike `tostring`, this keeps every digit.
             (_, Some(number)) => call.lua.create_string(format_f64(number))?.as_bytes(),
             _ => {
                 let problem = "Lua redis lib command arguments must be strings or integers";
-                return Err(Fault::reply(problem));
+                return Err(LuaError::reply(problem));
             }
         });
     }
@@ -110,12 +113,12 @@ fn with_command<R>(call: &Call, action: impl FnOnce(&[&[u8]]) -> Result<R>) -> R
 
 fn setresp(call: &Call) -> Result<()> {
     if call.len() != 1 {
-        return Err(Fault::reply("redis.setresp() requires one argument."));
+        return Err(LuaError::reply("redis.setresp() requires one argument."));
     }
     call.run.protocol.set(match call.integer(1) {
         Ok(2) => Protocol::Resp2,
         Ok(3) => Protocol::Resp3,
-        _ => return Err(Fault::reply("RESP version must be 2 or 3.")),
+        _ => return Err(LuaError::reply("RESP version must be 2 or 3.")),
     });
     Ok(())
 }
@@ -124,10 +127,10 @@ fn set_repl(call: &Call) -> Result<()> {
     const INVALID: &str =
         "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.";
     if call.len() != 1 {
-        return Err(Fault::reply("redis.set_repl() requires one argument."));
+        return Err(LuaError::reply("redis.set_repl() requires one argument."));
     }
     let bits = call.integer(1).ok().and_then(|bits| u8::try_from(bits).ok());
-    let targets = bits.and_then(Targets::from_bits).ok_or_else(|| Fault::reply(INVALID))?;
+    let targets = bits.and_then(Targets::from_bits).ok_or_else(|| LuaError::reply(INVALID))?;
     with_host(|host| {
         host.replicate_to(targets);
         Ok(())
@@ -136,7 +139,7 @@ fn set_repl(call: &Call) -> Result<()> {
 
 fn sha1hex(call: &Call) -> Result<LuaString> {
     if call.len() != 1 {
-        return Err(Fault::reply("wrong number of arguments"));
+        return Err(LuaError::reply("wrong number of arguments"));
     }
     let text = call.text_of(&call.args[0])?;
     Ok(call.lua.create_string(Digest::of(text.as_deref().unwrap_or_default()))?)
@@ -162,11 +165,11 @@ fn with_code(text: &[u8]) -> Vec<u8> {
 
 fn log(call: &Call) -> Result<()> {
     if call.len() < 2 {
-        return Err(Fault::reply("redis.log() requires two arguments or more."));
+        return Err(LuaError::reply("redis.log() requires two arguments or more."));
     }
     let level = call
         .integer(1)
-        .map_err(|_| Fault::reply("First argument must be a number (log level)."))?;
+        .map_err(|_| LuaError::reply("First argument must be a number (log level)."))?;
     let mut line = String::new();
     for value in call.args.iter().skip(1) {
         let Some(text) = call.text_of(value)? else { continue };
@@ -180,7 +183,7 @@ fn log(call: &Call) -> Result<()> {
         1 => tracing::debug!("{line}"),
         2 => tracing::info!("{line}"),
         3 => tracing::warn!("{line}"),
-        _ => return Err(Fault::reply("Invalid debug level.")),
+        _ => return Err(LuaError::reply("Invalid debug level.")),
     }
     Ok(())
 }

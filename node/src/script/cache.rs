@@ -22,7 +22,7 @@ impl Digest {
         }))
     }
 
-    /// Only the length is checked: other text is the digest of no script.
+    /// Only the length is checked. Text that is not hexadecimal simply matches no script.
     pub fn parse(text: &[u8]) -> Option<Digest> {
         let mut digits: [u8; 40] = text.try_into().ok()?;
         digits.make_ascii_lowercase();
@@ -38,7 +38,7 @@ impl AsRef<[u8]> for Digest {
 
 #[derive(Default)]
 pub struct Cache {
-    /// Made for the first script, so that a server that runs none pays nothing.
+    /// Created for the first script, so that a server that runs none has no virtual machine.
     vm: Option<Rc<Vm>>,
     scripts: HashMap<Digest, Rc<Script>>,
 }

@@ -7,7 +7,7 @@ use mlua::{BorrowedBytes, IntoLuaMulti, Lua, MultiValue, Table, Value};
 
 use super::MAX_VALUES;
 use super::dialect::{as_number, number_text, type_name};
-use super::error::{Fault, Result};
+use super::error::{LuaError, Result};
 use super::host::Run;
 
 /// A table that is being filled with functions.
@@ -31,7 +31,7 @@ impl<'a> Module<'a> {
         let function = self.lua.create_function(move |lua, args: MultiValue| {
             let result = match args.len() {
                 ..=MAX_VALUES => body(&Call { lua, run: &run, name, args }),
-                _ => Err(Fault::Message(format!("too many arguments to '{name}'"))),
+                _ => Err(LuaError::Message(format!("too many arguments to '{name}'"))),
             };
             result.map_err(|fault| fault.at_caller(lua).into())
         })?;
@@ -87,11 +87,11 @@ impl Call<'_> {
         })
     }
 
-    pub fn bad_argument(&self, position: usize, problem: impl Display) -> Fault {
-        Fault::Message(format!("bad argument #{position} to '{}' ({problem})", self.name))
+    pub fn bad_argument(&self, position: usize, problem: impl Display) -> LuaError {
+        LuaError::Message(format!("bad argument #{position} to '{}' ({problem})", self.name))
     }
 
-    fn wrong_type(&self, position: usize, expected: &str) -> Fault {
+    fn wrong_type(&self, position: usize, expected: &str) -> LuaError {
         let found = self.args.get(position - 1).map_or("no value", type_name);
         self.bad_argument(position, format_args!("{expected} expected, got {found}"))
     }
@@ -100,7 +100,7 @@ impl Call<'_> {
 /// Adds to the values that a function will return.
 pub(super) fn push_result(results: &mut MultiValue, value: Value) -> Result<()> {
     if results.len() >= MAX_VALUES {
-        return Err(Fault::message("too many results to unpack"));
+        return Err(LuaError::message("too many results to unpack"));
     }
     results.push_back(value);
     Ok(())

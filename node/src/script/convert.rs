@@ -5,7 +5,7 @@ use mlua::{IntoLua, Lua, Table, Value};
 
 use super::MAX_DEPTH;
 use super::dialect::as_number;
-use super::error::{Failure, Fault, Result};
+use super::error::{Failure, LuaError, Result};
 use super::host::Run;
 use crate::resp::{Aggregate, Frame, Mark, Protocol, Reply};
 
@@ -95,7 +95,8 @@ struct Writer<'a> {
 
 impl Writer<'_> {
     fn value(&mut self, value: &Value, depth: usize) -> Result<()> {
-        // The client is about to be closed, and tables that share tables can go on for ever.
+        // The client is about to be closed. Stop, because tables that share subtables can expand to
+        // an endless reply.
         if self.out.has_overflowed() {
             return Ok(());
         }
@@ -107,7 +108,7 @@ impl Writer<'_> {
             (Value::Boolean(value), Protocol::Resp3) => self.out.bool(*value),
             (Value::Boolean(true), Protocol::Resp2) => self.out.int(1),
             (Value::Table(_), _) if depth >= MAX_DEPTH => {
-                return Err(Fault::reply("reached lua stack limit"));
+                return Err(LuaError::reply("reached lua stack limit"));
             }
             (Value::Table(table), _) => self.table(table, depth)?,
             _ => self.out.null(),
@@ -142,7 +143,7 @@ impl Writer<'_> {
     fn scalar(&mut self, table: &Table, depth: usize) -> Result<bool> {
         if let Some(failure) = failure_in(table) {
             if depth == 0 {
-                return Err(Fault::Reply(failure));
+                return Err(LuaError::Reply(failure));
             }
             self.out.error(failure.text);
         } else if let Value::String(text) = table.raw_get("ok")? {
@@ -166,7 +167,7 @@ impl Writer<'_> {
     }
 }
 
-/// What does not fit becomes the least integer, as it does in Redis on x86.
+/// A value out of range becomes `i64::MIN`, as it does in Redis on x86.
 fn truncate(value: f64) -> i64 {
     if value.abs() < i64::MAX as f64 { value as i64 } else { i64::MIN }
 }

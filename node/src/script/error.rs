@@ -10,7 +10,7 @@ use mlua::{Lua, Value};
 
 use super::{convert, dialect, stdlib};
 
-pub(super) type Result<T, E = Fault> = std::result::Result<T, E>;
+pub(super) type Result<T, E = LuaError> = std::result::Result<T, E>;
 
 /// Why a script or a library was not accepted. The text lacks the code, which is always `ERR`.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -34,7 +34,8 @@ impl From<mlua::Error> for LoadError {
 pub struct Failure {
     /// Starts with its code, such as `ERR`.
     pub text: Vec<u8>,
-    /// It is the reply to a command that the script called, so the statistics have it already.
+    /// The error came from a command that the script called, so the error statistics count it
+    /// already.
     pub from_command: bool,
 }
 
@@ -44,9 +45,9 @@ impl Failure {
     }
 }
 
-/// What a function written in Rust fails with.
+/// The error type of the Lua functions that are written in Rust.
 #[derive(Clone, Debug, thiserror::Error)]
-pub(super) enum Fault {
+pub(super) enum LuaError {
     /// Scripts see a string.
     #[error("{0}")]
     Message(String),
@@ -57,86 +58,90 @@ pub(super) enum Fault {
     OutOfMemory,
 }
 
-impl Fault {
-    pub fn message(text: impl Into<String>) -> Fault {
-        Fault::Message(text.into())
+impl LuaError {
+    pub fn message(text: impl Into<String>) -> LuaError {
+        LuaError::Message(text.into())
     }
 
-    pub fn reply(text: &str) -> Fault {
-        Fault::Reply(Failure::generic(text))
+    pub fn reply(text: &str) -> LuaError {
+        LuaError::Reply(Failure::generic(text))
     }
 
-    /// Puts the place of the call before a message, unless the caller is not Lua, as `pcall` is not.
-    pub fn at_caller(self, lua: &Lua) -> Fault {
+    /// Prefixes a message with the caller's file and line, if the caller is Lua code (`pcall` is
+    /// not).
+    pub fn at_caller(self, lua: &Lua) -> LuaError {
         match self {
-            Fault::Message(text)
+            LuaError::Message(text)
                 if lua.inspect_stack(1, |at| at.current_line()).flatten().is_some() =>
             {
-                Fault::Message(Place::prefix(lua) + &text)
+                LuaError::Message(SourceLine::prefix(lua) + &text)
             }
             other => other,
         }
     }
 }
 
-impl From<mlua::Error> for Fault {
-    fn from(error: mlua::Error) -> Fault {
-        Fault::from(&error)
+impl From<mlua::Error> for LuaError {
+    fn from(error: mlua::Error) -> LuaError {
+        LuaError::from(&error)
     }
 }
 
-impl From<&mlua::Error> for Fault {
-    fn from(error: &mlua::Error) -> Fault {
+impl From<&mlua::Error> for LuaError {
+    fn from(error: &mlua::Error) -> LuaError {
         match error {
-            mlua::Error::CallbackError { cause, .. } => Fault::from(&**cause),
-            mlua::Error::MemoryError(_) => Fault::OutOfMemory,
+            mlua::Error::CallbackError { cause, .. } => LuaError::from(&**cause),
+            mlua::Error::MemoryError(_) => LuaError::OutOfMemory,
             mlua::Error::RuntimeError(text) => {
-                Fault::message(text.lines().next().unwrap_or_default())
+                LuaError::message(text.lines().next().unwrap_or_default())
             }
-            _ => error.downcast_ref().cloned().unwrap_or_else(|| Fault::Message(error.to_string())),
+            _ => error
+                .downcast_ref()
+                .cloned()
+                .unwrap_or_else(|| LuaError::Message(error.to_string())),
         }
     }
 }
 
-impl From<Fault> for mlua::Error {
-    fn from(fault: Fault) -> mlua::Error {
+impl From<LuaError> for mlua::Error {
+    fn from(fault: LuaError) -> mlua::Error {
         mlua::Error::external(fault)
     }
 }
 
-impl From<Fault> for Failure {
-    fn from(fault: Fault) -> Failure {
+impl From<LuaError> for Failure {
+    fn from(fault: LuaError) -> Failure {
         match fault {
-            Fault::Reply(failure) => failure,
+            LuaError::Reply(failure) => failure,
             other => Failure::generic(other.to_string()),
         }
     }
 }
 
 /// A line of a script.
-pub(super) struct Place {
+pub(super) struct SourceLine {
     chunk: String,
     line: usize,
 }
 
-impl Place {
+impl SourceLine {
     /// The innermost line on the stack that the user wrote.
-    pub fn current(lua: &Lua) -> Option<Place> {
+    pub fn current(lua: &Lua) -> Option<SourceLine> {
         let frames = (0..).map_while(|level| {
             lua.inspect_stack(level, |frame| {
                 let line = frame.current_line()?;
-                Some(Place { chunk: frame.source().short_src?.into_owned(), line })
+                Some(SourceLine { chunk: frame.source().short_src?.into_owned(), line })
             })
         });
         frames.flatten().find(|place| place.chunk != stdlib::PRELUDE_NAME)
     }
 
     fn prefix(lua: &Lua) -> String {
-        Place::current(lua).map(|place| format!("{place}: ")).unwrap_or_default()
+        SourceLine::current(lua).map(|place| format!("{place}: ")).unwrap_or_default()
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for SourceLine {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}:{}", self.chunk, self.line)
     }
@@ -154,8 +159,8 @@ impl Caught {
     /// Meant for a message handler, while the stack is as it was when `thrown` was thrown.
     pub fn new(lua: &Lua, thrown: Value) -> Caught {
         match thrown {
-            Value::Error(error) => match Fault::from(&*error) {
-                Fault::Reply(failure) => Caught::Reply(failure),
+            Value::Error(error) => match LuaError::from(&*error) {
+                LuaError::Reply(failure) => Caught::Reply(failure),
                 fault => Caught::Text(fault.to_string().into()),
             },
             Value::String(text) => Caught::Text(match str::from_utf8(&text.as_bytes()) {
@@ -190,11 +195,11 @@ impl Caught {
     }
 }
 
-/// Rewords a message of Luau's, and blames the script for what the prelude did on its behalf.
+/// Rewords a Luau message as Lua 5.1 has it. An error in the prelude gets the script's line.
 fn restate(lua: &Lua, text: &str) -> String {
     match text.split_once(": ") {
         Some((place, message)) if place.starts_with(stdlib::PRELUDE_NAME) => {
-            Place::prefix(lua) + &dialect::reword(message)
+            SourceLine::prefix(lua) + &dialect::reword(message)
         }
         Some((place, message)) => format!("{place}: {}", dialect::reword(message)),
         None => dialect::reword(text).into_owned(),

@@ -4,7 +4,7 @@ use super::error::LoadError;
 use crate::resp::split_words;
 
 bitflags::bitflags! {
-    /// What a script says of itself, so that it can be refused before it starts rather than halfway.
+    /// The flags that a script declares, so that it can be refused before it starts, not halfway.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct Flags: u8 {
         const NO_WRITES = 1;
@@ -94,7 +94,7 @@ pub(super) fn of_library(source: &[u8]) -> Result<(String, &[u8]), LoadError> {
     Ok((name, body))
 }
 
-/// The name of a library or a function. Redis has the one error for both.
+/// Validates the name of a library or a function. Redis gives the same error for both.
 pub(super) fn checked_name(name: &[u8]) -> Result<String, &'static str> {
     if name.is_empty() || !name.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'_') {
         return Err("Library names can only contain letters, numbers, or underscores(_) and must \
@@ -103,7 +103,7 @@ pub(super) fn checked_name(name: &[u8]) -> Result<String, &'static str> {
     Ok(String::from_utf8_lossy(name).into_owned())
 }
 
-/// The rest keeps the line break, so that its lines keep their numbers.
+/// Splits off the first line. The rest starts with the line break, which keeps line numbers right.
 fn first_line(source: &[u8]) -> Option<(&[u8], &[u8])> {
     memchr::memchr(b'\n', source).map(|end| source.split_at(end))
 }

@@ -5,10 +5,10 @@ use std::time::Instant;
 
 use scoped_tls_hkt::scoped_thread_local;
 
-use super::error::{Fault, Result};
+use super::error::{LuaError, Result};
 use crate::resp::{Frame, Protocol};
 
-/// How many calls, returns and turns of a loop pass between two questions to the host.
+/// How many calls, returns and loop iterations pass between two calls of [`Host::killed`].
 const STEPS_PER_CHECK: u32 = 256;
 
 bitflags::bitflags! {
@@ -29,8 +29,8 @@ pub trait Host {
 
     fn replicate_to(&mut self, targets: Targets);
 
-    /// Asked many times a millisecond: the error to end the script with, if it has been killed.
-    /// A host whose time limit has passed does its other work here.
+    /// The error to end the script with, if it has been killed. This is called many times a
+    /// millisecond, and a host whose time limit has passed does its other work in it.
     fn killed(&mut self) -> Option<&'static str>;
 
     /// How many bytes the script may allocate.
@@ -47,18 +47,18 @@ pub(super) fn lend<R>(host: &mut dyn Host, run: impl FnOnce() -> R) -> R {
 
 pub(super) fn with_host<R>(action: impl FnOnce(&mut dyn Host) -> Result<R>) -> Result<R> {
     if !HOST.is_set() {
-        return Err(Fault::reply("the server cannot be used while a library loads"));
+        return Err(LuaError::reply("the server cannot be used while a library loads"));
     }
     HOST.with(|host| action(host))
 }
 
-/// What the functions of one virtual machine know of the run in progress.
+/// The state of the current run, shared by the functions of one virtual machine.
 #[derive(Default)]
 pub(super) struct Run {
     /// The protocol of the replies that the script gets.
     pub protocol: Cell<Protocol>,
     allowance: Cell<usize>,
-    /// When a library, which loads without a host, has taken too long.
+    /// The time limit for loading a library, which runs without a host.
     deadline: Cell<Option<Instant>>,
     steps_left: Cell<u32>,
 }
@@ -86,10 +86,11 @@ impl Run {
         Ok(())
     }
 
-    /// A step of an encoder whose output, which Lua's allocator does not see, has `len` bytes.
+    /// Counts a step of an encoder, and checks the `len` bytes of its output against the memory
+    /// limit, because Lua's allocator does not see them.
     pub fn step_with_output(&self, len: usize) -> Result<()> {
         if len > self.allowance.get() {
-            return Err(Fault::OutOfMemory);
+            return Err(LuaError::OutOfMemory);
         }
         self.step()
     }
@@ -97,12 +98,12 @@ impl Run {
     #[cold]
     fn check(&self) -> Result<()> {
         if self.deadline.get().is_some_and(|deadline| Instant::now() >= deadline) {
-            return Err(Fault::reply("FUNCTION LOAD timeout"));
+            return Err(LuaError::reply("FUNCTION LOAD timeout"));
         }
         if HOST.is_set()
             && let Some(error) = HOST.with(|host| host.killed())
         {
-            return Err(Fault::reply(error));
+            return Err(LuaError::reply(error));
         }
         self.steps_left.set(STEPS_PER_CHECK);
         Ok(())

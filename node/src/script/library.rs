@@ -16,7 +16,7 @@ use super::header;
 use super::register::Loader;
 use super::vm::Script;
 
-/// What becomes of a library whose name a new one has.
+/// What happens when a library with the same name is already loaded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OnConflict {
     Refuse,
@@ -46,7 +46,7 @@ impl Library {
 
 #[derive(Default)]
 pub struct Libraries {
-    /// Made for the first library, so that a server that has none pays nothing.
+    /// Created for the first library, so that a server without any has no virtual machine.
     loader: Option<Loader>,
     libraries: BTreeMap<String, Library>,
     /// By name in lower case.

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use mlua::{Function, RegistryKey, Table, Value};
 
 use super::call::Call;
-use super::error::{Fault, LoadError, Result};
+use super::error::{LoadError, LuaError, Result};
 use super::header::{Flags, checked_name};
 use super::vm::{Kind, Script, Vm};
 use super::{api, dialect};
@@ -107,12 +107,12 @@ impl Loader {
 fn register(call: &Call, registry: &Registry) -> Result<()> {
     let mut registry = registry.borrow_mut();
     let registered = registry.as_mut().ok_or_else(|| {
-        Fault::reply("redis.register_function can only be called on FUNCTION LOAD command")
+        LuaError::reply("redis.register_function can only be called on FUNCTION LOAD command")
     })?;
     let function = match (call.len(), call.get(1)) {
         (1, Some(Value::Table(fields))) => named_arguments(call, fields)?,
         (1, _) => {
-            return Err(Fault::reply(
+            return Err(LuaError::reply(
                 "calling redis.register_function with a single argument is only applicable to Lua \
                  table (representing named arguments).",
             ));
@@ -122,13 +122,15 @@ fn register(call: &Call, registry: &Registry) -> Result<()> {
             let callback = callback(&call.args[1], "second argument")?;
             registration(call, &name, callback, Flags::empty(), None)?
         }
-        _ => return Err(Fault::reply("wrong number of arguments to redis.register_function")),
+        _ => return Err(LuaError::reply("wrong number of arguments to redis.register_function")),
     };
     if registered.len() >= MAX_FUNCTIONS {
-        return Err(Fault::reply(&format!("a library may have at most {MAX_FUNCTIONS} functions")));
+        return Err(LuaError::reply(&format!(
+            "a library may have at most {MAX_FUNCTIONS} functions"
+        )));
     }
     match registered.insert(function.name.to_ascii_lowercase(), function) {
-        Some(_) => Err(Fault::reply("Function already exists in the library")),
+        Some(_) => Err(LuaError::reply("Function already exists in the library")),
         None => Ok(()),
     }
 }
@@ -139,18 +141,18 @@ fn named_arguments(call: &Call, fields: &Table) -> Result<Registration> {
     for field in fields.pairs::<Value, Value>() {
         let (key, value) = field?;
         let key = call.text_of(&key)?.ok_or_else(|| {
-            Fault::reply("named argument key given to redis.register_function is not a string")
+            LuaError::reply("named argument key given to redis.register_function is not a string")
         })?;
         match &key.to_ascii_lowercase()[..] {
             b"function_name" => name = Some(text(call, &value, "function_name argument given")?),
             b"description" => description = Some(text(call, &value, "description argument given")?),
             b"callback" => function = Some(callback(&value, "callback argument given")?),
             b"flags" => flags = flag_list(&value)?,
-            _ => return Err(Fault::reply("unknown argument given to redis.register_function")),
+            _ => return Err(LuaError::reply("unknown argument given to redis.register_function")),
         }
     }
     let missing =
-        |what| Fault::reply(&format!("redis.register_function must get a {what} argument"));
+        |what| LuaError::reply(&format!("redis.register_function must get a {what} argument"));
     let name = name.ok_or_else(|| missing("function name"))?;
     registration(call, &name, function.ok_or_else(|| missing("callback"))?, flags, description)
 }
@@ -162,7 +164,7 @@ fn registration(
     flags: Flags,
     description: Option<Vec<u8>>,
 ) -> Result<Registration> {
-    let name = checked_name(name).map_err(Fault::reply)?;
+    let name = checked_name(name).map_err(LuaError::reply)?;
     Ok(Registration {
         name,
         callback: call.lua.create_registry_value(callback)?,
@@ -172,30 +174,31 @@ fn registration(
 }
 
 fn text(call: &Call, value: &Value, role: &str) -> Result<Vec<u8>> {
-    /// Names and descriptions are copied out of the memory that the limit watches.
+    /// The limit on a name or a description, whose copy does not count toward Lua's memory limit.
     const MAX_BYTES: usize = 16 << 10;
     let problem = match call.text_of(value)? {
         Some(text) if text.len() <= MAX_BYTES => return Ok(text.to_vec()),
         Some(_) => format!("must be at most {MAX_BYTES} bytes long"),
         None => "must be a string".into(),
     };
-    Err(Fault::reply(&format!("{role} to redis.register_function {problem}")))
+    Err(LuaError::reply(&format!("{role} to redis.register_function {problem}")))
 }
 
 fn callback(value: &Value, role: &str) -> Result<Function> {
-    let wrong = || Fault::reply(&format!("{role} to redis.register_function must be a function"));
+    let wrong =
+        || LuaError::reply(&format!("{role} to redis.register_function must be a function"));
     value.as_function().cloned().ok_or_else(wrong)
 }
 
 fn flag_list(value: &Value) -> Result<Flags> {
     let list = value.as_table().ok_or_else(|| {
-        Fault::reply(
+        LuaError::reply(
             "flags argument to redis.register_function must be a table representing function flags",
         )
     })?;
     list.sequence_values::<Value>().try_fold(Flags::empty(), |flags, name| {
         let name = name?.as_string().map(|name| name.as_bytes().to_ascii_lowercase());
         let flag = name.and_then(|name| Flags::named(&name));
-        Ok(flags | flag.ok_or_else(|| Fault::reply("unknown flag given"))?)
+        Ok(flags | flag.ok_or_else(|| LuaError::reply("unknown flag given"))?)
     })
 }

@@ -10,7 +10,7 @@ use mlua::{
     VmState,
 };
 
-use super::error::{Caught, Failure, Fault, Place};
+use super::error::{Caught, Failure, LuaError, SourceLine};
 use super::header::Flags;
 use super::host::{self, Host, Run};
 use super::{api, convert, stdlib};
@@ -26,12 +26,12 @@ pub(super) enum Kind {
 /// An error that nothing caught.
 pub(super) struct Uncaught {
     pub failure: Failure,
-    place: Option<Place>,
+    place: Option<SourceLine>,
 }
 
 impl From<mlua::Error> for Uncaught {
     fn from(error: mlua::Error) -> Uncaught {
-        Uncaught { failure: Fault::from(error).into(), place: None }
+        Uncaught { failure: LuaError::from(error).into(), place: None }
     }
 }
 
@@ -61,7 +61,7 @@ impl Vm {
         let slot = Rc::clone(&uncaught);
         let handler = lua.create_function(move |lua, thrown| {
             let failure = Caught::new(lua, thrown).into_failure();
-            slot.replace(Some(Uncaught { failure, place: Place::current(lua) }));
+            slot.replace(Some(Uncaught { failure, place: SourceLine::current(lua) }));
             Ok(())
         })?;
         let watched = Rc::clone(&run);
@@ -73,8 +73,8 @@ impl Vm {
         Ok(Vm { lua, run, globals, kind, xpcall, handler, uncaught, keys_name, argv_name })
     }
 
-    /// Calls `function` within the limits. What is done before and after has no limit on memory,
-    /// and so cannot fail for what a script has left behind.
+    /// Calls `function` under the memory and time limits. The memory limit applies only during the
+    /// call, so that garbage left by a script cannot make the work around it fail.
     pub fn call(
         &self,
         function: impl IntoLua,
@@ -83,7 +83,8 @@ impl Vm {
         deadline: Option<Instant>,
     ) -> Result<Value, Uncaught> {
         self.run.start(allowance, deadline);
-        // The collector lets the heap double between cycles, which is not the script's doing.
+        // The collector lets the heap double between cycles, which must not count against the
+        // script.
         let held = self.lua.used_memory();
         self.lua.set_memory_limit(held.saturating_mul(2).saturating_add(allowance))?;
         let outcome = self.xpcall.call::<(bool, Value)>((function, &self.handler, args));
@@ -131,7 +132,7 @@ impl Script {
         &self.name
     }
 
-    /// `None` for a script without a `#!` line, of which nothing is known until it runs.
+    /// The declared flags, or `None` for a script without a `#!` line.
     pub fn flags(&self) -> Option<Flags> {
         self.flags
     }

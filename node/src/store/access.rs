@@ -1,4 +1,4 @@
-//! What eviction remembers of a key's use, in three bytes.
+//! The LRU or LFU data of a key, in three bytes.
 //!
 //! Under the LFU policies they hold a logarithmic counter and the minute it last decayed;
 //! otherwise the second of the latest use. Both clocks wrap around.
@@ -11,7 +11,7 @@ const NEW_COUNTER: u8 = 5;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct AccessStamp(pub(super) [u8; 3]);
 
-/// What is being recorded.
+/// What a key's stamp records: recency for the LRU policies, or frequency for the LFU ones.
 #[derive(Clone, Copy, Debug)]
 pub enum Usage {
     Recency,
@@ -19,7 +19,7 @@ pub enum Usage {
 }
 
 impl AccessStamp {
-    /// The record of a key that has just been made.
+    /// The stamp of a new key.
     #[inline]
     pub fn new(usage: Usage, now_ms: i64) -> AccessStamp {
         match usage {
@@ -53,7 +53,7 @@ impl AccessStamp {
         counter.saturating_sub(decay.try_into().unwrap_or(u8::MAX))
     }
 
-    /// The record after one more use.
+    /// The stamp after one more access to the key.
     #[inline]
     pub fn touched(self, usage: Usage, now_ms: i64, rng: &mut fastrand::Rng) -> AccessStamp {
         let Usage::Frequency { log_factor, decay_minutes } = usage else {

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::bitmap;
 
-/// What becomes of a value that its field cannot hold.
+/// What happens to a value that does not fit its field: the OVERFLOW option of BITFIELD.
 #[derive(Clone, Copy, Debug)]
 pub enum Overflow {
     Wrap,
@@ -28,7 +28,8 @@ impl IntType {
         self.width
     }
 
-    /// The value that storing `value` leaves. An unsigned type takes a negative one as a `u64`.
+    /// The value that the field holds after `value` is stored. An unsigned type reads a negative
+    /// `value` as a `u64`.
     pub fn convert(self, value: i64, overflow: Overflow) -> Option<i64> {
         self.fit(if self.signed { value.into() } else { value.cast_unsigned().into() }, overflow)
     }
@@ -71,7 +72,7 @@ impl Field {
         bitmap::len_to_hold(self.offset + u64::from(self.int.width) - 1)
     }
 
-    /// Bits past the end are clear.
+    /// Reads the field. Bits past the end of the string read as zero.
     pub fn get(self, bytes: &[u8]) -> i64 {
         self.int.extend((self.window(bytes) >> self.shift()) as u64)
     }
@@ -88,7 +89,7 @@ impl Field {
         (self.offset / 8) as usize
     }
 
-    /// The sixteen bytes from the field's first.
+    /// The sixteen bytes that start at the field's first byte.
     fn window(self, bytes: &[u8]) -> u128 {
         let present = bytes.get(self.first_byte()..).unwrap_or_default();
         let mut window = [0; 16];

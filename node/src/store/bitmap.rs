@@ -3,7 +3,7 @@
 use std::iter;
 use std::ops::Range;
 
-/// Bits past the end are clear.
+/// Reads one bit. Bits past the end of the string read as zero.
 pub fn get(bytes: &[u8], index: u64) -> bool {
     bytes.get(byte_of(index)).is_some_and(|byte| byte & mask_of(index) != 0)
 }

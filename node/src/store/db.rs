@@ -1,24 +1,24 @@
 //! One database: a table for each slot.
 //!
 //! A database stores and finds entries, expired or not. What an expired entry means to a command
-//! depends on the node's role, and is decided above.
+//! depends on the node's role, so the caller decides that.
 
 mod directory;
 mod expiry;
 mod provisional;
 mod scan;
+mod sizes;
 mod slot_capture;
 mod snapshot;
-mod weight;
 
 use self::directory::Directory;
 use self::expiry::Sweep;
 use self::provisional::is_marker;
+use self::sizes::Sizes;
 use self::slot_capture::SlotCapture;
 use self::snapshot::Capture;
-use self::weight::Weights;
-use super::census::Census;
 use super::key::Address;
+use super::key_counts::KeyCounts;
 use super::prefetch::prefetch;
 use super::table;
 use super::{AccessStamp, Entry, Value, reclaim};
@@ -37,15 +37,15 @@ pub struct Position {
 #[derive(Default)]
 pub struct Db {
     slots: Directory,
-    keys: Census,
-    volatile: Census,
+    keys: KeyCounts,
+    volatile: KeyCounts,
     /// The sum of all expiries, for their mean.
     expiry_sum_ms: i128,
     sweep: Sweep,
-    weights: Weights,
+    sizes: Sizes,
     capture: Capture,
     slot_captures: Vec<SlotCapture>,
-    /// Never empty.
+    /// The slots whose keys are hidden from clients. It is `None` rather than an empty set.
     provisional: Option<Box<SlotSet>>,
 }
 
@@ -76,7 +76,7 @@ impl Db {
         self.slots[slot.index()].table.iter()
     }
 
-    /// All that clients can see.
+    /// The entries that clients can see, which are those outside provisional slots.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.keys
             .candidates(0)
@@ -107,7 +107,7 @@ impl Db {
         self.slots[position.slot.index()].table.get(position.at)
     }
 
-    /// Records a use, which is no change as far as a snapshot is concerned.
+    /// Updates a key's access stamp. A snapshot does not count that as a change to the entry.
     #[inline]
     pub fn touch(&mut self, position: Position, update: impl FnOnce(AccessStamp) -> AccessStamp) {
         let entry = self.slots[position.slot.index()].table.get_mut(position.at);
@@ -129,7 +129,7 @@ impl Db {
             reclaim::release(old);
         }
         if entry.memory_usage() != old_bytes {
-            self.reweigh(position, old_bytes);
+            self.update_size(position, old_bytes);
         }
         self.count_expiry(position.slot, old_expiry, expires_at_ms);
     }
@@ -152,12 +152,12 @@ impl Db {
         old.is_some()
     }
 
-    /// Adds an entry whose key is absent, and has this address.
+    /// Adds an entry. Its key must be absent, and `address` must be that key's.
     #[inline]
     pub fn insert_new(&mut self, mut entry: Entry, address: Address) -> Position {
         let (slot, bytes) = (address.slot, entry.memory_usage());
         self.close_value();
-        self.weights.reindex(slot, &entry, 0, bytes);
+        self.sizes.reindex(slot, &entry, 0, bytes);
         self.slots[slot.index()].bytes += bytes;
         self.capture.exclude(&mut entry);
         self.note_presence(slot, &entry, true);
@@ -173,7 +173,7 @@ impl Db {
         let mut entry = keys.table.remove(position.at);
         let bytes = entry.memory_usage();
         keys.bytes -= bytes;
-        self.weights.reindex(position.slot, &entry, bytes, 0);
+        self.sizes.reindex(position.slot, &entry, bytes, 0);
         self.capture.preserve(&mut entry);
         self.note_presence(position.slot, &entry, false);
         self.keys.remove(position.slot);
@@ -186,8 +186,8 @@ impl Db {
         self.find(key, Address::of(key)).map(|position| self.remove(position)).is_some()
     }
 
-    /// Starts loading the entries at these addresses. Each of the hops to an entry is made
-    /// for all of them before the next, so that their cache misses overlap.
+    /// Prefetches the entries at these addresses. Each pointer on the way to an entry is followed
+    /// for all addresses before the next one, so that their cache misses overlap.
     #[inline]
     pub fn prefetch(&self, addresses: impl Iterator<Item = Address> + Clone) {
         let tables = addresses.map(|at| (&self.slots[at.slot.index()], at.hash));
@@ -197,30 +197,30 @@ impl Db {
         tables.for_each(|(keys, hash)| keys.table.prefetch_item(hash, 2));
     }
 
-    /// For a change whose size is taken later.
+    /// Borrows an entry for a change. Its new size is counted later; see `sizes`.
     #[inline]
     fn open_entry(&mut self, position: Position) -> &mut Entry {
         self.close_other(position);
-        let (entry, weights) = self.entry_mut(position);
-        weights.open(position, entry);
+        let (entry, sizes) = self.entry_mut(position);
+        sizes.open(position, entry);
         entry
     }
 
     #[inline]
-    fn entry_mut(&mut self, position: Position) -> (&mut Entry, &mut Weights) {
+    fn entry_mut(&mut self, position: Position) -> (&mut Entry, &mut Sizes) {
         let entry = self.slots[position.slot.index()].table.get_mut(position.at);
         self.capture.preserve(entry);
         if !self.slot_captures.is_empty() {
-            slot_capture::settle(&mut self.slot_captures, position.slot, entry, true);
+            slot_capture::preserve(&mut self.slot_captures, position.slot, entry, true);
         }
-        (entry, &mut self.weights)
+        (entry, &mut self.sizes)
     }
 
-    /// An entry is coming or going.
+    /// Does the bookkeeping for an entry that is being added or removed.
     #[inline]
     fn note_presence(&mut self, slot: Slot, entry: &Entry, is_new: bool) {
         if !self.slot_captures.is_empty() {
-            slot_capture::settle(&mut self.slot_captures, slot, entry, !is_new);
+            slot_capture::preserve(&mut self.slot_captures, slot, entry, !is_new);
         }
         if is_marker(entry.key(), slot) {
             self.set_provisional(slot, is_new);

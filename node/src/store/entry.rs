@@ -18,7 +18,7 @@ use super::prefetch::prefetch;
 use super::table::Item;
 use super::value::{Value, ValueRef};
 
-/// The entry holds a [`Value`], not a string in line.
+/// The entry holds a [`Value`], not an inline string.
 const OBJECT: u8 = 1;
 /// The entry ends with an expiry.
 const VOLATILE: u8 = 2;
@@ -32,8 +32,8 @@ const EXPIRY_SIZE: usize = size_of::<i64>();
 struct Header {
     flags: u8,
     access: [u8; 3],
-    /// With [`OBJECT`], the length of the key. Otherwise that in the low half, and the length of
-    /// the string in the high half.
+    /// With [`OBJECT`], the length of the key. Otherwise the low half is the length of the key, and
+    /// the high half is the length of the string.
     lengths: u32,
 }
 
@@ -135,7 +135,7 @@ impl Entry {
         self.object().map_or_else(|| ValueRef::String(self.key_and_string().1), Value::as_ref)
     }
 
-    /// The value, to be changed. A string in line moves to a buffer of its own, which can grow.
+    /// Borrows the value for a change. An inline string first moves to a buffer that can grow.
     pub fn value_mut(&mut self) -> &mut Value {
         if self.object().is_none() {
             let (key, string) = self.key_and_string();
@@ -158,8 +158,8 @@ impl Entry {
         if header.has(OBJECT) || end - start != string.len() {
             return Some(self.rebuild(Entry::string(self.key(), string, expires_at_ms)));
         }
-        // SAFETY: the string in line has this length, and cannot overlap a shared slice while
-        // `self` is borrowed exclusively.
+        // SAFETY: the inline string has this length, and cannot overlap a shared slice while `self`
+        // is borrowed exclusively.
         unsafe { ptr::copy_nonoverlapping(string.as_ptr(), self.at(start), string.len()) };
         self.set_expiry(expires_at_ms);
         None
@@ -217,7 +217,7 @@ impl Entry {
         self.header_mut().access = access.0;
     }
 
-    /// Differs from its database's mark while a snapshot still needs the entry.
+    /// The snapshot bit. It differs from the database's while a snapshot still needs the entry.
     #[inline]
     pub(super) fn mark(&self) -> bool {
         self.header().has(MARK)
@@ -235,14 +235,15 @@ impl Entry {
         self.header().layout().size()
     }
 
-    /// The value, unless it is a string in line.
+    /// The value, unless it is an inline string.
     #[inline]
     pub(super) fn object(&self) -> Option<&Value> {
         // SAFETY: with this flag a value follows the header.
         self.header().has(OBJECT).then(|| unsafe { self.0.add(1).cast().as_ref() })
     }
 
-    /// Becomes `new` but for the access and the mark, and returns the old entry.
+    /// Replaces this entry with `new`, keeping the access stamp and the mark. Returns the old
+    /// entry.
     fn rebuild(&mut self, mut new: Entry) -> Entry {
         new.set_access(self.access());
         new.set_mark(self.mark());

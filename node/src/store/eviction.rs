@@ -1,9 +1,9 @@
 //! Chooses keys to evict.
 //!
-//! An exact order of use would cost two pointers a key. Instead a few keys are sampled each time,
-//! and the most evictable of all those seen are remembered in a small pool, which comes close.
+//! An exact LRU order would cost two pointers per key. Instead each eviction samples a few keys,
+//! and a small pool remembers the best candidates seen so far, which approximates that order.
 
-use super::census::Lot;
+use super::key_counts::RandomRank;
 use super::{Db, Entry, Keyspace};
 use crate::slot::Slot;
 
@@ -17,7 +17,7 @@ pub struct Eviction {
     pub samples: usize,
 }
 
-/// What makes one key go before another.
+/// The criterion by which keys are ordered for eviction.
 #[derive(Clone, Copy, Debug)]
 pub enum Rank {
     Recency,
@@ -28,7 +28,8 @@ pub enum Rank {
 
 #[derive(Default)]
 pub struct EvictionPool {
-    /// Databases and keys, as they ranked when sampled, the most evictable last.
+    /// The score, database and key of each candidate when it was sampled. The best candidate is
+    /// last.
     candidates: Vec<(i64, usize, Box<[u8]>)>,
 }
 
@@ -67,7 +68,7 @@ impl EvictionPool {
 }
 
 impl Eviction {
-    /// Higher goes first. `None` if the entry may not be evicted.
+    /// The entry with the highest score is evicted first. `None` if the policy protects this one.
     fn score(self, entry: &Entry, now_ms: i64) -> Option<i64> {
         if self.only_volatile {
             entry.expires_at_ms()?;
@@ -88,8 +89,8 @@ impl Eviction {
         rng: &mut fastrand::Rng,
     ) -> Option<(usize, &'a Entry)> {
         let evictable = if self.only_volatile { Db::volatile_len } else { Db::len };
-        let mut lot = Lot::draw(keyspace.dbs().iter().map(evictable).sum(), rng)?;
-        let db = keyspace.dbs().iter().position(|db| lot.falls_in(evictable(db)))?;
+        let mut chosen = RandomRank::draw(keyspace.dbs().iter().map(evictable).sum(), rng)?;
+        let db = keyspace.dbs().iter().position(|db| chosen.falls_in(evictable(db)))?;
         let entry = if self.only_volatile { Db::random_volatile } else { Db::random };
         Some((db, entry(&keyspace[db], rng)?))
     }

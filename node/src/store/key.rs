@@ -1,4 +1,4 @@
-//! A key together with where it belongs, worked out once per command.
+//! The slot and the hash of a key, which are computed once per command.
 
 use std::hash::{BuildHasher, Hasher};
 use std::sync::LazyLock;
@@ -7,7 +7,7 @@ use foldhash::quality::RandomState;
 
 use crate::slot::Slot;
 
-/// Different in every process, so that clients cannot choose keys that collide.
+/// The hash seed differs in every process, so that clients cannot choose keys that collide.
 static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::default);
 
 /// The slot of a key, and its hash within the slot's table.

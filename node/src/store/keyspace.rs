@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 use super::{Db, Entry, reclaim};
 use crate::memory::Exemption;
 
-/// Bytes of entries that one step of a snapshot passes: well under a millisecond's work.
+/// How many bytes of entries one step of a snapshot visits: well under a millisecond's work.
 const SNAPSHOT_STEP: usize = 128 * 1024;
 
 pub struct Keyspace {
@@ -48,13 +48,13 @@ impl Keyspace {
         }
     }
 
-    /// Puts a database that was filled elsewhere in the place of one.
+    /// Replaces a database with one that was filled elsewhere, such as by loading a file.
     pub fn replace(&mut self, db: usize, new: Db) {
         let old = std::mem::replace(&mut self.dbs[db], new);
         if old.is_captured() { self.flushed.push(old) } else { reclaim::release_db(old) }
     }
 
-    /// Starts a snapshot of this instant. None may be running.
+    /// Starts a snapshot of the data as it is now. No other snapshot may be running.
     pub fn begin_snapshot(&mut self) {
         assert!(!self.is_snapshotting(), "one snapshot runs at a time");
         for (number, db) in self.dbs.iter_mut().enumerate().filter(|(_, db)| !db.is_empty()) {

@@ -125,7 +125,7 @@ impl List {
         self.insert(index, element, limits);
     }
 
-    /// Removes the element at one end, after showing it to `read`.
+    /// Passes the element at one end to `read`, and then removes it.
     pub fn pop<T>(&mut self, end: End, read: impl FnOnce(&[u8]) -> T) -> Option<T> {
         if let (End::Right, Form::Chunks { chunks, .. }) = (end, &mut self.0)
             && let Some(item) = Arc::make_mut(chunks).try_pop_last()
@@ -181,7 +181,8 @@ impl List {
         }
     }
 
-    /// Waits until half the limit, so that a list that hovers around it does not convert each time.
+    /// Converts to the flat encoding only at half its limit, so that a list whose size hovers
+    /// around the limit does not convert on every write.
     fn flatten_if_small(&mut self) {
         if let Form::Chunks { chunks, list_size } = &self.0
             && FlatLimits::fits_list(*list_size, 2 * chunks.len(), 2 * chunks.item_bytes())

@@ -8,7 +8,6 @@
 mod access;
 pub mod bitfield;
 pub mod bitmap;
-mod census;
 mod containers;
 mod db;
 mod entry;
@@ -17,6 +16,7 @@ pub mod geo;
 mod hash;
 pub mod hyperloglog;
 mod key;
+mod key_counts;
 mod keyspace;
 mod list;
 mod prefetch;

@@ -1,5 +1,5 @@
-//! Frees big things on a thread of their own, so that deleting one takes no longer than deleting
-//! a small one.
+//! Lazy freeing: big values are freed on a background thread, so that deleting one takes no longer
+//! than deleting a small one.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{LazyLock, mpsc};
@@ -9,7 +9,7 @@ use super::stream::Group;
 use super::table::Table;
 use super::{Db, Entry, ValueRef};
 
-/// Up to these sizes, freeing costs less than handing over.
+/// Up to these sizes, freeing a value here costs less than sending it to the thread.
 const MAX_INLINE_ELEMENTS: usize = 128;
 const MAX_INLINE_STRING: usize = 8 << 20;
 
@@ -76,7 +76,7 @@ pub(super) fn release_table(table: Table<Entry>) {
     send(Box::new(table), keys);
 }
 
-/// For what holds no key of the keyspace.
+/// Frees temporary data in the background. It does not count as a freed key.
 pub(super) fn release_scratch(scratch: impl Send + 'static) {
     send(Box::new(scratch), 0);
 }

@@ -211,7 +211,7 @@ impl SortedSet {
 struct Ranks<'a> {
     set: &'a SortedSet,
     ranks: Range<usize>,
-    /// What is left of the leaf at each end. A leaf can only be read forwards.
+    /// The unread pairs of the leaf at each end of the range. A leaf can only be read forwards.
     front: PairIter<'a>,
     back: Vec<(Item<'a>, Item<'a>)>,
 }

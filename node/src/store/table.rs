@@ -38,7 +38,7 @@ pub trait Item {
 
 #[repr(C, align(64))]
 struct Bucket<T> {
-    /// One for each cell, zero where it is empty.
+    /// A byte of the hash of each cell's item, or zero where the cell is empty.
     tags: [u8; 8],
     cells: [Option<T>; CELLS],
     overflow: Option<Box<Bucket<T>>>,
@@ -176,7 +176,7 @@ impl<T: Item> Table<T> {
 
     /// Any item, each about as likely as the others.
     pub fn random(&self, rng: &mut fastrand::Rng) -> Option<&T> {
-        // Drawing again after a miss keeps items in thin buckets from being favoured.
+        // Drawing again after a miss keeps items in sparse buckets from being favoured.
         let draw = || {
             let bucket = self.bucket(rng.usize(..self.buckets()));
             bucket.items().nth(rng.usize(..bucket.items().count().max(3 * MAX_LOAD)))
@@ -192,8 +192,8 @@ impl<T: Item> Table<T> {
         }
     }
 
-    /// Starts loading the item that `hash` probably names, if it is within the first `links` of its
-    /// chain, or else the next link.
+    /// Prefetches the item that probably has `hash`, if it is within the first `links` buckets of
+    /// its chain. Otherwise prefetches the next bucket of the chain.
     #[inline]
     pub fn prefetch_item(&self, hash: u64, links: usize) {
         let Some(mut link) = self.home(hash).map(|index| self.bucket(index)) else { return };
@@ -275,7 +275,7 @@ impl<T: Item> Table<T> {
         }
         let segment = self.segment_mut(new);
         if segment.len() == segment.capacity() {
-            // Four steps to each doubling, as the allocator's size classes have.
+            // Capacity grows in four steps per doubling, like the allocator's size classes.
             segment.reserve_exact(((new + 1).next_power_of_two() / 8).max(1));
         }
         segment.push(Bucket::default());
@@ -311,7 +311,7 @@ fn lower_half(index: usize) -> usize {
     index - (1 << index.ilog2())
 }
 
-/// Taken from the top of the hash, which names no bucket.
+/// A tag comes from the top bits of the hash, which are not used to choose a bucket.
 #[inline]
 fn tag(hash: u64) -> u8 {
     ((hash >> 56) as u8).max(1)

@@ -10,7 +10,7 @@ use crate::number::parse_i64;
 
 #[derive(Clone)]
 pub enum Value {
-    /// A string too long to keep in line, or one that is changed in place.
+    /// A string that is too long to store inline, or that is changed in place.
     String(Arc<Vec<u8>>),
     List(List),
     Set(Set),
@@ -19,7 +19,7 @@ pub enum Value {
     Stream(Stream),
 }
 
-/// A value as it is read, however it is kept.
+/// A borrowed value. A string looks the same whether it is inline or not.
 #[derive(Clone, Copy)]
 pub enum ValueRef<'a> {
     String(&'a [u8]),
@@ -41,7 +41,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// As TYPE says it.
+    /// The name that TYPE replies with.
     pub fn name(self) -> &'static str {
         match self {
             Kind::String => "string",
@@ -101,7 +101,7 @@ macro_rules! collections {
         }
 
         impl Entry {
-            /// As OBJECT ENCODING says it.
+            /// The name that OBJECT ENCODING replies with.
             pub fn encoding(&self) -> &'static str {
                 const MAX_EMBEDDED: usize = 44;
                 match self.value() {

@@ -31,7 +31,7 @@ impl Manifest {
         Ok(manifest)
     }
 
-    /// In the order in which they are replayed.
+    /// The files, in the order in which they are replayed.
     pub fn parts(&self) -> impl Iterator<Item = &Part> + use<'_> {
         self.base.iter().chain(&self.increments)
     }
@@ -57,7 +57,7 @@ impl Manifest {
             sequence: sequence.filter(|&number| number > 0).ok_or("a seq is not positive")?,
         };
         match field(b"type")? {
-            // History is no longer part of the log.
+            // A history file has been replaced by a rewrite, and is not replayed.
             b"h" => {}
             _ if self.parts().any(|listed| listed.name == part.name) => {
                 return Err("a file is listed twice");

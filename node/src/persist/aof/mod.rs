@@ -11,8 +11,8 @@
 //! longer listed. So a crash at any point leaves a log that replays to a prefix of the writes, and
 //! to all that were synced.
 //!
-//! Commands carry no checksum. [`Records`] is therefore strict about their framing, and tells an end
-//! that a crash can have left, which may be cut off, from damage, which may not.
+//! Commands carry no checksum, so [`Records`] is strict about their framing. It distinguishes a
+//! tail that a crash has torn, which may be truncated, from corruption, which may not.
 
 mod appender;
 mod directory;

@@ -1,4 +1,5 @@
-//! Reads the commands of a log, and the notes between them, which are lines that start with `#`.
+//! Reads the commands of an append-only file, and its annotations (notes): lines that start with
+//! `#`.
 
 use std::io::{self, Read};
 use std::ops::Range;
@@ -12,12 +13,12 @@ const READ_BYTES: u64 = 64 * 1024;
 const MAX_NOTE_BYTES: usize = 1024;
 const POSITION_NOTE: &str = "#POSITION:";
 
-/// Says when the commands after it were written, for `redis-check-aof --truncate-to-timestamp`.
+/// The timestamp annotation, which `redis-check-aof --truncate-to-timestamp` reads.
 pub fn time_note(unix_seconds: i64) -> String {
     format!("#TS:{unix_seconds}\r\n")
 }
 
-/// Says where in a replication stream the commands before it lead.
+/// The annotation that gives the replication ID and offset reached by the commands before it.
 pub fn position_note(Origin { id, offset, db }: &Origin) -> String {
     format!("{POSITION_NOTE}{id} {offset} {db}\r\n")
 }
@@ -31,12 +32,13 @@ fn parse_position(note: &[u8]) -> Option<Origin> {
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Record<'a> {
-    /// It has at least one word.
+    /// A command, which has at least one word.
     Command(SmallVec<[&'a [u8]; 8]>),
-    /// With the position that it gives, if it is that kind of note.
+    /// An annotation, with its replication position if it gives one.
     Note(Option<Origin>),
     End,
-    /// The rest is what a crash can leave: the start of a record, or zeros, or one and then the other.
+    /// The rest of the file is what a crash can leave: a partial record, zeros, or both in that
+    /// order.
     TornEnd,
 }
 
@@ -50,7 +52,7 @@ pub struct Records<R> {
 }
 
 impl<R: Read> Records<R> {
-    /// `offset` is where in its file `input` stands.
+    /// `offset` is the position in the file at which `input` starts.
     pub fn new(input: R, offset: u64) -> Self {
         Self { input, buffer: Vec::new(), start: 0, offset, words: Vec::new() }
     }
@@ -91,7 +93,8 @@ impl<R: Read> Records<R> {
         })
     }
 
-    /// Doubles what there is of the record, so that scanning it again costs its length in all.
+    /// Reads at least as much again as is buffered, so that rescanning a long record takes linear
+    /// time in total.
     fn read_more(&mut self) -> io::Result<bool> {
         self.buffer.drain(..std::mem::take(&mut self.start));
         let wanted = READ_BYTES.max(self.buffer.len() as u64);
@@ -114,8 +117,8 @@ fn is_zeros(bytes: &[u8]) -> bool {
     bytes.iter().all(|&byte| byte == 0)
 }
 
-/// Whether what should be the start of one word runs into whole commands, up to the end. A length
-/// that damage has made larger looks like that, and cutting there would drop all that follows.
+/// Whether the bytes of an unfinished argument end in whole commands. A corrupt length that is too
+/// large looks like that, and truncating the file there would drop all those commands.
 fn ends_in_commands(mut bytes: &[u8]) -> bool {
     let mut words = Vec::new();
     while let Some(found) = memchr::memmem::find(bytes, b"\r\n*") {
@@ -131,9 +134,9 @@ fn ends_in_commands(mut bytes: &[u8]) -> bool {
 }
 
 enum Stop {
-    /// More bytes could make it a record.
+    /// The input ends inside a record that is valid so far.
     Short,
-    /// None could, because of the byte at which the scanner stands.
+    /// The byte at the scanner's position is invalid.
     Unexpected,
 }
 

@@ -7,7 +7,7 @@ const KEYWORDS: [&str; 21] = [
     "nil", "not", "or", "repeat", "return", "then", "true", "until", "while",
 ];
 
-/// Each comes before any that it starts with.
+/// A symbol comes before its prefixes, so that the first match is the longest.
 const SYMBOLS: [&str; 26] = [
     "...", "..", "==", "~=", "<=", ">=", "(", ")", ",", ".", "=", "[", "]", "{", "}", "+", "-",
     "*", "/", "%", "^", "#", "<", ">", ";", ":",
@@ -23,7 +23,7 @@ pub(super) enum Kind {
     Fixed(&'static str),
     Number(f64),
     Text(Vec<u8>),
-    /// A byte that starts no token. The parser says what it wanted instead.
+    /// A byte that starts no token. The parser reports what it expected instead.
     Stray,
     End,
 }

@@ -1,9 +1,9 @@
 //! Lua 5.1 on Luau.
 //!
 //! Source is parsed as Lua 5.1, with that version's syntax errors, and written out again as Luau,
-//! each token on its own line number. On the way, literals are respelled so that both read them
-//! alike, and the operands of `..` go through a function that prints numbers as 5.1 does. Luau's
-//! own syntax never gets past the parser, and neither does bytecode.
+//! with each token on its original line. Literals are rewritten in a form that both languages read
+//! alike, and the operands of `..` go through a function that prints numbers as 5.1 does. The
+//! parser rejects Luau's own syntax, and bytecode.
 
 mod lexer;
 mod output;
@@ -17,7 +17,7 @@ pub(super) use values::{as_number, format_general, number_text, type_name};
 pub(super) use wording::reword;
 
 use super::MAX_SOURCE_BYTES;
-use super::error::{Fault, Result};
+use super::error::{LuaError, Result};
 
 /// Where the registry keeps the prelude's functions that translated code calls.
 pub(super) const SUPPORT: &str = "support";
@@ -60,10 +60,10 @@ pub(super) fn compile(
     environment: Option<&Table>,
 ) -> Result<Function> {
     if source.len() > MAX_SOURCE_BYTES {
-        return Err(Fault::Message(format!("{name}: longer than {MAX_SOURCE_BYTES} bytes")));
+        return Err(LuaError::Message(format!("{name}: longer than {MAX_SOURCE_BYTES} bytes")));
     }
     let translated = parser::translate(source).map_err(|SyntaxError { line, problem }| {
-        Fault::Message(format!("{name}:{line}: {problem}"))
+        LuaError::Message(format!("{name}:{line}: {problem}"))
     })?;
     // Higher levels inline functions, which would change the lines that errors name.
     let compiler = Compiler::new()
@@ -78,7 +78,7 @@ pub(super) fn compile(
     let support: Table = lua.named_registry_value(SUPPORT)?;
     let support: (Function, Function) = (support.raw_get("text")?, support.raw_get("pack")?);
     chunk.call(support).map_err(|error| match error {
-        mlua::Error::SyntaxError { message, .. } => Fault::Message(message),
+        mlua::Error::SyntaxError { message, .. } => LuaError::Message(message),
         other => other.into(),
     })
 }

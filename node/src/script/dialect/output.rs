@@ -23,7 +23,7 @@ enum Insertion {
 pub(super) struct Output {
     code: String,
     line: usize,
-    /// What turned out to be needed only once later tokens had been written.
+    /// Code to insert at earlier positions, whose need is known only after later tokens.
     insertions: Vec<(Position, Insertion)>,
 }
 
@@ -32,7 +32,7 @@ impl Output {
         Output { code: String::new(), line: 1, insertions: Vec::new() }
     }
 
-    /// The place of the token that is next, if it is on `line`.
+    /// Moves the output to `line`, and returns the position at which the next token will start.
     pub fn position(&mut self, line: usize) -> Position {
         self.code.extend(std::iter::repeat_n('\n', line.saturating_sub(self.line)));
         self.line = self.line.max(line);
@@ -59,7 +59,8 @@ impl Output {
         self.code.push(' ');
     }
 
-    /// Makes all since `start` an operand of `..` that is printed as Lua 5.1 prints it.
+    /// Wraps the code since `start`, an operand of `..`, in the call that prints numbers as 5.1
+    /// does.
     pub fn as_text(&mut self, start: Position) {
         self.insertions.push((start, Insertion::CallOfText));
         self.code.push(')');

@@ -12,7 +12,7 @@ use mlua::{IntoLuaMulti, Lua, MultiValue, Nil, Table, Value};
 
 use super::call::{Call, Module};
 use super::dialect;
-use super::error::{Caught, Fault, Result};
+use super::error::{Caught, LuaError, Result};
 use super::host::Run;
 use super::vm::Kind;
 
@@ -47,7 +47,7 @@ fn loadstring(call: &Call) -> Result<MultiValue> {
     let name = call.bytes(if call.get(2).is_some() { 2 } else { 1 })?;
     Ok(match dialect::compile(call.lua, &source, &chunk_name(&name), None) {
         Ok(function) => MultiValue::from_iter([Value::Function(function)]),
-        Err(Fault::Message(problem)) => (Nil, problem).into_lua_multi(call.lua)?,
+        Err(LuaError::Message(problem)) => (Nil, problem).into_lua_multi(call.lua)?,
         Err(fault) => return Err(fault),
     })
 }

@@ -6,7 +6,7 @@ use mlua::{Lua, LuaString, MultiValue, Table, Value};
 
 use crate::script::MAX_DEPTH;
 use crate::script::call::{Call, Module, push_result};
-use crate::script::error::{Fault, Result};
+use crate::script::error::{LuaError, Result};
 use crate::script::host::Run;
 
 /// Tables nested deeper than this are packed as nil, which is what ends a cycle.
@@ -116,12 +116,15 @@ impl Packer<'_> {
 fn unpack(call: &Call, limit: i64, offset: i64) -> Result<MultiValue> {
     let data = call.bytes(1)?;
     if limit < 0 || offset < 0 {
-        return Err(Fault::Message(format!(
+        return Err(LuaError::Message(format!(
             "Invalid request to unpack with offset of {offset} and limit of {limit}."
         )));
     }
     let rest = data.get(offset as usize..).ok_or_else(|| {
-        Fault::Message(format!("Start offset {offset} greater than input length {}.", data.len()))
+        LuaError::Message(format!(
+            "Start offset {offset} greater than input length {}.",
+            data.len()
+        ))
     })?;
     let whole = limit == 0 && offset == 0;
     let mut unpacker = Unpacker { call, rest };
@@ -154,7 +157,7 @@ impl<'a> Unpacker<'a> {
     fn value(&mut self, depth: usize) -> Result<Value> {
         let (len, is_map) = match self.head()? {
             Head::Scalar(value) => return Ok(value),
-            _ if depth >= MAX_DEPTH => return Err(Fault::message("Too much nesting in input.")),
+            _ if depth >= MAX_DEPTH => return Err(LuaError::message("Too much nesting in input.")),
             Head::Array(len) => (len, false),
             Head::Map(len) => (len, true),
         };
@@ -189,7 +192,7 @@ impl<'a> Unpacker<'a> {
             }
             0xdc | 0xdd => return self.unsigned(2 << (tag - 0xdc)).map(Head::Array),
             0xde | 0xdf => return self.unsigned(2 << (tag - 0xde)).map(Head::Map),
-            _ => return Err(Fault::message("Bad data format in input.")),
+            _ => return Err(LuaError::message("Bad data format in input.")),
         };
         Ok(Head::Scalar(Value::Number(number)))
     }
@@ -204,6 +207,6 @@ impl<'a> Unpacker<'a> {
     }
 
     fn take(&mut self, len: usize) -> Result<&'a [u8]> {
-        self.rest.split_off(..len).ok_or_else(|| Fault::message("Missing bytes in input."))
+        self.rest.split_off(..len).ok_or_else(|| LuaError::message("Missing bytes in input."))
     }
 }

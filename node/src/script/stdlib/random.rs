@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use crate::script::call::{Call, Module};
-use crate::script::error::{Fault, Result};
+use crate::script::error::{LuaError, Result};
 
 struct Generator(Cell<u64>);
 
@@ -34,7 +34,7 @@ fn random(call: &Call, fraction: f64) -> Result<f64> {
         0 => return Ok(fraction),
         1 => (1.0, call.integer(1)? as f64),
         2 => (call.integer(1)? as f64, call.integer(2)? as f64),
-        _ => return Err(Fault::message("wrong number of arguments")),
+        _ => return Err(LuaError::message("wrong number of arguments")),
     };
     if low > high {
         return Err(call.bad_argument(call.len(), "interval is empty"));

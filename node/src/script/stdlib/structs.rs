@@ -6,7 +6,7 @@ use mlua::{Lua, LuaString, MultiValue, Table, Value};
 
 use crate::script::call::{Call, Module, push_result};
 use crate::script::dialect::as_number;
-use crate::script::error::{Fault, Result};
+use crate::script::error::{LuaError, Result};
 use crate::script::host::Run;
 
 const MAX_INTEGER_BYTES: usize = 32;
@@ -28,7 +28,8 @@ enum Type {
     Unsigned,
     Float,
     Padding,
-    /// So many bytes. With a size of 0: the whole string, or as many as the value before says.
+    /// A string of a fixed size. Size 0 means the whole string when packing, and the length given
+    /// by the previous value when unpacking.
     Bytes,
     /// A string that a zero byte ends.
     Terminated,
@@ -76,7 +77,7 @@ impl<'a> Format<'a> {
             b'i' | b'I' => match self.number(4)? {
                 size @ ..=MAX_INTEGER_BYTES => (integer, size),
                 size => {
-                    return Err(Fault::Message(format!(
+                    return Err(LuaError::Message(format!(
                         "integral size {size} is larger than limit of {MAX_INTEGER_BYTES}"
                     )));
                 }
@@ -97,7 +98,9 @@ impl<'a> Format<'a> {
             b'!' => match self.number(NATIVE_ALIGNMENT)? {
                 alignment if alignment.is_power_of_two() => self.alignment = alignment,
                 other => {
-                    return Err(Fault::Message(format!("alignment {other} is not a power of 2")));
+                    return Err(LuaError::Message(format!(
+                        "alignment {other} is not a power of 2"
+                    )));
                 }
             },
             _ => {
@@ -116,7 +119,9 @@ impl<'a> Format<'a> {
             return Ok(default);
         }
         let number = String::from_utf8_lossy(digits).parse::<i32>();
-        number.map(|number| number as usize).map_err(|_| Fault::message("integral size overflow"))
+        number
+            .map(|number| number as usize)
+            .map_err(|_| LuaError::message("integral size overflow"))
     }
 
     fn write(&self, bits: u64, size: usize, out: &mut Vec<u8>) {
@@ -179,10 +184,10 @@ fn unpack(call: &Call) -> Result<MultiValue> {
         let rest = data.get(offset + gap..).ok_or_else(too_short)?;
         let size = match (kind, size) {
             (Type::Terminated, _) => memchr::memchr(0, rest)
-                .ok_or_else(|| Fault::message("unfinished string in data"))?,
+                .ok_or_else(|| LuaError::message("unfinished string in data"))?,
             (Type::Bytes, 0) => match values.pop_back().as_ref().and_then(as_number) {
                 Some(size) => usize::try_from(size as i64).map_err(|_| too_short())?,
-                None => return Err(Fault::message("format 'c0' needs a previous size")),
+                None => return Err(LuaError::message("format 'c0' needs a previous size")),
             },
             _ => size,
         };

@@ -12,8 +12,8 @@ const TARGET_ITEMS: usize = 128;
 const MAX_ITEMS: usize = 2 * TARGET_ITEMS;
 /// The reference counts that precede the bytes in their allocation.
 const ARC_HEADER: usize = 2 * size_of::<usize>();
-/// Only a chunk of one item is larger. It is the last size that the allocator keeps in slabs: the
-/// larger a chunk, the smaller the share of it that is left when the next item does not fit.
+/// Only a chunk of one item is larger than this, the largest size that the allocator keeps in
+/// slabs. A larger chunk wastes a smaller share of its space when the next item does not fit.
 const MAX_BYTES: usize = 14 * 1024 - ARC_HEADER;
 
 /// Items with free space on either side, so that both ends change without moving the rest.
@@ -97,7 +97,8 @@ impl Chunk {
         }
         let buffer = Arc::make_mut(&mut self.buffer);
         let mut start = self.start as usize;
-        // When the side that is written to has no room, it gets all there is.
+        // When the side that is written to has no free space, all the free space moves to that
+        // side.
         let at_front = index == 0;
         if if at_front { start < size } else { self.end + size > buffer.len() } {
             let moved_start = if at_front { buffer.len() - used } else { 0 };
@@ -115,7 +116,7 @@ impl Chunk {
         true
     }
 
-    /// Removes some of the items, not all. Those at either end go without a write to the buffer.
+    /// Removes some of the items, but not all. Removing at either end does not write to the buffer.
     pub fn remove(&mut self, range: Range<usize>) {
         let from = self.offset(range.start);
         let start = self.start as usize;
@@ -131,7 +132,8 @@ impl Chunk {
         self.len -= range.len() as u32;
     }
 
-    /// Removes the last of several items. It stays readable, so it is walked to only once.
+    /// Removes and returns the last of several items. Its bytes stay in the buffer, so the chunk is
+    /// walked only once.
     pub fn pop_last(&mut self) -> Item<'_> {
         self.remove(self.len() - 1..self.len());
         Item::read(&self.buffer[self.end..]).0

@@ -3,7 +3,7 @@
 /// Every write to a flat array may copy all of it, so this bounds it whatever the settings say.
 const MAX_FLAT_BYTES: usize = 256 * 1024;
 
-/// Arrays are walked from their start, and lists are read at both ends.
+/// A flat array is walked from its start, but a list is read at both ends, so it is kept short.
 const MAX_FLAT_LIST_ENTRIES: usize = 128;
 
 /// The `*-max-listpack-*` and `set-max-intset-entries` settings.
@@ -52,7 +52,8 @@ impl FlatLimits {
         entries <= self.zset_entries && longest <= self.zset_value && bytes <= MAX_FLAT_BYTES
     }
 
-    /// It takes `list_size` alone, which a big list keeps so as to know when it is small again.
+    /// Takes only `list_size`, because a big list stores that setting to tell when it is small
+    /// again.
     pub(in crate::store) fn fits_list(list_size: i64, entries: usize, bytes: usize) -> bool {
         entries <= MAX_FLAT_LIST_ENTRIES
             && match usize::try_from(list_size) {

@@ -6,9 +6,10 @@
 //! of [`Chunk`]s. So no element pays for a pointer or an allocation of its own, unless it is so
 //! long that moving it would slow its neighbours down.
 //!
-//! The pieces of a big collection are shared through `Arc` and copied on write. A clone costs one
-//! count, and each later write copies only the few KiB that it touches, which lets another thread
-//! encode a snapshot while this one goes on serving. Growing and shrinking move one piece at a time.
+//! The pieces of a big collection are shared through `Arc` and copied on write. A clone only
+//! increments a reference count, and each later write copies only the few KiB that it touches. That
+//! lets another thread encode a snapshot while this one goes on serving. Growing and shrinking move
+//! one piece at a time.
 
 mod chunk;
 mod int_set;
@@ -47,7 +48,7 @@ impl<A: Iterator, B: Iterator<Item = A::Item>> Iterator for Either<A, B> {
     }
 }
 
-/// One of `universe` elements for a property test. Between them they take every encoding.
+/// One of `universe` elements for a property test. Together they cover every encoding.
 #[cfg(test)]
 pub(super) fn arbitrary_element(rng: &mut fastrand::Rng, universe: u64) -> Vec<u8> {
     let id = rng.u64(..universe);

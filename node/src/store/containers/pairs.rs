@@ -40,7 +40,7 @@ impl Shared {
     }
 }
 
-/// A pair on its way into [`Pairs`].
+/// A pair that is about to be inserted into [`Pairs`].
 #[derive(Clone)]
 pub enum Record<'a> {
     Inline(Item<'a>, Item<'a>),
@@ -81,7 +81,7 @@ pub struct Place {
 }
 
 impl Place {
-    /// All that lies between this gap and a later one.
+    /// The range from this gap to a later one.
     pub fn until(&self, end: &Self) -> Self {
         Self { bytes: self.bytes.start..end.bytes.end, shared: self.shared.start..end.shared.end }
     }
@@ -189,8 +189,8 @@ impl<'a> PairIter<'a> {
         Place { bytes: byte..byte, shared: shared..shared }
     }
 
-    /// Among `len` sorted pairs, passes those that are `before` a point and returns their number.
-    /// It bisects, because skipping a pair costs less than comparing it.
+    /// Skips those of `len` sorted pairs for which `before` holds, and returns their number. It
+    /// bisects, because skipping a pair costs less than comparing it.
     pub fn seek(&mut self, mut len: usize, before: impl Fn(&Pair) -> bool) -> usize {
         let mut passed = 0;
         while len > 0 {
@@ -227,7 +227,7 @@ impl<'a> Iterator for PairIter<'a> {
         Some(Pair { key, value, place, shared })
     }
 
-    /// Leaves the shared pairs that it skips unread: each would be a cache miss.
+    /// Skips shared pairs without reading them, because each read would be a cache miss.
     #[inline]
     fn nth(&mut self, skipped: usize) -> Option<Pair<'a>> {
         for _ in 0..skipped {

@@ -23,9 +23,9 @@ const SEGMENT_BUCKETS: usize = 64;
 /// The mean number of pairs in a bucket stays between these.
 const MIN_LOAD: usize = 2;
 const MAX_LOAD: usize = 4;
-/// The longest pair that a bucket holds in line, which bounds what a write has to move.
+/// The longest pair that a bucket holds inline, which bounds what a write has to move.
 const MAX_INLINE_BYTES: usize = 2048;
-/// Up to this size a pair is always in line.
+/// Up to this size a pair is always inline.
 const SHORT_BYTES: usize = 256;
 
 static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
@@ -35,8 +35,9 @@ fn hash(key: Item) -> u32 {
     HASHER.hash_one(key) as u32
 }
 
-/// The allocator rounds a bucket up by about an eighth. An allocation of its own is better for a pair
-/// that all but fills its size class, and wastes up to a quarter for one that does not.
+/// Whether a pair wastes less memory inside its bucket. The allocator rounds a bucket up by about
+/// an eighth. A separate allocation wastes less if the pair nearly fills its size class, and up to
+/// a quarter if it does not.
 fn is_better_inline(pair_bytes: usize) -> bool {
     pair_bytes <= SHORT_BYTES
         || pair_bytes <= MAX_INLINE_BYTES && Shared::cost(pair_bytes) > pair_bytes + pair_bytes / 8

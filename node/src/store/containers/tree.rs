@@ -70,8 +70,8 @@ pub struct Tree {
 
 #[derive(Clone, Debug)]
 struct Branch {
-    /// No pair of this branch precedes this one, and all those of earlier branches do. The first
-    /// branch of a node is never asked for it.
+    /// A lower bound for the pairs of this branch, which is greater than all pairs of earlier
+    /// branches. It is never read for the first branch of a node.
     floor: Shared,
     floor_score: f64,
     len: usize,
@@ -129,7 +129,7 @@ impl Tree {
         self.lower_root();
     }
 
-    /// Removes the pairs at `ranks` a leaf at a time, and shows each member to `leaving` first.
+    /// Removes the pairs at `ranks` a leaf at a time, and first passes each member to `leaving`.
     pub fn remove_range(&mut self, mut ranks: Range<usize>, mut leaving: impl FnMut(Item)) {
         while !ranks.is_empty() {
             let rank = Cell::new(ranks.start);
@@ -247,7 +247,8 @@ impl Branch {
     }
 
     /// Follows the branches that `choose` picks down to a leaf, and lets `remove` take pairs from
-    /// it. That is told how many there are and returns how many it took, as does this.
+    /// it. `remove` is given the leaf's length. Both it and this function return how many pairs
+    /// went.
     fn shrink(
         &mut self,
         choose: &mut impl FnMut(&[Branch]) -> usize,

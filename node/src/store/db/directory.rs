@@ -1,5 +1,5 @@
-//! The table of each slot. Room for them is made a page at a time, so a database pays only for the
-//! slots near its keys.
+//! The hash table of each slot. The tables are allocated in pages of neighbouring slots, so a
+//! database uses memory only for the pages in which it has keys.
 
 use std::ops::{Index, IndexMut};
 
@@ -25,7 +25,7 @@ impl SlotKeys {
 
 type Page = [SlotKeys; PAGE_SLOTS];
 
-/// By the index of the slot. Reading allocates nothing.
+/// The pages, indexed by slot. Reading a slot whose page is absent allocates nothing.
 pub(super) struct Directory([Option<Box<Page>>; Slot::COUNT / PAGE_SLOTS]);
 
 impl Default for Directory {
@@ -35,7 +35,7 @@ impl Default for Directory {
 }
 
 impl Directory {
-    /// The bytes that it has allocated, apart from the tables' buckets.
+    /// The bytes that the directory has allocated, apart from the tables' buckets.
     pub fn size(&self) -> usize {
         self.0.iter().flatten().count() * size_of::<Page>()
     }

@@ -1,4 +1,4 @@
-//! Finds expired keys that nobody asks for.
+//! Active expiry: finds the expired keys that no command touches.
 //!
 //! There is no index of expiries, which would cost memory for every key. Each slot, and the
 //! database as a whole, keeps a time before which nothing in it expires. Setting an expiry can only
@@ -9,9 +9,9 @@ use super::Db;
 
 #[derive(Default)]
 pub(super) struct Sweep {
-    /// No key expires before this, of those that the sweep under way has passed.
+    /// The earliest expiry among the keys that the current sweep has visited.
     earliest_ms: i64,
-    /// The slot that it has reached, and the cursor in that slot's table.
+    /// The slot that the sweep has reached, and the cursor in that slot's table.
     place: Option<(usize, u64)>,
 }
 
@@ -25,7 +25,7 @@ impl Sweep {
 /// What one step of a sweep found.
 #[derive(Debug, Default)]
 pub struct Swept {
-    /// The caller must delete these: the sweep counts them as gone.
+    /// The caller must delete these keys, because the sweep treats them as gone.
     pub expired: Vec<Box<[u8]>>,
     pub visited: usize,
     pub finished: bool,

@@ -1,9 +1,10 @@
-//! Slots whose keys are here but do not count: a copy that is still arriving, or one that is being
-//! handed to another node. They are not listed, sampled or expired, but snapshots include them.
+//! Provisional slots, whose keys are stored but hidden: the slot is still being imported, or is
+//! being transferred to another node. Such keys are not listed, sampled or expired, but snapshots
+//! include them.
 //!
-//! A slot is provisional for as long as it holds its *marker*, a key with a reserved name. Being a
-//! key, the marker reaches replicas and files along with the keys that it speaks for, in formats
-//! that Redis reads. So whoever ends up with half a copy, by a restart or a failover, can tell.
+//! A slot is provisional while it holds its *marker*, a key with a reserved name. Because the
+//! marker is an ordinary key, it reaches replicas and files with the slot's other keys, in formats
+//! that Redis reads. So a node that has half a slot after a restart or a failover can tell.
 
 use std::sync::LazyLock;
 
@@ -62,8 +63,8 @@ impl Db {
         if self.is_provisional(slot) { 0 } else { self.slot_len(slot) }
     }
 
-    /// Takes a slot's table out whole, shows its entries to `visit`, and has another thread free
-    /// them. Returns false, and does nothing, while a snapshot may need them.
+    /// Removes a slot's whole table, passes each entry to `visit`, and frees them in the
+    /// background. Returns false, and does nothing, while a snapshot may need them.
     pub fn detach_slot(&mut self, slot: Slot, mut visit: impl FnMut(&Entry)) -> bool {
         if self.is_captured() || self.slot_captures.iter().any(|capture| capture.slot == slot) {
             return false;
@@ -76,7 +77,7 @@ impl Db {
             std::mem::replace(&mut self.slots[slot.index()], SlotKeys::NONE);
         for entry in table.iter() {
             self.expiry_sum_ms -= i128::from(entry.expires_at_ms().unwrap_or(0));
-            self.weights.reindex(slot, entry, entry.memory_usage(), 0);
+            self.sizes.reindex(slot, entry, entry.memory_usage(), 0);
             visit(entry);
         }
         self.keys.remove_many(slot, table.len());
@@ -98,7 +99,7 @@ impl Db {
             self.provisional.get_or_insert_default().insert(slot);
         } else if self.provisional.as_mut().is_some_and(|slots| slots.remove(slot)) {
             self.provisional.take_if(|slots| slots.is_empty());
-            // Sweeps have passed the slot by.
+            // Expiry sweeps skipped the slot while it was provisional, so another one is due.
             self.sweep.expect(i64::MIN);
         }
     }

@@ -6,7 +6,7 @@
 use super::Db;
 use crate::slot::Slot;
 use crate::store::Entry;
-use crate::store::census::Census;
+use crate::store::key_counts::KeyCounts;
 
 const SLOTS: u64 = Slot::COUNT as u64;
 
@@ -27,14 +27,14 @@ impl Db {
     }
 
     pub fn random(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
-        let index = self.draw_shown(&self.keys, rng, |index| self.slots[index].table.len())?;
+        let index = self.draw_visible(&self.keys, rng, |index| self.slots[index].table.len())?;
         self.slots[index].table.random(rng)
     }
 
-    /// An entry with an expiry. It may miss when they are very few in a very large slot.
+    /// A random entry with an expiry. It may find none if they are very few in a very large slot.
     pub fn random_volatile(&self, rng: &mut fastrand::Rng) -> Option<&Entry> {
         let table = &self.slots
-            [self.draw_shown(&self.volatile, rng, |index| self.slots[index].volatile)?]
+            [self.draw_visible(&self.volatile, rng, |index| self.slots[index].volatile)?]
         .table;
         let mut cursor = rng.u64(..);
         (0..MAX_VOLATILE_SEARCH).find_map(|_| {
@@ -49,22 +49,22 @@ impl Db {
         })
     }
 
-    /// As [`Census::draw`], among the slots that are not provisional.
-    fn draw_shown(
+    /// Like [`KeyCounts::draw`], but only among the slots that are not provisional.
+    fn draw_visible(
         &self,
-        census: &Census,
+        key_counts: &KeyCounts,
         rng: &mut fastrand::Rng,
         count: impl Fn(usize) -> usize,
     ) -> Option<usize> {
         const MAX_DRAWS: usize = 16;
         for _ in 0..MAX_DRAWS {
-            let index = census.draw(rng, &count)?;
+            let index = key_counts.draw(rng, &count)?;
             if !self.hides(index) {
                 return Some(index);
             }
         }
-        let onward = census.candidates(rng.usize(..Slot::COUNT));
-        onward.chain(census.candidates(0)).find(|&index| count(index) > 0 && !self.hides(index))
+        let onward = key_counts.candidates(rng.usize(..Slot::COUNT));
+        onward.chain(key_counts.candidates(0)).find(|&index| count(index) > 0 && !self.hides(index))
     }
 
     fn seek_shown(&self, cursor: u64) -> Option<(usize, u64)> {
@@ -82,7 +82,7 @@ impl Db {
         Some((index, if index == start { cursor / SLOTS } else { 0 }))
     }
 
-    /// The cursor after a table has answered with `within`.
+    /// The database cursor that follows when the table of slot `index` returns the cursor `within`.
     pub(super) fn advance(&self, index: usize, within: u64) -> u64 {
         match within {
             0 if index + 1 == Slot::COUNT => 0,

@@ -1,9 +1,9 @@
 //! A snapshot of one slot: yields each of its entries as it was at the start, exactly once.
 //!
-//! It leaves the entries' marks to the keyspace's own snapshot, so the two run side by side, and it
-//! can be dropped at any point. A table is scanned in the order of its reversed hashes whatever it
-//! does meanwhile, so a key's hash tells whether the cursor has passed it. A key ahead of the cursor
-//! that is about to change is cloned first, and noted so that the cursor skips it.
+//! It does not use the entries' marks, so it can run beside a snapshot of the whole keyspace, and
+//! it can be dropped at any point. A table is scanned in the order of its reversed hashes even
+//! while it is resized, so a key's hash tells whether the cursor has passed it. A key ahead of the
+//! cursor that is about to change is cloned first, and recorded so that the cursor skips it.
 
 use std::collections::BTreeSet;
 
@@ -19,7 +19,7 @@ pub(super) struct SlotCapture {
     pub slot: Slot,
     cursor: u64,
     /// Keys ahead of the cursor that have been cloned already, or did not exist at the start.
-    settled: BTreeSet<Box<[u8]>>,
+    skipped: BTreeSet<Box<[u8]>>,
     ready: Vec<Entry>,
 }
 
@@ -29,12 +29,13 @@ impl SlotCapture {
     }
 }
 
-/// To be called before an entry that `existed` is changed or removed, and before a new one is added.
+/// Keeps the slot's snapshot unaffected by a write. Call it before an entry that `existed` is
+/// changed or removed, and before a new one is added.
 #[cold]
-pub(super) fn settle(captures: &mut [SlotCapture], slot: Slot, entry: &Entry, existed: bool) {
+pub(super) fn preserve(captures: &mut [SlotCapture], slot: Slot, entry: &Entry, existed: bool) {
     if let Some(capture) = captures.iter_mut().find(|capture| capture.slot == slot)
         && capture.is_ahead(entry)
-        && capture.settled.insert(entry.key().into())
+        && capture.skipped.insert(entry.key().into())
         && existed
     {
         capture.ready.push(entry.clone());
@@ -42,13 +43,13 @@ pub(super) fn settle(captures: &mut [SlotCapture], slot: Slot, entry: &Entry, ex
 }
 
 impl Db {
-    /// Adds about `budget` bytes of the slot's snapshot to `out`, and takes them off the budget.
-    /// The first call fixes the instant. Returns whether the snapshot is complete.
+    /// Adds about `budget` bytes of the slot's snapshot to `out`, and subtracts them from the
+    /// budget. The first call starts the snapshot. Returns whether the snapshot is complete.
     pub fn capture_slot(&mut self, slot: Slot, budget: &mut usize, out: &mut Vec<Entry>) -> bool {
         let keys = &self.slots[slot.index()];
         let captures = &mut self.slot_captures;
         let index = captures.iter().position(|it| it.slot == slot).unwrap_or_else(|| {
-            captures.push(SlotCapture { slot, cursor: 0, settled: BTreeSet::new(), ready: vec![] });
+            captures.push(SlotCapture { slot, cursor: 0, skipped: BTreeSet::new(), ready: vec![] });
             captures.len() - 1
         });
         let capture = &mut captures[index];
@@ -57,7 +58,7 @@ impl Db {
             capture.cursor = keys.table.scan(capture.cursor, |entry| {
                 let cost = entry.size() + entry.object().map_or(0, |_| OBJECT_COST);
                 *budget = budget.saturating_sub(cost);
-                if capture.is_ahead(entry) && !capture.settled.remove(entry.key()) {
+                if capture.is_ahead(entry) && !capture.skipped.remove(entry.key()) {
                     out.push(entry.clone());
                 }
             });
@@ -74,7 +75,7 @@ impl Db {
     /// Gives up the slot's snapshot, if one is under way.
     pub fn end_slot_capture(&mut self, slot: Slot) {
         for capture in self.slot_captures.extract_if(.., |capture| capture.slot == slot) {
-            if !(capture.settled.is_empty() && capture.ready.is_empty()) {
+            if !(capture.skipped.is_empty() && capture.ready.is_empty()) {
                 reclaim::release_scratch(capture);
             }
         }

@@ -1,10 +1,10 @@
 //! A database's part in a snapshot: yields each entry as it was at the start, exactly once.
 //!
 //! Every entry carries a one-bit mark, which between snapshots equals the database's. Starting a
-//! snapshot flips the database's bit, so that at one stroke every entry is *owed*. An entry is
-//! cloned and marked when the cursor reaches it or when it is about to be changed, whichever comes
-//! first, and new entries are born marked. The cursor sees every entry that stays, so when it ends
-//! nothing is owed and the marks agree again.
+//! snapshot flips the database's bit, which makes every entry *pending* at once. An entry is cloned
+//! and marked when the cursor reaches it or when it is about to be changed, whichever comes first.
+//! New entries start out marked. The cursor visits every entry that stays, so at its end none is
+//! pending and the marks agree again.
 
 use std::mem::take;
 
@@ -19,12 +19,12 @@ pub(super) struct Capture {
     progress: Option<(usize, u64)>,
     /// Clones that wait to be handed out.
     ready: Vec<Entry>,
-    /// For those of them that stand in for an entry that has changed or gone.
+    /// Exempts from `maxmemory` the clones whose originals have been changed or deleted.
     exemption: Exemption,
 }
 
 impl Capture {
-    /// Keeps the entry as it is now, if it is owed.
+    /// Clones the entry as it is now, if the snapshot still needs it.
     #[inline]
     pub(super) fn preserve(&mut self, entry: &mut Entry) {
         if entry.mark() != self.mark {

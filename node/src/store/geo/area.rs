@@ -110,7 +110,7 @@ impl Area {
         };
         let Point { longitude, latitude } = self.centre;
         let north = (north_m / EARTH_RADIUS_M).to_degrees();
-        // A metre is the most degrees of longitude on the side nearer the pole.
+        // A metre spans the most degrees of longitude on the side that is nearer the pole.
         let poleward = (latitude.abs() + north).to_radians();
         let east = (east_m / EARTH_RADIUS_M / poleward.cos()).to_degrees();
         Extent {
@@ -138,7 +138,7 @@ fn rest_of_the_map(ranges: &[Range<f64>]) -> Vec<Range<f64>> {
     edges.as_chunks().0.iter().map(|&[start, end]| start..end).collect()
 }
 
-/// Whether `span` gets to the edge of `cell` in the direction of `step`, if that is any.
+/// Whether `span` reaches the edge of `cell` in the direction of `step`. True for a zero step.
 fn leaves(span: &Range<f64>, cell: Range<f64>, step: i32) -> bool {
     match step {
         0 => true,

@@ -26,7 +26,8 @@ impl Point {
             .then_some(Self { longitude, latitude })
     }
 
-    /// The middle of the score's cell. Any score is some place, since ZADD can give any.
+    /// The middle of the score's cell. Every score maps to some point, since ZADD can set any
+    /// score.
     pub fn from_score(score: f64) -> Self {
         let bits = if score < 0.0 { (score as i64).cast_unsigned() } else { score as u64 };
         Cell::from_bits(bits).middle()
@@ -58,7 +59,7 @@ impl Point {
         text
     }
 
-    /// Along a great circle, by the haversine formula.
+    /// The distance along a great circle, by the haversine formula.
     pub fn distance_m(self, other: Self) -> f64 {
         let half_sine = |from: f64, to: f64| ((to.to_radians() - from.to_radians()) / 2.0).sin();
         let across = half_sine(self.longitude, other.longitude);

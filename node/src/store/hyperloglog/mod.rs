@@ -25,17 +25,17 @@ const CACHE_AT: usize = 8;
 const HEADER_LEN: usize = 16;
 const DENSE: u8 = 0;
 const SPARSE: u8 = 1;
-/// In the last byte of the header.
+/// The bit in the last byte of the header that marks the cached count as stale.
 const STALE: u8 = 0x80;
 
-/// The header is that of a counter, but the registers do not add up.
+/// The string has a HyperLogLog's header, but its registers are invalid.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Corrupt;
 
 /// A string whose header has been checked: a `&[u8]` to read or a `&mut Vec<u8>` to change.
 pub struct HyperLogLog<B>(B);
 
-/// The string of a counter that has seen nothing.
+/// The string of an empty HyperLogLog.
 pub fn empty() -> Vec<u8> {
     let mut bytes = MAGIC.to_vec();
     bytes.push(SPARSE);
@@ -89,7 +89,8 @@ impl<B: AsRef<[u8]>> HyperLogLog<B> {
 impl HyperLogLog<&mut Vec<u8>> {
     /// Says whether any register changed.
     pub fn add(&mut self, elements: &[&[u8]], max_sparse_len: usize) -> Result<bool, Corrupt> {
-        // One element finds any damage that matters to it before it writes.
+        // Adding one element detects any damage that affects it before it writes. Adding several
+        // needs a check first.
         if elements.len() > 1 && !self.is_dense() {
             sparse::check(self.body())?;
         }
@@ -104,7 +105,7 @@ impl HyperLogLog<&mut Vec<u8>> {
         Ok(changed)
     }
 
-    /// Takes in all that the counters of `union` have seen.
+    /// Merges `union` into this HyperLogLog, as PFMERGE does.
     pub fn absorb(&mut self, union: &Union, max_sparse_len: usize) -> Result<(), Corrupt> {
         if union.has_dense_part {
             self.make_dense()?;

@@ -106,8 +106,8 @@ fn seek(body: &[u8], index: usize) -> Result<Place, Corrupt> {
     }
 }
 
-/// How many registers eight bytes cover, if each is a run. All but the emptiest counters are mostly
-/// such, and seeking is nearly all the work of adding to one.
+/// How many registers eight bytes cover, if each byte is a whole run. That is the common case
+/// unless the counter is nearly empty, and seeking is nearly all the work of PFADD.
 fn len_of_short_runs(bytes: u64) -> Option<usize> {
     const EACH_BYTE: u64 = u64::MAX / 0xff;
     const EACH_PAIR: u64 = u64::MAX / 0xffff;
@@ -120,11 +120,11 @@ fn len_of_short_runs(bytes: u64) -> Option<usize> {
     Some((pairs.wrapping_mul(EACH_PAIR) >> 48) as usize)
 }
 
-/// What it takes to raise a register.
+/// The change that raising a register needs.
 pub enum Plan {
     Nothing,
     Edit(Edit),
-    /// The rank is too great for a run, or the edit too long for the room.
+    /// The rank is too great for a run, or the edit would exceed the size limit.
     Outgrown,
 }
 

@@ -7,7 +7,7 @@ use super::{End, nearest_matches};
 use crate::store::containers::{Chunk, Either, Item, Items};
 
 /// From this many chunks on, spare room at the two ends is too small a part of the list to be worth
-/// copying for: a new chunk starts at the size of its neighbour, and a dwindling one keeps its size.
+/// a copy. A new chunk then starts at its neighbour's size, and a chunk is not shrunk.
 const SPARE_ROOM_FROM: usize = 16;
 
 #[derive(Clone, Debug, Default)]
@@ -61,7 +61,7 @@ impl Chunks {
         self.item_bytes += item.size();
     }
 
-    /// Finds a home for an item that belongs at `position` of the full chunk `at`.
+    /// Inserts an item that belongs at `position` of the chunk `at`, which is full.
     fn insert_beside(&mut self, at: usize, position: usize, item: Item) {
         let full = &mut self.chunks[at];
         let (mut gap, size) = (at + 1, full.size());
@@ -99,7 +99,7 @@ impl Chunks {
         }
     }
 
-    /// Removes the last item, unless its chunk would go with it.
+    /// Removes the last item, unless it is the only one in its chunk.
     pub fn try_pop_last(&mut self) -> Option<Item<'_>> {
         let is_short = self.chunks.len() < SPARE_ROOM_FROM;
         let chunk = self.chunks.back_mut().filter(|chunk| chunk.len() > 1)?;

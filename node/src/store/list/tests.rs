@@ -10,7 +10,7 @@ fn change(list: &mut List, model: &mut Vec<Vec<u8>>, limits: &FlatLimits, rng: &
     let element = arbitrary_element(rng, universe);
     let end = if rng.bool() { End::Left } else { End::Right };
     let index = rng.usize(..=model.len());
-    // The model is turned so that `end` is its start, and turned back afterwards.
+    // The model is reversed if need be, so that `end` is its start, and restored afterwards.
     let turn = |model: &mut Vec<_>| (end == End::Right).then(|| model.reverse());
     match rng.u8(..100) {
         0..60 => {

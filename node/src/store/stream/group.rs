@@ -1,4 +1,4 @@
-//! Consumer groups: how far a group has read, and which consumer owes it which acknowledgement.
+//! Consumer groups: how far a group has read, and its pending entries list (PEL).
 //!
 //! A pending entry is listed twice, by the group and by its one owner. Only [`Group::assign`],
 //! [`Group::acknowledge`] and [`Group::remove_consumer`] change either list, and each changes both.
@@ -26,7 +26,7 @@ pub struct Pending {
 }
 
 impl Pending {
-    /// Never negative, though clocks go back.
+    /// The time since the last delivery. It is never negative, even if the clock has gone back.
     pub fn idle_ms(&self, now_ms: i64) -> i64 {
         now_ms.saturating_sub(self.delivered_ms).max(0)
     }
@@ -34,9 +34,9 @@ impl Pending {
 
 #[derive(Clone)]
 pub struct Consumer {
-    /// When it last tried to read or claim.
+    /// When the consumer last tried to read or claim.
     pub seen_ms: i64,
-    /// When it last got something.
+    /// When the consumer last read or claimed an entry.
     pub active_ms: Option<i64>,
     pending: Tree<StreamId, ()>,
 }
@@ -61,7 +61,7 @@ impl Group {
         self.pending.memory_usage() + self.consumers.memory_usage() + owners_lists
     }
 
-    /// A measure of the work of freeing it.
+    /// An estimate of the work that freeing the group takes.
     pub(in crate::store) fn parts(&self) -> usize {
         1 + self.consumers.len() + self.pending.len()
     }
@@ -129,7 +129,7 @@ impl Group {
         self.pending.ascending(Bound::Included(&start)).map(|(id, pending)| (*id, pending))
     }
 
-    /// Those of [`Group::pending_from`] that are `consumer`'s.
+    /// The IDs from [`Group::pending_from`] that `consumer` owns.
     pub fn pending_of(
         &self,
         consumer: &[u8],
@@ -157,7 +157,7 @@ impl Group {
         self.list_of(consumer).insert(id, ());
     }
 
-    /// Ends an entry's time as pending, and says whether it was.
+    /// Removes an entry from the pending lists, and returns whether it was pending.
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
         let Some(pending) = self.pending.remove(&id) else { return false };
         self.list_of(&pending.owner).remove(&id);

@@ -9,7 +9,7 @@ use super::{Block, BlockLimits, Entry, StreamId, Tree};
 /// Every block has at least one live entry.
 #[derive(Clone, Default)]
 pub struct Log {
-    /// By their base IDs.
+    /// The full blocks, by their base IDs.
     closed: Tree<StreamId, Arc<Block>>,
     /// The block that takes new entries stays out of the tree, so that appending does not walk it.
     open: Option<Arc<Block>>,
@@ -21,9 +21,9 @@ pub struct Log {
 /// What a stream remembers of entries that it may no longer have.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct History {
-    /// New IDs must be greater. No live entry's ID is.
+    /// A new entry's ID must be greater than this. No live entry's ID is greater.
     pub last_id: StreamId,
-    /// The greatest ID deleted by name; trimming does not count.
+    /// The greatest ID that XDEL has deleted. Trimming does not count.
     pub max_deleted_id: StreamId,
     pub entries_added: u64,
 }

@@ -5,8 +5,8 @@
 //! see how many entries that is.
 //!
 //! Blocks, groups, consumers and pending entries are all kept in one kind of ordered map, a B+ tree
-//! whose nodes are shared and copied on write. Cloning a stream therefore copies two pointers
-//! however many entries it has or owes, and the first write after a clone copies one path.
+//! whose nodes are shared and copied on write. Cloning a stream therefore copies two pointers,
+//! however large it is, and the first write after a clone copies one path.
 
 mod block;
 mod group;
@@ -48,14 +48,15 @@ impl Stream {
     }
 
     pub fn memory_usage(&self) -> usize {
-        /// Every write asks, so the other groups count as the average of these.
-        const GROUPS_WEIGHED: usize = 16;
+        /// Every write calls this, so only this many groups are measured. The others count as their
+        /// average.
+        const GROUPS_MEASURED: usize = 16;
         let groups = self.groups().map(|(name, group)| name.len() + group.memory_usage());
-        let (weighed, all) = (groups.take(GROUPS_WEIGHED).sum::<usize>(), self.0.groups.len());
+        let (weighed, all) = (groups.take(GROUPS_MEASURED).sum::<usize>(), self.0.groups.len());
         size_of::<Parts>()
             + self.0.log.memory_usage()
             + self.0.groups.memory_usage()
-            + if all > GROUPS_WEIGHED { weighed / GROUPS_WEIGHED * all } else { weighed }
+            + if all > GROUPS_MEASURED { weighed / GROUPS_MEASURED * all } else { weighed }
     }
 
     pub fn log(&self) -> &Log {
@@ -70,7 +71,7 @@ impl Stream {
         self.0.groups.len()
     }
 
-    /// A measure of the work of freeing the groups.
+    /// An estimate of the work that freeing the groups takes.
     pub(super) fn group_parts(&self) -> usize {
         self.groups().map(|(_, group)| group.parts()).sum()
     }

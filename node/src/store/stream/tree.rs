@@ -184,7 +184,7 @@ impl<K: Ord + Clone, V: Clone> Node<K, V> {
         (self.lower_bound().clone(), Arc::new(self))
     }
 
-    /// The first items from `start` up, as many as share a leaf.
+    /// The items from `start` up that are in the same leaf as the first of them.
     fn run_after(&self, start: Bound<&K>) -> &[(K, V)] {
         match self {
             Self::Leaf(items) => match start {
@@ -203,7 +203,7 @@ impl<K: Ord + Clone, V: Clone> Node<K, V> {
         }
     }
 
-    /// The last items up to `end`, as many as share a leaf.
+    /// The items up to `end` that are in the same leaf as the last of them.
     fn run_before(&self, end: Bound<&K>) -> &[(K, V)] {
         match self {
             Self::Leaf(items) => up_to(items, end),

@@ -5,11 +5,11 @@ use mlua::{Table, Value};
 use super::{Settings, Switch};
 use crate::script::MAX_DEPTH;
 use crate::script::call::Call;
-use crate::script::error::{Fault, Result};
+use crate::script::error::{LuaError, Result};
 
 pub(super) fn decode(call: &Call, settings: &Settings, text: &[u8]) -> Result<Value> {
     if let [0, _, ..] | [_, 0, ..] = text {
-        return Err(Fault::message("JSON parser does not support UTF-16 or UTF-32"));
+        return Err(LuaError::message("JSON parser does not support UTF-16 or UTF-32"));
     }
     let mut decoder = Decoder { call, settings, text, offset: 0, token_start: 0 };
     let first = decoder.token()?;
@@ -25,7 +25,7 @@ enum Token {
     /// One of `{}[]:,`.
     Mark(u8),
     End,
-    /// What is wrong with it.
+    /// An invalid token, with the reason.
     Invalid(&'static str),
 }
 
@@ -67,14 +67,14 @@ impl Decoder<'_> {
     fn open(&self, depth: usize) -> Result<Table> {
         if depth > self.settings.decode_depth.min(MAX_DEPTH) {
             let at = self.offset;
-            return Err(Fault::Message(format!(
+            return Err(LuaError::Message(format!(
                 "Found too many nested data structures ({depth}) at character {at}"
             )));
         }
         Ok(self.call.lua.create_table()?)
     }
 
-    /// Takes the colon too.
+    /// Reads an object's key and the colon after it.
     fn key(&mut self, token: Token) -> Result<Value> {
         let Token::Scalar(key @ Value::String(_)) = token else {
             return Err(self.unexpected("object key string", &token));
@@ -152,7 +152,7 @@ impl Decoder<'_> {
         Ok(Token::Invalid(problem))
     }
 
-    fn unexpected(&self, expected: &str, token: &Token) -> Fault {
+    fn unexpected(&self, expected: &str, token: &Token) -> LuaError {
         let found = match token {
             Token::Invalid(problem) => problem,
             Token::End => "T_END",
@@ -168,7 +168,7 @@ impl Decoder<'_> {
             Token::Scalar(_) => "T_NULL",
         };
         let at = self.token_start + 1;
-        Fault::Message(format!("Expected {expected} but found {found} at character {at}"))
+        LuaError::Message(format!("Expected {expected} but found {found} at character {at}"))
     }
 }
 

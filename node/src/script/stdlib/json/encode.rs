@@ -6,7 +6,7 @@ use super::{Settings, Switch};
 use crate::script::MAX_DEPTH;
 use crate::script::call::Call;
 use crate::script::dialect::{as_number, format_general, type_name};
-use crate::script::error::{Fault, Result};
+use crate::script::error::{LuaError, Result};
 use crate::script::host::Run;
 
 /// A string is escaped in pieces of this size, as its escapes can outgrow the limit on memory.
@@ -82,7 +82,9 @@ impl Encoder<'_> {
 
     fn table(&mut self, table: &Table, depth: usize) -> Result<()> {
         if depth > self.settings.encode_depth.min(MAX_DEPTH) {
-            return Err(Fault::Message(format!("Cannot serialise, excessive nesting ({depth})")));
+            return Err(LuaError::Message(format!(
+                "Cannot serialise, excessive nesting ({depth})"
+            )));
         }
         match self.array_len(table)? {
             Some(len) => self.array(table, len, depth),
@@ -143,6 +145,6 @@ impl Encoder<'_> {
     }
 }
 
-fn refusal(what: &str, why: &str) -> Fault {
-    Fault::Message(format!("Cannot serialise {what}: {why}"))
+fn refusal(what: &str, why: &str) -> LuaError {
+    LuaError::Message(format!("Cannot serialise {what}: {why}"))
 }

@@ -1,8 +1,8 @@
-//! Keeps the bytes of each slot, and knows which keys are big.
+//! Tracks the memory that each slot uses, and which keys are big.
 //!
-//! The sum is exact, and nothing is ever scanned for it. A value that is lent out to be changed is
-//! *open*: it counts with its old size until another changes or a question is asked, and is then
-//! weighed again. So a run of writes to one key weighs it once.
+//! The totals are exact, and need no scan. A value that is borrowed for a change is *open*: it
+//! counts at its old size until another value changes or a total is read, and is then measured
+//! again. So a run of writes to one key measures it once.
 //!
 //! Big keys are indexed by the power of two of their size, so the index changes only when a key
 //! doubles or halves. It holds their addresses, since a key's name may itself be huge.
@@ -16,12 +16,13 @@ use crate::store::{Entry, key};
 
 /// Smaller keys are not indexed, which keeps the index below a hundredth of the data.
 const BIG_KEY_BYTES: usize = 16 * 1024;
-/// How many keys one search weighs. Any that it leaves out are under twice the size of those it has.
+/// How many keys one search measures. A key that it leaves out is less than twice the size of any
+/// that it returns.
 const MAX_CANDIDATES: usize = 4096;
 
 #[derive(Default)]
-pub(super) struct Weights {
-    /// With the size that it is counted at.
+pub(super) struct Sizes {
+    /// The open value, and the size at which it is counted.
     open: Option<(Position, usize)>,
     /// The size's logarithm, the slot, and the key's hash.
     big: BTreeSet<(u32, Slot, u64)>,
@@ -44,7 +45,7 @@ impl Db {
             if found.len() >= count {
                 break;
             }
-            let members = self.weights.big.range((class, first, 0)..=(class, last, u64::MAX));
+            let members = self.sizes.big.range((class, first, 0)..=(class, last, u64::MAX));
             let entries = members.take(MAX_CANDIDATES).filter_map(|&(_, slot, hash)| {
                 let table = &self.slots[slot.index()].table;
                 let at = table.find(hash, |entry| key::hash(entry.key()) == hash)?;
@@ -60,32 +61,33 @@ impl Db {
     /// Closes the open value, unless it is this one.
     #[inline]
     pub(super) fn close_other(&mut self, position: Position) {
-        if self.weights.open.is_some_and(|(open, _)| open != position) {
+        if self.sizes.open.is_some_and(|(open, _)| open != position) {
             self.close_value();
         }
     }
 
-    /// Must come before anything that moves entries, as the open one is known by its position.
+    /// Counts the open value at its new size. Call it before anything that moves entries, because
+    /// the open value is identified by its position.
     #[inline]
     pub(super) fn close_value(&mut self) {
-        if let Some((position, old)) = self.weights.open.take() {
-            self.reweigh(position, old);
+        if let Some((position, old)) = self.sizes.open.take() {
+            self.update_size(position, old);
         }
     }
 
     /// Counts an entry at its present size, in place of `old`.
     #[inline]
-    pub(super) fn reweigh(&mut self, position: Position, old: usize) {
+    pub(super) fn update_size(&mut self, position: Position, old: usize) {
         let keys = &mut self.slots[position.slot.index()];
         let entry = keys.table.get(position.at);
         let new = entry.memory_usage();
         keys.bytes = keys.bytes - old + new;
-        self.weights.reindex(position.slot, entry, old, new);
+        self.sizes.reindex(position.slot, entry, old, new);
     }
 }
 
-impl Weights {
-    /// No other may be open.
+impl Sizes {
+    /// Makes this entry's value the open one. No other value may be open.
     #[inline]
     pub(super) fn open(&mut self, position: Position, entry: &Entry) {
         self.open.get_or_insert_with(|| (position, entry.memory_usage()));
@@ -146,7 +148,7 @@ mod tests {
                 assert_eq!(Vec::from_iter(biggest), sizes);
             }
             let big = db.entries().filter(|it| it.memory_usage() >= BIG_KEY_BYTES).count();
-            assert_eq!(db.weights.big.len(), big);
+            assert_eq!(db.sizes.big.len(), big);
         }
     }
 }

@@ -5,18 +5,18 @@ use crate::slot::Slot;
 
 const GROUP: usize = 128;
 
-pub struct Census {
+pub struct KeyCounts {
     total: usize,
     groups: [usize; Slot::COUNT / GROUP],
 }
 
-impl Default for Census {
+impl Default for KeyCounts {
     fn default() -> Self {
-        Census { total: 0, groups: [0; _] }
+        KeyCounts { total: 0, groups: [0; _] }
     }
 }
 
-impl Census {
+impl KeyCounts {
     pub fn total(&self) -> usize {
         self.total
     }
@@ -38,32 +38,34 @@ impl Census {
         self.groups[slot.index() / GROUP] -= count;
     }
 
-    /// The index of a slot, drawn in proportion to `count`, which must be what was counted.
+    /// The index of a random slot, weighted by its number of keys. `count` gives that number for a
+    /// slot's index, and must agree with the counts kept here.
     pub fn draw(&self, rng: &mut fastrand::Rng, count: impl Fn(usize) -> usize) -> Option<usize> {
-        let mut lot = Lot::draw(self.total, rng)?;
-        let group = self.groups.iter().position(|&keys| lot.falls_in(keys))?;
-        (group * GROUP..(group + 1) * GROUP).find(|&index| lot.falls_in(count(index)))
+        let mut chosen = RandomRank::draw(self.total, rng)?;
+        let group = self.groups.iter().position(|&keys| chosen.falls_in(keys))?;
+        (group * GROUP..(group + 1) * GROUP).find(|&index| chosen.falls_in(count(index)))
     }
 
-    /// The indexes from `start` on, less those of groups that are empty.
+    /// The slot indexes from `start` on, skipping the groups that have no keys.
     pub fn candidates(&self, start: usize) -> impl Iterator<Item = usize> {
         let groups = (start / GROUP..self.groups.len()).filter(|&group| self.groups[group] > 0);
         groups.flat_map(move |group| start.max(group * GROUP)..(group + 1) * GROUP)
     }
 }
 
-/// One of many keys, chosen evenly, which is then looked for in one part of them after another.
-pub struct Lot {
-    /// Among the keys that have not been passed.
+/// The rank of a uniformly chosen key. The caller finds the key by offering each database, group or
+/// slot in turn to [`RandomRank::falls_in`].
+pub struct RandomRank {
+    /// The rank among the keys that have not been skipped yet.
     rank: usize,
 }
 
-impl Lot {
-    pub fn draw(total: usize, rng: &mut fastrand::Rng) -> Option<Lot> {
-        (total > 0).then(|| Lot { rank: rng.usize(..total) })
+impl RandomRank {
+    pub fn draw(total: usize, rng: &mut fastrand::Rng) -> Option<RandomRank> {
+        (total > 0).then(|| RandomRank { rank: rng.usize(..total) })
     }
 
-    /// Whether it is one of the next `keys`. If not, they are passed.
+    /// Whether the chosen key is among the next `keys` keys. If it is not, those keys are skipped.
     pub fn falls_in(&mut self, keys: usize) -> bool {
         self.rank.checked_sub(keys).map(|rest| self.rank = rest).is_none()
     }
