@@ -327,11 +327,29 @@ mod tests {
     }
 
     #[test]
+    fn a_value_is_dropped_once_after_its_entry_is_reallocated_copied_and_sent_to_a_thread() {
+        let string = Arc::new(b"shared".to_vec());
+        let mut entry = Entry::new(b"odd", Value::String(Arc::clone(&string)), None);
+        entry.set_expiry(Some(1));
+        let copy = entry.copy_as(b"other");
+        assert_eq!(Arc::strong_count(&string), 3);
+
+        std::thread::scope(|scope| {
+            scope.spawn(move || drop(copy));
+            scope.spawn(|| assert_eq!(entry.value().as_string(), Some(&b"shared"[..])));
+        });
+        entry.set_expiry(None);
+        assert_eq!(Arc::strong_count(&string), 2);
+        drop(entry.set_string(b"inline", None));
+        assert_eq!(Arc::strong_count(&string), 1);
+    }
+
+    #[test]
     fn it_holds_what_a_plain_tuple_holds_through_any_changes() {
         fn bytes(rng: &mut fastrand::Rng) -> Vec<u8> {
             vec![rng.u8(..); rng.choice([0, 1, 7, 7, 300, 65_535, 65_536]).unwrap()]
         }
-        for seed in 0..200 {
+        for seed in 0..if cfg!(miri) { 10 } else { 200 } {
             let rng = &mut fastrand::Rng::with_seed(seed);
             let (key, mut string, mut expiry) = (bytes(rng), bytes(rng), None);
             let mut entry = Entry::string(&key, &string, expiry);

@@ -1,6 +1,7 @@
 use std::collections::HashSet;
 
 use super::*;
+use crate::store::Entry;
 
 impl Item for u64 {
     fn hash(&self) -> u64 {
@@ -25,7 +26,23 @@ fn set_present(table: &mut Table<u64>, item: u64, present: bool) {
 
 #[test]
 fn a_bucket_of_entries_is_one_cache_line() {
-    assert_eq!(size_of::<Bucket<crate::store::Entry>>(), 64);
+    assert_eq!(size_of::<Bucket<Entry>>(), 64);
+}
+
+#[test]
+fn entries_stay_whole_as_their_buckets_split_and_merge() {
+    let mut table = Table::default();
+    let entries = Vec::from_iter((0..100).map(|n| Entry::string(&[n], &vec![n; n.into()], None)));
+    for entry in &entries {
+        table.insert(entry.hash(), entry.clone());
+    }
+    for entry in &entries {
+        table.prefetch_bucket(entry.hash());
+        table.prefetch_item(entry.hash(), 2);
+        let at = table.find(entry.hash(), |found| found.key() == entry.key()).unwrap();
+        assert_eq!(table.remove(at).value().as_string(), entry.value().as_string());
+    }
+    assert_eq!(table.len(), 0);
 }
 
 #[test]
