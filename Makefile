@@ -7,8 +7,15 @@ DIST := slotwise-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
 SIMULATOR := cargo test --locked --workspace --lib \
 	--config profile.dev.package.slotwise-node.opt-level=2 -- --ignored --nocapture
 KUBERNETES := e2e/cluster/with cargo test --locked --workspace --test kubernetes --
+HOST = $(shell rustc --print host-tuple)
+FUZZ := resp persist cluster config lua
+FUZZ_SECONDS := 600
+FUZZ_DIR := target/fuzz
+FUZZ_CRATE := --manifest-path node/fuzz/Cargo.toml
+FUZZ_FLAGS := --cfg fuzzing -Cpasses=sancov-module \
+	$(addprefix -Cllvm-args=-sanitizer-coverage-,level=4 inline-8bit-counters pc-table trace-compares)
 
-.PHONY: up quick test test-valkey simulate simulate-scale lint e2e bench bench-operator bench-plan dist images crds tools
+.PHONY: up quick test test-valkey simulate simulate-scale fuzz miri lint e2e bench bench-operator bench-plan dist images crds tools
 
 up: ## Run cluster.yaml as local processes
 	cargo build --release --locked -p slotwise -p slotwise-node
@@ -36,9 +43,32 @@ simulate: ## Run the cluster through random faults; SEEDS holds a range, or one 
 simulate-scale: ## Measure bus traffic and recovery time at 1,000 simulated nodes, or at NODES
 	$(SIMULATOR) simulation::scale
 
-lint: tools ## Check formatting and lints, in every language
+fuzz: node/fuzz/Cargo.lock ## Fuzz each parser in FUZZ for FUZZ_SECONDS
+	RUSTFLAGS="$(FUZZ_FLAGS)" cargo build $(FUZZ_CRATE) --release --target $(HOST) --target-dir $(FUZZ_DIR)
+	mkdir -p $(FUZZ_DIR)/findings $(FUZZ_DIR)/tmp
+	for name in $(FUZZ); do \
+		TMPDIR=$(FUZZ_DIR)/tmp FUZZ_CORPUS=$(FUZZ_DIR)/corpus/$$name $(FUZZ_DIR)/$(HOST)/release/$$name \
+			-max_total_time=$(FUZZ_SECONDS) -timeout=30 -print_final_stats=1 \
+			-artifact_prefix=$(FUZZ_DIR)/findings/$$name- $(FUZZ_DIR)/corpus/$$name || exit; \
+	done
+
+# The fuzz targets use the same versions of the node's dependencies as the workspace does.
+node/fuzz/Cargo.lock: Cargo.lock
+	cp $< $@
+
+# Miri cannot call C, so the slow build scripts that compile jemalloc and Luau are skipped.
+miri: ## Run the tests of the keyspace's unsafe code under Miri
+	rustup toolchain list | grep -q ^nightly || rustup toolchain install nightly --profile minimal
+	rustup +nightly component add miri rust-src
+	cargo +nightly miri test --locked -p slotwise-node --lib \
+		$(foreach library,jemalloc lua,--config 'target.$(HOST).$(library).rustc-link-lib=[]') \
+		-- store::entry store::table::tests::entries
+
+lint: tools node/fuzz/Cargo.lock ## Check formatting and lints, in every language
 	cargo fmt --all --check
+	cargo fmt $(FUZZ_CRATE) --check
 	cargo clippy --locked --workspace --all-targets --test kubernetes -- -D warnings
+	cargo clippy $(FUZZ_CRATE) --no-default-features --target-dir target -- -D warnings
 	shellcheck $(SCRIPTS)
 	gofmt -d e2e/cluster/coredns | diff /dev/null -
 	e2e/clients/lint
