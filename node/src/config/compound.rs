@@ -58,6 +58,10 @@ impl Syntax<Vec<BindAddress>> for Addresses {
             let optional = word.strip_prefix(b"-");
             let host = Host.parse(optional.unwrap_or(word))?;
             let host = host.ok_or_else(|| Invalid::new("'-' must be followed by an address"))?;
+            // CONFIG REWRITE would write a line that the loader refuses as a trailing comment.
+            if host.starts_with('#') {
+                return Err(Invalid::new("an address cannot start with '#'"));
+            }
             Ok(BindAddress { host, optional: optional.is_some() })
         };
         words.into_iter().map(address).collect()

@@ -109,6 +109,18 @@ mod tests {
         assert_eq!(config.rewritten(&new, &users), new);
     }
 
+    #[test]
+    fn no_directive_takes_a_value_that_would_be_rewritten_as_a_trailing_comment() {
+        for directive in Directive::all().iter().filter(|directive| directive.name != "dir") {
+            for value in ["#a", "a #b", "#a 1"] {
+                let mut config = Config::default();
+                if directive.set(&mut config, value.as_bytes()).is_ok() {
+                    assert!(load(&config.rewritten(b"", &[])) == config, "{}", directive.name);
+                }
+            }
+        }
+    }
+
     proptest! {
         #[test]
         fn any_password_reads_back_and_adds_no_directive(
