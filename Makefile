@@ -15,7 +15,7 @@ FUZZ_CRATE := --manifest-path node/fuzz/Cargo.toml
 FUZZ_FLAGS := --cfg fuzzing -Cpasses=sancov-module \
 	$(addprefix -Cllvm-args=-sanitizer-coverage-,level=4 inline-8bit-counters pc-table trace-compares)
 
-.PHONY: up quick test test-valkey simulate simulate-scale fuzz miri lint e2e bench bench-operator bench-plan dist images crds tools
+.PHONY: up quick test test-valkey simulate simulate-nodes simulate-bus simulate-scale fuzz miri lint e2e bench bench-operator bench-plan dist images crds tools
 
 up: ## Run cluster.yaml as local processes
 	cargo build --release --locked -p slotwise -p slotwise-node
@@ -37,8 +37,13 @@ test-valkey: tools ## Import from Valkey, and back it up
 	cargo build --locked --workspace
 	cargo test --locked --workspace --test transfer -- --ignored valkey
 
-simulate: ## Run the cluster through random faults; SEEDS holds a range, or one seed to replay
-	$(SIMULATOR) many_seeds
+simulate: simulate-nodes simulate-bus ## Run both simulations; SEEDS holds a range, or one seed to replay
+
+simulate-nodes: ## Run whole nodes through planned work and random faults, under clients' writes
+	$(SIMULATOR) engine::simulation::tests::many_seeds
+
+simulate-bus: ## Run the cluster protocol alone through random faults, with up to 200 nodes
+	$(SIMULATOR) cluster::tests::simulation::many_seeds
 
 simulate-scale: ## Measure bus traffic and recovery time at 1,000 simulated nodes, or at NODES
 	$(SIMULATOR) simulation::scale

@@ -17,6 +17,8 @@ pub mod process;
 pub mod replication;
 pub mod resp;
 pub mod script;
+#[cfg(test)]
+mod seeds;
 pub mod server;
 pub mod service;
 pub mod slot;

@@ -24,6 +24,11 @@ impl Waker {
         Self { wake: Arc::new(wake), is_due: None }
     }
 
+    #[cfg(test)]
+    pub(crate) fn deferring(self, is_due: fn() -> bool) -> Self {
+        Self { is_due: Some(is_due), ..self }
+    }
+
     pub fn wake(&self) {
         (self.wake)();
     }

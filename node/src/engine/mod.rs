@@ -29,6 +29,8 @@ pub(crate) mod replication;
 mod replies;
 mod requests;
 mod scripting;
+#[cfg(test)]
+mod simulation;
 mod stats;
 pub(crate) mod table;
 mod turn;

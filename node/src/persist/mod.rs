@@ -36,6 +36,8 @@ mod writer;
 
 use decoder::Decoder;
 pub(crate) use disk::Disk;
+#[cfg(test)]
+pub(crate) use disk::Syncs;
 use encoder::Encoder;
 pub use fault::Fault;
 pub use file::{Draft, Spare};

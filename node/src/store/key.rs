@@ -3,12 +3,17 @@
 use std::hash::{BuildHasher, Hasher};
 use std::sync::LazyLock;
 
-use foldhash::quality::RandomState;
-
 use crate::slot::Slot;
 
 /// The hash seed differs in every process, so that clients cannot choose keys that collide.
-static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::default);
+#[cfg(not(test))]
+type Seed = foldhash::quality::RandomState;
+
+/// The order of keys must not change between two replays of a simulation.
+#[cfg(test)]
+type Seed = foldhash::quality::FixedState;
+
+static SEED: LazyLock<Seed> = LazyLock::new(Seed::default);
 
 /// The slot of a key, and its hash within the slot's table.
 #[derive(Clone, Copy, Debug)]

@@ -75,7 +75,7 @@ impl Migrations {
 
     /// Spends a slice of time on migrations. Returns whether another should follow at once.
     pub(crate) fn advance(&mut self, host: &mut MigrationHost) -> bool {
-        (self.is_exporting() || !self.imports.is_empty()) && {
+        !self.is_idle() && {
             self.advance_imports(host);
             self.advance_exports(host)
         }
@@ -87,6 +87,10 @@ impl Migrations {
             return Err(err!("Slot {slot} is being migrated: see CLUSTER GETSLOTMIGRATIONS"));
         }
         Ok(())
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.exports.is_empty() && self.imports.is_empty()
     }
 
     fn is_exporting(&self) -> bool {

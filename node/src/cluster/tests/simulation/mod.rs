@@ -9,14 +9,10 @@ mod recovery;
 mod scale;
 
 use std::ops::Range;
-use std::panic::catch_unwind;
-use std::sync::Mutex;
-use std::{env, thread};
 
 use super::network::{Clock, Crash, Weather};
 use super::*;
-
-const SEEDS: Range<u64> = 0..2000;
+use crate::seeds;
 
 struct Simulation {
     net: Network,
@@ -96,64 +92,19 @@ impl Simulation {
     }
 }
 
-/// Runs the seeds on all cores, and names those that fail.
-fn run_all(seeds: Range<u64>) -> Tally {
-    let (queue, results) = (Mutex::new(seeds), Mutex::new((Tally::default(), Vec::new())));
-    let next = || queue.lock().unwrap().next_back();
-    let work = || {
-        while let Some(seed) = next() {
-            let outcome = catch_unwind(|| Simulation::new(seed).run());
-            let (total, failed) = &mut *results.lock().unwrap();
-            match outcome {
-                Ok(tally) => {
-                    total.packets += tally.packets;
-                    total.elections += tally.elections;
-                    total.ties += tally.ties;
-                    total.repaired_slots += tally.repaired_slots;
-                }
-                Err(_) => {
-                    println!("seed {seed} failed; replay it with `make simulate SEEDS={seed}`");
-                    failed.push(seed);
-                }
-            }
-        }
-    };
-    thread::scope(|scope| {
-        for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
-            scope.spawn(work);
-        }
-    });
-    let (total, mut failed) = results.into_inner().unwrap();
-    failed.sort_unstable();
-    assert!(failed.is_empty(), "{} seeds failed: {failed:?}", failed.len());
-    total
-}
-
 #[test]
 fn a_seed_replays_exactly() {
-    let [first, second] = [0, 0].map(|seed| run_all(seed..seed + 1));
+    let [first, second] = [0, 0].map(|seed| Simulation::new(seed).run());
     assert_eq!(first, second);
 }
 
 #[test]
 #[ignore = "needs an optimised build: make simulate"]
 fn many_seeds() {
-    let wanted = env::var("SEEDS").unwrap_or_default();
-    let number = |text: &str| text.parse().expect("SEEDS is a number, or a range such as 0..100");
-    let total = match wanted.split_once("..") {
-        Some((first, end)) => run_all(number(first)..number(end)),
-        None if wanted.is_empty() => {
-            let total = run_all(SEEDS);
-            assert!(total.elections > SEEDS.count() && total.ties > 0, "too tame: {total:?}");
-            total
-        }
-        None => {
-            let log =
-                tracing_subscriber::fmt().without_time().with_target(false).with_test_writer();
-            tracing::subscriber::with_default(log.finish(), || {
-                Simulation::new(number(&wanted)).run()
-            })
-        }
-    };
-    println!("{total:?}");
+    let tallies = seeds::run_wanted("bus", |seed| Simulation::new(seed).run());
+    let sum = |of: fn(&Tally) -> usize| tallies.iter().map(of).sum::<usize>();
+    let (elections, ties) = (sum(|it| it.elections), sum(|it| it.ties));
+    println!("{elections} elections, {ties} ties, {} slots repaired", sum(|it| it.repaired_slots));
+    let is_tame = elections <= tallies.len() || ties == 0;
+    assert!(tallies.len() < seeds::DEFAULT.count() || !is_tame, "the runs are too tame");
 }

@@ -29,7 +29,7 @@ fn measure(net: &mut Network, what: &str, stretch: impl FnOnce(&mut Network)) {
 #[test]
 #[ignore = "takes minutes: make simulate-scale"]
 fn a_large_cluster_replaces_a_master() {
-    let nodes = env::var("NODES").ok().filter(|text| !text.is_empty());
+    let nodes = std::env::var("NODES").ok().filter(|text| !text.is_empty());
     let masters = nodes.map_or(NODES, |text| text.parse().expect("NODES is a number")) / 2;
     assert!(masters >= 3, "NODES must be 6 or more");
     let settings = Settings { node_timeout: NODE_TIMEOUT, ..settings() };
