@@ -16,6 +16,8 @@ pub struct HandshakeOptions {
     pub position: Option<ReplicationPosition>,
     /// Asks a replica to become the master first.
     pub failover: bool,
+    /// Its ID in the cluster, by which the master tells it from other servers that follow.
+    pub node_id: Option<[u8; 40]>,
 }
 
 /// How the master will bring the replica up to date.
@@ -62,6 +64,9 @@ impl PsyncHandshake {
         handshake.queue("REPLCONF", &[b"listening-port", port.as_bytes()]);
         if let Some(ip) = &options.announced_ip {
             handshake.queue("REPLCONF", &[b"ip-address", ip]);
+        }
+        if let Some(id) = &options.node_id {
+            handshake.queue("REPLCONF", &[b"set-cluster-node-id", id]);
         }
         handshake.queue("REPLCONF", &[b"capa", b"eof", b"capa", b"psync2"]);
         let (id, next_byte) = match options.position {

@@ -24,6 +24,8 @@ pub struct ReplconfOptions {
     /// It wants a snapshot and no stream after it.
     pub snapshot_only: bool,
     pub omissions: SnapshotFilter,
+    /// Its ID in the cluster. Redis and the first release do not say it.
+    pub node_id: Option<[u8; 40]>,
 }
 
 /// What a client has asked to have left out of its snapshot.
@@ -117,6 +119,10 @@ impl<C> Replica<C> {
     /// Where it serves clients.
     pub fn address(&self) -> ReplicaOf {
         ReplicaOf { host: self.ip.clone(), port: self.options.port }
+    }
+
+    pub(crate) fn node_id(&self) -> Option<&[u8; 40]> {
+        self.options.node_id.as_ref()
     }
 
     pub fn is_online(&self) -> bool {

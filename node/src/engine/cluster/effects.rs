@@ -28,6 +28,7 @@ impl Membership {
                     address.map_or(("?".to_owned(), 0), |at| (at.ip().to_string(), at.port()));
                 // Blocked clients get MOVED, which they can follow, before they would be closed.
                 self.reroute_waiters(core);
+                links.set_node_id(self.protocol.myself().id.as_bytes());
                 links.follow(core, ReplicaOf { host, port });
             }
         }

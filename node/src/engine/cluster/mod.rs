@@ -9,6 +9,7 @@ pub(super) mod commands;
 mod effects;
 mod migrate_request;
 mod routing;
+mod shard;
 
 use std::collections::BTreeSet;
 

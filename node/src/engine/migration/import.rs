@@ -38,11 +38,8 @@ impl ImportJob {
         let is_empty =
             |slot| host.core.keyspace[0].slot_len(slot) == 0 && !host.cluster.is_dropping(slot);
         // A replica that is not connected could be promoted all the same.
-        let known = cluster.replicas_of(cluster.myself().id).filter(|it| !it.has_failed()).count();
-        let replicas = host.core.replication().replicas.iter().filter(|it| it.speaks_psync);
-        let (count, least) = replicas.fold((0, u64::MAX), |(count, least), replica| {
-            (count + 1, least.min(if replica.is_online() { replica.acknowledged() } else { 0 }))
-        });
+        let replicas = host.cluster.acknowledged_by_shard(&host.core.replication().replicas);
+        let confirmed = replicas.map(|offset| offset.unwrap_or(0)).min().unwrap_or(u64::MAX);
 
         ImportView {
             now_ms: host.core.clock.monotonic_ms(),
@@ -52,7 +49,7 @@ impl ImportJob {
                 && source.is_some_and(|it| slots.without(cluster.slots_of(it.id)).is_empty()),
             is_clear: !self.machine.takes_writes() && slots.iter().all(is_empty),
             offset: host.core.written_offset(),
-            confirmed: if count < known { 0 } else { least },
+            confirmed,
             latest_epoch: cluster.latest_epoch(),
             greatest_claim: cluster.greatest_claim(),
         }
@@ -110,9 +107,8 @@ impl Migrations {
                 None => self.imports.push(job),
             }
         }
-        let online =
-            host.core.replication().replicas.iter().filter(|it| it.is_online() && it.speaks_psync);
-        let least = online.map(|replica| replica.acknowledged()).min();
+        let replicas = host.cluster.acknowledged_by_shard(&host.core.replication().replicas);
+        let least = replicas.flatten().min();
         let lag = least.map_or(0, |least| host.core.replication().offset().saturating_sub(least));
         let is_stalled = lag > MAX_REPLICA_LAG_BYTES && !self.imports.is_empty();
         if std::mem::replace(&mut self.is_stalled, is_stalled) && !is_stalled {

@@ -110,7 +110,8 @@ impl ReplicationLinks {
         let Some(upstream) = core.upstream_mut() else { return };
         if may_dial && upstream.poll_connect(now) {
             let master = upstream.master().clone();
-            let request = request(core, persistence, master, io.dials_with_tls());
+            let mut request = request(core, persistence, master, io.dials_with_tls());
+            request.options.node_id = self.node_id;
             if let Err(error) = io.dial_master(request, core.waker) {
                 self.fail(core, error);
             }
@@ -210,6 +211,7 @@ fn request(core: &Core, persistence: &Persistence, master: ReplicaOf, is_tls: bo
         announced_ip: config.replica_announce_ip.clone().map(String::into_bytes),
         position: stream.history().recorded_position(),
         failover: stream.failover == Some(Failover::HandingOver),
+        node_id: None,
     };
     let (disk, rdb_path) = (persistence.disk().clone(), rdb_path(config));
     DialRequest { master, timeout: config.repl_timeout, options, disk, rdb_path }

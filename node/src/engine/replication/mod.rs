@@ -71,6 +71,8 @@ pub struct ReplicationLinks {
     loading: Option<Resync>,
     /// Attempts to sync are repeated every second, and the log needs to hear only of a new cause.
     last_failure: String,
+    /// This node's ID, in cluster mode.
+    node_id: Option<[u8; 40]>,
     transfers: Vec<Transfer>,
     ack_waits: Vec<AckWait>,
     /// The role, and the failover, that the rest of the node has been adjusted to.
@@ -81,6 +83,10 @@ pub struct ReplicationLinks {
 impl ReplicationLinks {
     pub fn master(&self) -> Option<ClientId> {
         self.master
+    }
+
+    pub(crate) fn set_node_id(&mut self, id: &[u8]) {
+        self.node_id = id.try_into().ok();
     }
 
     /// Hands replicas their share of this turn, and tends the link to the master. Returns whether

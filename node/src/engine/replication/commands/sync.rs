@@ -118,6 +118,9 @@ fn introduce(cx: &mut Call, name: &[u8], value: &[u8]) -> Result {
             introduction.port = int(value)?.try_into().map_err(|_| Error::NOT_INTEGER)?;
         }
         ("ip-address", _) => introduction.ip = Some(host(value)?),
+        ("set-cluster-node-id", _) => {
+            introduction.node_id = Some(value.try_into().map_err(|_| err!("Invalid node ID"))?);
+        }
         ("capa", "eof") => introduction.reads_marks = true,
         ("capa", "psync2") => introduction.follows_branches = true,
         ("capa", _) => {}
