@@ -167,8 +167,9 @@ impl Cluster {
         // Their headers bear the claim.
         self.outputs.retain(|output| !matches!(output, Output::Send(..) | Output::Relay(..)));
         let slots = self.slots.of(self.me.id).clone();
-        (self.last_in_sync, self.has_copy) = (win.last_in_sync, win.has_copy);
+        self.last_in_sync = win.last_in_sync;
         self.follow_successor(win.master);
+        self.has_copy = win.has_copy;
         self.assign_slots(&slots, win.master);
         self.settle();
     }

@@ -49,6 +49,7 @@ mod shard_status;
 mod shutdown_failover;
 mod slot_map;
 mod slot_transfer;
+mod streams;
 #[cfg(test)]
 mod tests;
 mod time;
@@ -177,7 +178,10 @@ pub struct Cluster {
     /// `None` while data is being loaded.
     data: Option<DataPosition>,
     sent_status: shard_status::SentShardStatus,
+    streams: streams::Streams,
     recovery: Option<recovery::Recovery>,
+    /// The data with which this master resumed after a restart, for as long as it is unchanged.
+    resumed_with: Option<DataPosition>,
     shutdown_failover: Option<shutdown_failover::ShutdownFailover>,
     election: Option<election::Election>,
     /// How many ballots this replica has opened since its master last needed no successor.
@@ -220,7 +224,9 @@ impl Cluster {
             has_copy: false,
             data: Some(DataPosition::default()),
             sent_status: shard_status::SentShardStatus::default(),
+            streams: streams::Streams::default(),
             recovery: None,
+            resumed_with: None,
             shutdown_failover: None,
             election: None,
             ballots: 0,

@@ -1,8 +1,8 @@
 //! nodes.conf: the lines of `nodes_text`, then one of variables.
 //!
 //! It is written as Redis 7.0 reads it, which leaves only the variables for this node's shard ID,
-//! for whether a replica's files hold that shard's data, and for whether a master has slots on
-//! offer. Redis 7.2's form, with more fields after the hostname, is read too.
+//! for whether a replica's files hold that shard's data, and for a master's open offer of slots
+//! and replication IDs. Redis 7.2's form, with more fields after the hostname, is read too.
 
 use std::collections::BTreeSet;
 
@@ -14,6 +14,7 @@ use super::member::{Liveness, parse_hostname};
 use super::nodes_text::FLAG_NAMES;
 use super::packet::NodeFlags;
 use super::slot_map::Move;
+use super::streams::Streams;
 use super::{Address, Cluster, Epoch, Member, NodeId, Role, Settings, Time};
 use crate::slot::Slot;
 
@@ -58,9 +59,13 @@ impl Cluster {
         let copy = if self.has_copy { " hasCopy 1" } else { "" };
         let offer =
             if self.has_open_offer || self.stale_offer.is_some() { " openOffer 1" } else { "" };
-        format!(
-            "{lines}vars currentEpoch {current} lastVoteEpoch {vote} shardId {shard}{copy}{offer}\n"
-        )
+        let streams = if self.streams.is_empty() {
+            String::new()
+        } else {
+            format!(" replIds {}", self.streams)
+        };
+        let own = format!("shardId {shard}{copy}{offer}{streams}");
+        format!("{lines}vars currentEpoch {current} lastVoteEpoch {vote} {own}\n")
     }
 }
 
@@ -102,6 +107,7 @@ impl NodesFileLoader {
                 ["shardId", id] => self.cluster.me.shard = Some(parse_id(id)?),
                 ["hasCopy", flag] => self.cluster.has_copy = flag == "1",
                 ["openOffer", "1"] => self.cluster.stale_offer = Some(self.cluster.now),
+                ["replIds", ids] => self.cluster.streams = Streams::parse(ids),
                 [_, _] => {}
                 _ => return Err("a variable has no value".to_owned()),
             }

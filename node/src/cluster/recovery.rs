@@ -1,14 +1,17 @@
 //! A master that has restarted finds out whether it still has the best copy of its data.
 //!
 //! If it is back before it was missed, nobody replaces it, and its replicas would swap their data
-//! for whatever it has loaded. So it serves neither clients nor replicas until it has heard from
-//! those replicas, and steps aside for one that is ahead. Being up, it takes part in that vote, so
-//! this works with any number of masters.
+//! for whatever it has loaded. No file is proof against that, since a power cut takes the end of an
+//! append-only file. So it serves neither clients nor replicas until it has heard from those
+//! replicas, and steps aside for the one that is furthest ahead (`streams`). Being up, it takes
+//! part in that vote, so this works with any number of masters.
 //!
 //! A Slotwise replica says exactly what it holds, and is asked to stand for as long as it is
 //! ahead. A Redis replica gives only an offset and stands only against a failed master, so the
 //! master declares itself failed, and waits a limited time in case that replica is unfit.
-//! A replica that stays silent for the node timeout is done without.
+//!
+//! The master resumes without a replica that stays silent for the node timeout. It still gives way
+//! to that replica later, until it adds to its own stream and the two copies diverge.
 
 use std::time::Duration;
 
@@ -39,34 +42,27 @@ enum RecoveryDecision {
     Resume,
 }
 
-impl DataPosition {
-    /// Whether a replica's copy has writes that this, a restarted master's data, lacks.
-    fn is_behind(&self, freshness: Freshness, copy: &DataPosition) -> bool {
-        if freshness < Freshness::Old || !(self.has_data || copy.has_data) {
-            false
-        } else if self.stream.is_some() && self.stream == copy.stream {
-            copy.offset > self.offset
-        } else {
-            // Offsets in different streams compare only if one has just led to the other.
-            !self.has_data || (freshness >= Freshness::Recent && copy.offset >= self.offset)
-        }
-    }
-}
-
 impl Cluster {
-    /// Whether this master has yet to learn that no replica has more data. Until then no replica
-    /// may sync with it.
+    /// Whether this master has yet to learn that no replica has more data.
     pub fn is_recovering(&self) -> bool {
         self.recovery.is_some()
     }
 
+    /// Whether a replica may sync with this node, which it must not while one may have more data.
+    pub(crate) fn accepts_sync(&self) -> bool {
+        let is_undecided = |replica: &Member| {
+            replica.is_slotwise
+                && replica.is_alive()
+                && replica.copy.is_none_or(|(freshness, _)| freshness == Freshness::Loading)
+        };
+        !self.is_recovering()
+            && (self.resumed_with.is_none() || !self.replicas_of(self.me.id).any(is_undecided))
+    }
+
     pub(super) fn begin_recovery(&mut self) {
         if self.me.is_master() && self.replicas_of(self.me.id).next().is_some() {
-            self.recovery = Some(Recovery {
-                since: self.now,
-                decision: RecoveryDecision::Undecided,
-                notices: None,
-            });
+            let decision = RecoveryDecision::Undecided;
+            self.recovery = Some(Recovery { since: self.now, decision, notices: None });
         }
     }
 
@@ -79,13 +75,20 @@ impl Cluster {
 
     pub(super) fn has_declared_own_failure(&self) -> bool {
         self.recovery.as_ref().is_some_and(|recovery| recovery.notices.is_some())
-            || self
-                .shutdown_failover
-                .as_ref()
-                .is_some_and(|shutdown_failover| shutdown_failover.has_declared_failure)
+            || self.shutdown_failover.as_ref().is_some_and(|it| it.has_declared_failure)
     }
 
     pub(super) fn advance_recovery(&mut self) {
+        if self.resumed_with.take_if(|own| Some(*own) != self.data).is_none()
+            && let Some(own) = self.resumed_with
+            && self.is_worth_replacing(self.me.id)
+            && let Some((replica, _)) = self.best_replica_ahead_of(&own)
+            // A replica does not stand while its link is up, and reports again when that breaks.
+            && !matches!(replica.copy, Some((Freshness::Live, _)))
+        {
+            self.resumed_with = None;
+            self.begin_recovery();
+        }
         let Some(mut recovery) = self.recovery.take() else { return };
         if self.data.is_none() || !self.reaches_majority() {
             (recovery.since, recovery.notices) = (self.now, None);
@@ -96,6 +99,8 @@ impl Cluster {
         let is_new = std::mem::replace(&mut recovery.decision, decision) != decision;
         match decision {
             RecoveryDecision::Resume => {
+                // Writes to data that is in no stream would not show in its position.
+                self.resumed_with = self.data.filter(|own| own.stream.is_some() || !own.has_data);
                 return info!("No replica can offer more data: resuming as master");
             }
             RecoveryDecision::FailOverTo(successor) if is_new => {
@@ -116,42 +121,49 @@ impl Cluster {
     }
 
     fn decide_recovery(&self, own: &DataPosition, recovery: &Recovery) -> RecoveryDecision {
-        if (own.is_logged && own.has_data) || !self.is_worth_replacing(self.me.id) {
+        if !self.is_worth_replacing(self.me.id) {
             return RecoveryDecision::Resume;
         }
-        let answering =
-            || self.replicas_of(self.me.id).filter(|it| it.is_alive() && it.heard.is_some());
-        let successor = answering()
-            .filter_map(|replica| Some((replica.id, replica.copy?)))
-            .filter(|(_, (freshness, copy))| own.is_behind(*freshness, copy))
-            .max_by_key(|&(id, (freshness, copy))| {
-                (freshness >= Freshness::Recent, !self.peers[&id].no_failover, copy.offset)
-            });
-
-        let has_good_successor =
-            successor.is_some_and(|(_, (freshness, _))| freshness >= Freshness::Recent);
-        let waited = self.now.since(recovery.since);
+        // Any one replica may be the only one with a write that WAIT has confirmed.
+        let may_wait =
+            self.now.since(recovery.since) < self.settings.node_timeout.max(RESTART_DELAY);
         let is_awaited = |replica: &Member| match replica.copy {
-            _ if has_good_successor && waited >= RESTART_DELAY => false,
             Some((freshness, _)) => freshness == Freshness::Loading && replica.is_alive(),
-            None if replica.heard.is_some() && !replica.is_slotwise => false,
-            None if replica.has_failed() => waited < RESTART_DELAY,
-            None => waited < self.settings.node_timeout.max(RESTART_DELAY),
+            None => may_wait && (replica.heard.is_none() || replica.is_slotwise),
         };
         if self.replicas_of(self.me.id).any(is_awaited) {
             return RecoveryDecision::Undecided;
         }
 
         // A replica that has had a snapshot and no write since is at offset zero with all the data.
-        let best = successor.map(|(_, (_, copy))| copy.offset).or(own.stream.and(Some(own.offset)));
+        let successor = self.best_replica_ahead_of(own);
+        let best = successor.map(|(replica, copy)| copy.offset.max(replica.offset));
+        let best = best.or(own.stream.and(Some(own.offset)));
         let may_lead = |it: &Member| !it.is_slotwise && !it.no_failover && Some(it.offset) > best;
         let has_time = recovery
             .notices
             .is_none_or(|(first, _)| self.now.since(first) < self.redis_election_timeout());
-        if has_time && answering().any(may_lead) {
+        if has_time && self.answering_replicas().any(may_lead) {
             return RecoveryDecision::DeclareFailure;
         }
-        successor.map_or(RecoveryDecision::Resume, |(id, _)| RecoveryDecision::FailOverTo(id))
+        successor.map_or(RecoveryDecision::Resume, |(it, _)| RecoveryDecision::FailOverTo(it.id))
+    }
+
+    fn answering_replicas(&self) -> impl Iterator<Item = &Member> {
+        self.replicas_of(self.me.id).filter(|it| it.is_alive() && it.heard.is_some())
+    }
+
+    /// The Slotwise replica with the most data, if that is more than `own`.
+    fn best_replica_ahead_of(&self, own: &DataPosition) -> Option<(&Member, DataPosition)> {
+        let best = self
+            .answering_replicas()
+            .filter_map(|replica| Some((replica, replica.copy?)))
+            .filter(|(_, (freshness, copy))| self.streams.is_behind(own, *freshness, copy))
+            .max_by_key(|(replica, (freshness, copy))| {
+                let is_recent = *freshness >= Freshness::Recent;
+                (self.streams.rank(copy, is_recent), !replica.no_failover, is_recent)
+            });
+        best.map(|(replica, (_, copy))| (replica, copy))
     }
 
     /// Repeated for links that come up late, but not for so long that it outlasts the wait.

@@ -109,7 +109,8 @@ impl Cluster {
     /// Follows the new master of this node's own shard, which has the data and the open slots that
     /// are here.
     pub(super) fn follow_successor(&mut self, master: NodeId) {
-        let (last_in_sync, offset, has_copy) = (self.last_in_sync, self.me.offset, self.has_copy);
+        let (last_in_sync, offset) = (self.last_in_sync, self.me.offset);
+        let has_copy = self.has_copy || self.me.is_master();
         self.become_replica_of(master);
         self.has_copy = has_copy;
         if last_in_sync.is_some() {
@@ -153,6 +154,7 @@ impl Cluster {
 
     pub(super) fn change_own_role(&mut self, role: Role) {
         self.set_role(self.me.id, role);
+        (self.streams, self.resumed_with) = Default::default();
         self.save(Durability::PowerLoss);
         (self.last_in_sync, self.is_linked, self.has_copy) = (None, false, false);
         (self.election, self.recovery, self.shutdown_failover, self.stale_offer) =

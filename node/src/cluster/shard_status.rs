@@ -10,14 +10,15 @@ use super::slot_map::Move;
 use super::{Cluster, Member, NodeId};
 use crate::slot::Slot;
 
-/// The data that a node holds: a replica's copy, or what a master loaded when it started.
+/// The data that a node holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DataPosition {
     /// The ID of the replication stream that `offset` is in, if the data has a place in one.
     pub stream: Option<[u8; 40]>,
+    /// The data has every write up to here.
     pub offset: u64,
     pub has_data: bool,
-    /// The data is that of a log, which gets each write before the replicas do.
+    /// The node started from its append-only file.
     pub is_logged: bool,
 }
 
@@ -105,7 +106,7 @@ impl Cluster {
         }
         peer.status_serial = shard_status.serial;
         peer.copy = Some((shard_status.freshness, shard_status.data));
-        self.pending.review |= self.recovery.is_some();
+        self.pending.review |= self.recovery.is_some() || self.resumed_with.is_some();
         if peer.is_master() && self.me.master_id() == Some(sender) {
             self.mirror_moves(shard_status.moves);
             if let Some(failover_request) = shard_status.failover_request {

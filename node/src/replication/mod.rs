@@ -66,6 +66,8 @@ pub struct Replication<C> {
     pub may_dial: bool,
     /// The offset after the latest write. What follows it are pings and requests for acks.
     written: u64,
+    /// See [`Self::data_position`].
+    data_position: Option<ReplicationPosition>,
     /// Replicas have been asked for their offsets since the latest write.
     acks_requested: bool,
     pinged_at: Option<Instant>,
@@ -88,6 +90,7 @@ impl<C: Copy + Eq> Replication<C> {
             failover: None,
             may_dial: true,
             written: 0,
+            data_position: None,
             acks_requested: false,
             pinged_at: None,
             alone_since: None,
@@ -105,6 +108,13 @@ impl<C: Copy + Eq> Replication<C> {
     #[inline]
     pub fn backlog_len(&self) -> usize {
         self.history.backlog().map_or(0, |backlog| backlog.held() as usize)
+    }
+
+    /// A position up to which the data has every write, for comparing copies after a restart. It
+    /// stays in the old stream until a new one has something in it. A replica leaves out pings,
+    /// which would put it ahead of a master that has lost nothing.
+    pub(crate) fn data_position(&self) -> Option<ReplicationPosition> {
+        self.data_position
     }
 
     /// The offset at which a replica has every write.
@@ -170,6 +180,9 @@ impl<C: Copy + Eq> Replication<C> {
         if self.upstream.take().is_some() {
             let id = self.new_id();
             self.branch(id);
+            if self.data_position.is_some() {
+                self.history.start_recording();
+            }
             info!("Now a master, with replication ID {}", self.history.position().id);
         }
     }
@@ -178,12 +191,16 @@ impl<C: Copy + Eq> Replication<C> {
     pub fn append(&mut self, bytes: &[u8]) {
         self.history.append(bytes);
         (self.written, self.acks_requested) = (self.offset(), false);
+        if ![&[][..], PING, GETACK].iter().any(|idle| bytes.eq_ignore_ascii_case(idle)) {
+            self.update_data_position();
+        }
     }
 
     /// Asks all replicas for their offsets, unless nothing has been written since they were asked.
     pub fn request_acks(&mut self) {
         if !self.acks_requested && !self.is_replica() && !self.replicas.is_empty() {
             self.history.append(GETACK);
+            self.update_data_position();
             self.acks_requested = true;
         }
     }
@@ -195,7 +212,11 @@ impl<C: Copy + Eq> Replication<C> {
         request: SyncRequest,
         counts: &mut SyncCounts,
     ) -> bool {
-        self.replicas.admit(replica, request, &mut self.history, counts)
+        let continues = self.replicas.admit(replica, request, &mut self.history, counts);
+        if !continues {
+            self.update_data_position();
+        }
+        continues
     }
 
     /// The replicas, with the history from which [`Replica::fill`] feeds them.
@@ -217,6 +238,7 @@ impl<C: Copy + Eq> Replication<C> {
     /// The data is about to be replaced by other means than the stream.
     pub fn handle_data_discarded(&mut self) {
         self.history = ReplicationHistory::unrecorded_as(self.new_id(), 0);
+        self.update_data_position();
         self.replicas.disconnect_all();
         if let Some(upstream) = &mut self.upstream {
             *upstream = Upstream::new(upstream.master.clone());
@@ -226,10 +248,21 @@ impl<C: Copy + Eq> Replication<C> {
     /// The data is that of a file that was saved at `position`, and no link continues from it yet.
     pub fn handle_restart(&mut self, position: ReplicationPosition) {
         self.history = ReplicationHistory::starting_at(position);
+        self.update_data_position();
         if !self.is_replica() {
             // The stream may have gone on after the save, and what comes now is not that.
             let id = self.new_id();
             self.branch(id);
+        }
+    }
+
+    /// The data is that of a log which has the stream up to `position`, and may have a little more.
+    /// No link can continue from there, but offsets go on from it so that they still compare.
+    pub(crate) fn handle_restart_past(&mut self, position: ReplicationPosition) {
+        self.history = ReplicationHistory::unrecorded_as(self.new_id(), position.offset);
+        self.data_position = Some(position);
+        if !self.is_replica() {
+            self.history.start_recording();
         }
     }
 
@@ -248,6 +281,7 @@ impl<C: Copy + Eq> Replication<C> {
             Resync::Partial(id) => self.branch(id),
             Resync::Full(position) => self.history = ReplicationHistory::starting_at(position),
         }
+        self.update_data_position();
         self.failover = None;
         if let Some(upstream) = &mut self.upstream {
             upstream.handle_up(now);
@@ -293,6 +327,7 @@ impl<C: Copy + Eq> Replication<C> {
             if self.records_writes() && !ttl.is_zero() && alone > ttl {
                 info!("Freeing the replication backlog after {}s with no replicas", ttl.as_secs());
                 self.history = ReplicationHistory::unrecorded_as(self.new_id(), self.offset());
+                self.update_data_position();
             }
         } else {
             self.alone_since = None;
@@ -300,12 +335,17 @@ impl<C: Copy + Eq> Replication<C> {
             if quiet >= config.repl_ping_replica_period && !writes_paused {
                 self.pinged_at = Some(now);
                 self.history.append(PING);
+                self.update_data_position();
             }
         }
     }
 
     fn new_id(&mut self) -> ReplicationId {
         ReplicationId::drawn(&mut self.rng)
+    }
+
+    fn update_data_position(&mut self) {
+        self.data_position = self.history.recorded_position();
     }
 
     fn branch(&mut self, id: ReplicationId) {

@@ -7,7 +7,7 @@ const EMPTY: DataPosition =
     DataPosition { stream: None, offset: 0, has_data: false, is_logged: false };
 
 fn data(stream: u8, offset: u64) -> DataPosition {
-    DataPosition { stream: Some([stream; _]), offset, has_data: true, is_logged: false }
+    DataPosition { stream: Some([b'0' + stream; _]), offset, has_data: true, is_logged: false }
 }
 
 fn hold(net: &mut Network, host: usize, data: DataPosition) {
@@ -19,6 +19,11 @@ fn restart(net: &mut Network, host: usize, data: DataPosition) {
     net.kill(host);
     net.start(host);
     hold(net, host, data);
+}
+
+/// Has a master write to a stream, which it then lists in nodes.conf.
+fn lead(net: &mut Network, host: usize, stream: u8) {
+    net.admin(host, |node, _| node.handle_replication_id([b'0' + stream; _]));
 }
 
 /// Every replica follows the first master, and has its stream up to offset 100.
@@ -49,7 +54,9 @@ fn until_resumed(net: &mut Network) -> Duration {
 fn a_master_with_less_data_than_its_replica_gives_way_in_a_cluster_of_any_size() {
     let unplaced = DataPosition { has_data: true, ..EMPTY };
     let lost_log = DataPosition { is_logged: true, ..EMPTY };
-    for loaded in [EMPTY, data(1, 99), data(2, 40), unplaced, lost_log] {
+    let cut_log = DataPosition { is_logged: true, ..data(1, 99) };
+    let unplaced_log = DataPosition { is_logged: true, ..unplaced };
+    for loaded in [EMPTY, data(1, 99), data(2, 40), unplaced, lost_log, cut_log, unplaced_log] {
         for masters in 1..=3 {
             let mut net = filled(masters as u64, masters, 1);
             restart(&mut net, 0, loaded);
@@ -62,7 +69,7 @@ fn a_master_with_less_data_than_its_replica_gives_way_in_a_cluster_of_any_size()
 
 #[test]
 fn a_master_that_lacks_nothing_resumes() {
-    let logged = DataPosition { has_data: true, is_logged: true, ..EMPTY };
+    let logged = DataPosition { is_logged: true, ..data(1, 100) };
     for loaded in [data(1, 100), data(1, 101), data(2, 101), logged] {
         let mut net = filled(0, 3, 1);
         restart(&mut net, 0, loaded);
@@ -91,11 +98,11 @@ fn the_replica_that_is_furthest_ahead_takes_over() {
 
 #[test]
 fn a_replica_that_may_not_fail_over_does_so_only_if_no_other_has_the_data() {
-    for (replicas, successor) in [(2, 4), (1, 3)] {
+    for (replicas, offset, successor) in [(2, 100, 4), (2, 150, 3), (1, 100, 3)] {
         let mut net = filled(0, 3, replicas);
         net.configure(3, |settings| settings.no_failover = true);
         restart(&mut net, 0, EMPTY);
-        hold(&mut net, 3, data(1, 150));
+        hold(&mut net, 3, data(1, offset));
         until_replaced_by(&mut net, successor);
     }
 }
@@ -120,7 +127,7 @@ fn a_master_does_not_give_up_on_its_replica_while_it_is_itself_cut_off() {
 }
 
 #[test]
-fn a_replica_with_another_shards_data_is_no_heir_even_after_a_restart() {
+fn a_replica_with_another_shards_data_is_no_successor_even_after_a_restart() {
     for restarts in [false, true] {
         let mut net = filled(0, 3, 1);
         let master = net.id(1);
@@ -164,7 +171,7 @@ fn all_masters_can_give_way_at_once() {
 }
 
 #[test]
-fn a_master_in_doubt_neither_answers_reads_nor_gives_its_slots_away() {
+fn a_recovering_master_neither_answers_reads_nor_gives_its_slots_away() {
     let mut net = filled(0, 3, 1);
     restart(&mut net, 0, EMPTY);
     net.configure(0, |settings| settings.allow_reads_when_down = true);
@@ -180,4 +187,106 @@ fn a_master_in_doubt_neither_answers_reads_nor_gives_its_slots_away() {
     let command = SetSlot::Node(other.as_bytes());
     let outcome = net.admin(0, |node, _| node.set_slot(slot(0), command, false));
     assert_eq!(outcome, Err(AdminError::Recovering(slot(0))));
+}
+
+#[test]
+fn a_replica_that_has_restarted_with_the_most_data_is_awaited_and_leads() {
+    let mut net = filled(0, 3, 2);
+    lead(&mut net, 0, 1);
+    net.kill(4);
+    restart(&mut net, 0, data(1, 50));
+    net.run(TIMEOUT / 2);
+    net.start(4);
+    net.admin(4, |node, _| node.handle_data_position(None));
+    net.run(TIMEOUT * 2);
+    hold(&mut net, 4, data(1, 150));
+    until_replaced_by(&mut net, 4);
+}
+
+#[test]
+fn after_both_restart_the_order_of_the_masters_streams_decides() {
+    let unplaced = DataPosition { has_data: true, is_logged: true, ..EMPTY };
+    let flushed = DataPosition { has_data: false, ..data(2, 120) };
+    for (own, copy, is_replaced) in [
+        (data(1, 100), data(2, 150), true),
+        (data(1, 100), data(2, 100), false),
+        (data(2, 120), data(1, 150), false),
+        (data(2, 120), data(9, 150), false),
+        (data(9, 100), data(2, 150), true),
+        (flushed, data(1, 100), false),
+        (unplaced, data(2, 0), true),
+        (unplaced, data(1, 150), false),
+    ] {
+        for order in [[0, 3], [3, 0]] {
+            println!("{own:?} against {copy:?}, started as {order:?}");
+            let mut net = filled(0, 3, 1);
+            lead(&mut net, 0, 2);
+            net.admin(3, |node, _| node.save(Durability::PowerLoss));
+            order.into_iter().for_each(|host| net.crash(host, network::Crash::Power));
+            for host in order {
+                net.start(host);
+                hold(&mut net, host, if host == 0 { own } else { copy });
+                net.run(TICK);
+            }
+            if is_replaced {
+                until_replaced_by(&mut net, 3);
+            } else {
+                until_resumed(&mut net);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_replica_in_the_latest_stream_leads_before_one_further_along_an_abandoned_stream() {
+    let mut net = filled(0, 3, 2);
+    lead(&mut net, 0, 2);
+    restart(&mut net, 0, data(1, 50));
+    hold(&mut net, 3, data(1, 900));
+    hold(&mut net, 4, data(2, 120));
+    until_replaced_by(&mut net, 4);
+}
+
+#[test]
+fn a_replica_that_returns_late_still_leads_unless_the_master_has_taken_writes() {
+    for (loaded, has_written) in [(EMPTY, false), (data(1, 50), false), (data(1, 50), true)] {
+        let mut net = filled(0, 3, 1);
+        net.kill(3);
+        restart(&mut net, 0, loaded);
+        until_resumed(&mut net);
+        lead(&mut net, 0, 2);
+        if has_written {
+            hold(&mut net, 0, data(2, 60));
+        }
+        net.start(3);
+        hold(&mut net, 3, data(1, 100));
+        net.run(TIMEOUT);
+        let expected = if has_written { (false, 60) } else { (true, 100) };
+        assert_eq!((net.is_master(3), net.hosts[3].offset), expected);
+    }
+}
+
+#[test]
+fn a_replica_that_returns_late_with_nothing_new_causes_no_outage() {
+    let mut net = filled(0, 3, 1);
+    net.kill(3);
+    restart(&mut net, 0, data(1, 100));
+    until_resumed(&mut net);
+    net.start(3);
+    hold(&mut net, 3, data(1, 100));
+    net.until("it syncs", |net| {
+        assert!(net[0].serves(slot(0)));
+        net[3].freshness() == Freshness::Live
+    });
+}
+
+#[test]
+fn a_former_master_leads_again_if_its_successor_loses_the_data_before_they_sync() {
+    let mut net = filled(0, 3, 1);
+    net.hosts[0].replication_blocked = true;
+    net.admin(3, |node, now| node.fail_over(now, FailoverMode::Plain)).unwrap();
+    net.until("they trade places", |net| net.follows(0, 3));
+    net.run(TICK);
+    restart(&mut net, 3, EMPTY);
+    net.until("they trade back", |net| net.follows(3, 0));
 }

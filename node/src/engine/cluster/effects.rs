@@ -45,6 +45,7 @@ impl Membership {
             silence: stream.master_silence(core.clock.instant()).filter(|_| stream.link_is_up()),
         };
         self.protocol.handle_progress(self.now(core.clock), progress);
+        self.protocol.handle_replication_id(stream.history().position().id.to_bytes());
         core.set_may_dial(self.protocol.has_verified_master());
     }
 
@@ -117,9 +118,7 @@ impl Membership {
 }
 
 fn data_position(core: &Core, persistence: &Persistence) -> DataPosition {
-    // A master that has loaded a file goes on under a new ID, from the file's position.
-    let history = core.replication().history();
-    let position = if core.is_replica() { history.recorded_position() } else { history.parent() };
+    let position = core.replication().data_position();
     DataPosition {
         stream: position.map(|position| position.id.to_bytes()),
         offset: position.map_or(0, |position| position.offset),

@@ -183,14 +183,25 @@ impl Persistence {
 
     pub(super) fn append_to_aof(&mut self, core: &mut Core) -> io::Result<()> {
         let (aof, bytes) = (&mut self.aof, core.aof_buffer().ready());
-        let Some(end) = aof.end.as_mut().filter(|_| !bytes.is_empty()) else { return Ok(()) };
+        let Some(end) = aof.end.as_mut() else { return Ok(()) };
+        let position = core.replication().data_position().filter(|_| core.config.cluster_enabled);
+        let position = position.map(|position| (position.id.to_bytes(), position.offset));
+        if bytes.is_empty() {
+            // Without the note, the only loss is a failover that was not needed.
+            aof.size += end.append_at(&[], position).unwrap_or(0);
+            return Ok(());
+        }
         let second = core.clock.now_ms() / 1000;
-        let mut append = |bytes: &[u8]| end.append(bytes).map(|()| aof.size += bytes.len() as u64);
+
         let mut outcome = Ok(());
         if core.config.aof_timestamp_enabled && aof.noted_second != second {
-            outcome = append(aof::time_note(second).as_bytes()).map(|()| aof.noted_second = second);
+            let note = aof::time_note(second);
+            outcome = end.append(note.as_bytes()).map(|()| {
+                (aof.noted_second, aof.size) = (second, aof.size + note.len() as u64);
+            });
         }
-        outcome.and_then(|()| append(bytes)).inspect_err(|cause| self.fail_aof(core, cause))?;
+        let outcome = outcome.and_then(|()| end.append_at(bytes, position));
+        outcome.map(|len| aof.size += len).inspect_err(|cause| self.fail_aof(core, cause))?;
         core.aof_buffer_mut().consume();
         let aof = &mut self.aof;
         if aof.state == AofState::Complete && aof.failure.take().is_some() {

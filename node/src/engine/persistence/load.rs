@@ -17,7 +17,7 @@ use crate::engine::writes::Core;
 use crate::memory;
 use crate::persist::aof::Directory;
 use crate::persist::{self, Contents, Draft, LoadOptions, Origin, ReadError, Spare};
-use crate::replication::LinkState;
+use crate::replication::{LinkState, ReplicationId, ReplicationPosition};
 use crate::script::{Libraries, OnConflict};
 use crate::store::{FlatLimits, Usage};
 use crate::task::Task;
@@ -332,6 +332,13 @@ pub(crate) fn advance_load(
         return None;
     };
     if let LoadSource::Aof(aof) = loading.source {
+        if let (Some((id, offset)), Ok(None)) = (aof.0.reached, &outcome)
+            && let Some(id) = ReplicationId::parse(&id)
+        {
+            core.change_stream(|stream| {
+                stream.handle_restart_past(ReplicationPosition { id, offset })
+            });
+        }
         outcome = persistence.finish_replay(&mut core, aof.1).and(outcome);
     }
     persistence.follow_aof_settings(&mut core);

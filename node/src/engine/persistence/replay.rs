@@ -22,7 +22,7 @@ use crate::engine::renames::Renames;
 use crate::engine::table::{self, Command};
 use crate::engine::writes::Core;
 use crate::memory;
-use crate::persist::aof::{Directory, Record, Records};
+use crate::persist::aof::{self, Directory, Record, Records, StreamOffset};
 use crate::persist::{self, Contents, ReadError};
 use crate::task::Task;
 
@@ -53,6 +53,8 @@ pub(crate) struct Replay {
     transaction: Option<(u64, Vec<(u64, OwnedArgs)>)>,
     /// Where in a replication stream the data so far is, if the log has just said so.
     pub origin: Option<persist::Origin>,
+    /// The data so far has a replication stream at least up to here.
+    pub reached: Option<StreamOffset>,
     /// Commands that gave an error.
     failures: u64,
     finished_bytes: u64,
@@ -97,6 +99,7 @@ impl Replay {
             db: 0,
             transaction: None,
             origin: None,
+            reached: None,
             failures: 0,
             finished_bytes: 0,
             progress: Arc::default(),
@@ -150,7 +153,7 @@ impl Replay {
             && file.read_exact_at(&mut signature, 0).is_ok()
             && matches!(&signature, b"REDIS" | b"VALKE");
         if !is_snapshot {
-            return Ok(ReplayStage::Commands(Records::new(file, 0)));
+            return Ok(ReplayStage::Commands(Records::new(file, 0).after(self.reached)));
         }
         let options =
             persist::LoadOptions { skip_expired: false, ..persistence.load_options(&core) };
@@ -172,7 +175,8 @@ impl Replay {
         let (persistence, mut core) = player.parts();
         let offset = file.seek(SeekFrom::Start(contents.len))?;
         self.origin = persistence.install(&mut core, contents)?;
-        Ok(ReplayStage::Commands(Records::new(file, offset)))
+        self.reached = self.origin.as_ref().and_then(aof::stream_offset);
+        Ok(ReplayStage::Commands(Records::new(file, offset).after(self.reached)))
     }
 
     fn step(
@@ -182,6 +186,7 @@ impl Replay {
     ) -> Replayed<ReplayStage> {
         for _ in 0..STEP {
             let offset = records.offset();
+            self.reached = records.reached();
             match records.read()? {
                 Record::Command(args) => self.handle_command(&args, offset, player)?,
                 Record::Note(origin) => self.origin = origin,

@@ -17,8 +17,10 @@
 mod appender;
 mod directory;
 mod manifest;
+mod offsets;
 mod records;
 
 pub use appender::Appender;
 pub use directory::{Directory, Increment, Standing};
+pub(crate) use offsets::{StreamOffset, stream_offset};
 pub use records::{Record, Records, position_note, time_note};

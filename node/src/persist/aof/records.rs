@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
+use super::offsets::{OffsetReader, StreamOffset, stream_offset};
 use crate::persist::{Fault, Origin, ReadError};
 use crate::store::Entry;
 
@@ -49,12 +50,31 @@ pub struct Records<R> {
     start: usize,
     offset: u64,
     words: Vec<Range<usize>>,
+    offsets: OffsetReader,
 }
 
 impl<R: Read> Records<R> {
     /// `offset` is the position in the file at which `input` starts.
     pub fn new(input: R, offset: u64) -> Self {
-        Self { input, buffer: Vec::new(), start: 0, offset, words: Vec::new() }
+        Self {
+            input,
+            buffer: Vec::new(),
+            start: 0,
+            offset,
+            words: Vec::new(),
+            offsets: OffsetReader::default(),
+        }
+    }
+
+    /// Starts from the replication offset that the earlier parts of the log have reached.
+    pub(crate) fn after(mut self, reached: Option<StreamOffset>) -> Self {
+        self.offsets.reached = reached;
+        self
+    }
+
+    /// The log so far has the replication stream at least up to here.
+    pub(crate) fn reached(&self) -> Option<StreamOffset> {
+        self.offsets.reached
     }
 
     /// Where the next record starts.
@@ -87,10 +107,16 @@ impl<R: Read> Records<R> {
         };
         let bytes = &self.buffer[self.start..][..len];
         (self.start, self.offset) = (self.start + len, self.offset + len as u64);
-        Ok(match self.words.is_empty() {
-            true => Record::Note(parse_position(bytes)),
-            false => Record::Command(self.words.iter().map(|word| &bytes[word.clone()]).collect()),
-        })
+        if self.words.is_empty() {
+            let origin = parse_position(bytes);
+            match &origin {
+                Some(origin) => self.offsets.reached = stream_offset(origin),
+                None => self.offsets.handle_note(bytes, self.offset),
+            }
+            return Ok(Record::Note(origin));
+        }
+        self.offsets.handle_record(self.offset);
+        Ok(Record::Command(self.words.iter().map(|word| &bytes[word.clone()]).collect()))
     }
 
     /// Reads at least as much again as is buffered, so that rescanning a long record takes linear

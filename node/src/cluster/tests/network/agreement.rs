@@ -8,7 +8,7 @@ impl Network {
         let start = self.now;
         while let Some(difference) = self.disagreement() {
             assert!(
-                self.now.since(start) <= MANUAL_FAILOVER_TIMEOUT,
+                self.now.since(start) <= MAX_WAIT,
                 "no agreement: {difference}\n{}",
                 self.views()
             );

@@ -211,7 +211,7 @@ impl Network {
             self.is_responsive(source)
                 && self.reaches(source, host)
                 && !self.hosts[host].replication_blocked
-                && !self[source].is_recovering()
+                && self[source].accepts_sync()
                 && self[host].has_verified_master()
         });
         self.hosts[host].offset = self.hosts[source.unwrap_or(host)].offset;

@@ -18,7 +18,7 @@ pub use self::wires::Weather;
 use super::*;
 
 pub const TIMEOUT: Duration = Duration::from_secs(2);
-const MANUAL_FAILOVER_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_WAIT: Duration = Duration::from_secs(30);
 
 pub fn settings() -> Settings {
     Settings {
@@ -161,11 +161,7 @@ impl Network {
     pub fn until(&mut self, what: &str, condition: impl Fn(&Network) -> bool) -> Duration {
         let start = self.now;
         while !condition(self) {
-            assert!(
-                self.now.since(start) <= MANUAL_FAILOVER_TIMEOUT,
-                "never happened: {what}\n{}",
-                self.views()
-            );
+            assert!(self.now.since(start) <= MAX_WAIT, "never happened: {what}\n{}", self.views());
             self.run(TICK / 2);
         }
         self.now.since(start)

@@ -55,7 +55,7 @@ fn admit(cx: &mut Call, request: SyncRequest) -> Result {
     if node.is_replica() && !node.replication.link_is_up() {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
     }
-    if node.cluster.as_ref().is_some_and(|membership| membership.protocol.is_recovering()) {
+    if node.cluster.as_ref().is_some_and(|membership| !membership.protocol.accepts_sync()) {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while a replica may have newer data"));
     }
     let client = &mut node.clients[id];
