@@ -84,6 +84,14 @@ impl Cluster {
         }
     }
 
+    /// Whether this replica is standing against a failed master, or is about to. A manual failover
+    /// does not count, as it gives up before its master resumes.
+    pub(super) fn is_candidate(&self) -> bool {
+        self.master_of(&self.me).is_some_and(Member::has_failed)
+            && self.is_needed()
+            && !matches!(self.election, Some(Election::Barred))
+    }
+
     fn is_needed(&self) -> bool {
         self.master_of(&self.me).is_some_and(|master| {
             self.is_worth_replacing(master.id)

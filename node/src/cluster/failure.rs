@@ -117,6 +117,9 @@ impl Cluster {
         };
         self.pending.review |= !link.confirmed;
         (link.confirmed, link.has_worked, peer.has_answered) = (true, true, true);
+        let is_fresh = link.stale_pongs == 0;
+        link.stale_pongs = link.stale_pongs.saturating_sub(1);
+        link.unanswered_pings = link.unanswered_pings.saturating_sub(1);
         peer.ping_sent = None;
         peer.pong_received = Some(self.now);
         match peer.liveness {
@@ -126,6 +129,9 @@ impl Cluster {
                 info!("Node {id} answers again");
                 self.set_liveness(id, Liveness::Alive);
             }
+        }
+        if is_fresh {
+            self.note_fresh_pong(id);
         }
     }
 

@@ -57,6 +57,9 @@ pub(super) struct BusLink {
     pub confirmed: bool,
     /// Whether it ever has, even if that is now in doubt.
     pub has_worked: bool,
+    pub unanswered_pings: u32,
+    /// How many of those were sent before this node last stalled.
+    pub stale_pongs: u32,
     created: Time,
     unsent_bytes: usize,
 }
@@ -90,6 +93,8 @@ impl BusLinks {
             local_ip: None,
             confirmed: false,
             has_worked: false,
+            unanswered_pings: 0,
+            stale_pongs: 0,
             created: now,
             unsent_bytes: 0,
         };
@@ -309,6 +314,11 @@ impl Cluster {
 
     fn enqueue(&mut self, link: LinkId, body: &Body, frame: EncodedPacket) {
         self.traffic.sent[usize::from(body.type_number())] += 1;
+        if let Body::Ping(_) | Body::Meet(_) = body
+            && let Some(link) = self.links.open.get_mut(&link)
+        {
+            link.unanswered_pings = link.unanswered_pings.saturating_add(1);
+        }
         self.outputs.push_back(match body {
             Body::Publish { .. } => Output::Relay(link, frame),
             _ => Output::Send(link, frame),

@@ -178,6 +178,9 @@ impl Cluster {
         match self.manual_failover {
             Some(ManualFailover { deadline, .. }) if self.now > deadline => {
                 warn!("Manual failover timed out");
+                if self.has_paused_writes() {
+                    self.begin_master_check();
+                }
                 self.end_manual_failover();
             }
             // Repeated, in case the link broke under the first.

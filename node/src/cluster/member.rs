@@ -91,6 +91,8 @@ pub struct Member {
     /// What it holds, by its latest shard status, and that status's number.
     pub(super) copy: Option<(Freshness, DataPosition)>,
     pub(super) status_serial: u64,
+    /// By the same status, whether it is trying to replace its master.
+    pub(super) is_candidate: bool,
     /// The master that it followed until it became one, while it is open whether it replaced it.
     pub(super) former_master: Option<NodeId>,
     /// When it joined, if by a handshake with this node.
@@ -133,6 +135,7 @@ impl Member {
             is_slotwise: false,
             copy: None,
             status_serial: 0,
+            is_candidate: false,
             former_master: None,
             met: None,
             outbound: None,

@@ -19,6 +19,9 @@
 //! to one that has all of it before a stop (`shutdown_failover`). Both rest on what the Slotwise
 //! nodes of a shard tell each other (`shard_status`).
 //!
+//! A master that has not run for a while holds requests until it knows that it has not been
+//! replaced (`stall`).
+//!
 //! **Trust.** A node becomes a member by a `MEET` (`handshake`) or on the word of a member. Other
 //! senders get an answer to their pings and change nothing (`receive`).
 
@@ -49,6 +52,7 @@ mod shard_status;
 mod shutdown_failover;
 mod slot_map;
 mod slot_transfer;
+mod stall;
 mod streams;
 #[cfg(test)]
 mod tests;
@@ -125,7 +129,8 @@ pub enum Output {
     ResumeWrites,
     /// Another master won these slots, so the keys left in them are stale.
     DropKeys(Box<SlotSet>),
-    /// Clients that wait on a key or a shard channel may now be at the wrong node.
+    /// Clients that wait on a key or a shard channel may now be at the wrong node, and requests
+    /// that were held may go on.
     Reroute,
 }
 
@@ -168,6 +173,8 @@ pub struct Cluster {
     banned: BTreeMap<NodeId, Time>,
     next_random_ping: Time,
     health: health::Health,
+    watchdog: stall::Watchdog,
+    master_check: Option<stall::MasterCheck>,
     replication_role: ReplicationRole,
     /// When this replica last had its shard's data. `None` if it never has.
     last_in_sync: Option<Time>,
@@ -218,6 +225,8 @@ impl Cluster {
             banned: BTreeMap::new(),
             next_random_ping: now,
             health: health::Health::default(),
+            watchdog: stall::Watchdog::default(),
+            master_check: None,
             replication_role: ReplicationRole::Lead,
             last_in_sync: None,
             is_linked: false,
@@ -238,6 +247,7 @@ impl Cluster {
             outputs: VecDeque::new(),
         };
         cluster.save(Durability::Copying);
+        cluster.reset_watchdog(now);
         cluster.apply_settings();
         cluster
     }
@@ -245,6 +255,8 @@ impl Cluster {
     /// Advances every timer.
     pub fn handle_tick(&mut self, now: Time) {
         self.now = now;
+        self.detect_stall(now);
+        self.reset_watchdog(now);
         let gap = now.since(mem::replace(&mut self.last_tick, now));
         self.discount_own_stall(gap);
         self.banned.retain(|_, until| *until > now);
@@ -317,6 +329,7 @@ impl Cluster {
             self.advance_shutdown_failover();
             self.advance_election();
             self.review_replication_role();
+            self.advance_master_check();
             self.review_health();
             self.review_served();
             self.review_shard_status();

@@ -79,7 +79,7 @@ impl Cluster {
         let Some(member) = self.member_mut(id).filter(|member| member.role != role) else { return };
         let old_master = member.master_id();
         member.role = role;
-        member.copy = None;
+        (member.copy, member.is_candidate) = (None, false);
         member.former_master = old_master.filter(|_| role == Role::Master);
         member.wants_replicas = role == Role::Master && old_master.is_some();
         if let Role::Replica(_) = role {

@@ -55,6 +55,8 @@ pub(super) struct ShardStatus {
     pub data: DataPosition,
     pub failover_request: Option<FailoverRequest>,
     pub moves: BTreeMap<Move, Vec<Slot>>,
+    /// The sender is trying to replace its master.
+    pub is_candidate: bool,
 }
 
 /// The last shard status that this node sent.
@@ -63,6 +65,7 @@ pub(super) struct SentShardStatus {
     serial: u64,
     freshness: Freshness,
     moves_revision: u64,
+    is_candidate: bool,
 }
 
 impl Cluster {
@@ -96,6 +99,7 @@ impl Cluster {
             data: self.data.unwrap_or_default(),
             failover_request,
             moves,
+            is_candidate: self.is_candidate(),
         }
     }
 
@@ -105,6 +109,7 @@ impl Cluster {
             return;
         }
         peer.status_serial = shard_status.serial;
+        peer.is_candidate = shard_status.is_candidate;
         peer.copy = Some((shard_status.freshness, shard_status.data));
         self.pending.review |= self.recovery.is_some() || self.resumed_with.is_some();
         if peer.is_master() && self.me.master_id() == Some(sender) {
@@ -118,7 +123,10 @@ impl Cluster {
     /// Schedules a shard status if something that the shard relies on has changed.
     pub(super) fn review_shard_status(&mut self) {
         let (freshness, revision) = (self.freshness(), self.slots.moves_revision);
-        self.pending.shard_status |= freshness != self.sent_status.freshness
+        let is_candidate = self.is_candidate();
+        let was_candidate = std::mem::replace(&mut self.sent_status.is_candidate, is_candidate);
+        self.pending.shard_status |= is_candidate != was_candidate
+            || freshness != self.sent_status.freshness
             || (self.me.is_master() && revision != self.sent_status.moves_revision);
         (self.sent_status.freshness, self.sent_status.moves_revision) = (freshness, revision);
     }

@@ -40,6 +40,9 @@ impl Call<'_> {
         if client.transaction().is_some() && command.flags.contains(Flags::NO_MULTI) {
             return Err(err!("Command not allowed inside a transaction").into());
         }
+        if self.awaits_master_check(flags) {
+            return Err(Refusal::Later);
+        }
         self.route(args, flags)?;
         if self.origin == Origin::Client
             && self.node.migrations.must_hold(self.client(), command, args)
@@ -69,6 +72,16 @@ impl Call<'_> {
             return Err(Refusal::Later);
         }
         Ok(())
+    }
+
+    /// Whether the command touches data, on a master that may have been replaced during a stall.
+    #[inline]
+    fn awaits_master_check(&self, flags: Flags) -> bool {
+        self.node.cluster.as_ref().is_some_and(|membership| membership.protocol.holds_requests())
+            && self.origin == Origin::Client
+            && (flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE | Flags::READONLY)
+                || !self.command.key_specs.is_empty()
+                || self.command.name == "exec")
     }
 
     /// Takes the place of all other checks for the source of a migration.

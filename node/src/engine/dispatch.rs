@@ -59,6 +59,7 @@ impl Node {
         if args.is_empty() {
             return Step::Done;
         }
+        self.check_for_stall();
         let step = if self.renames.is_empty() {
             self.dispatch(id, args, prepared, Origin::Client, interlude)
         } else {

@@ -2,10 +2,13 @@
 //!
 //! Handlers write replies to their clients' buffers, where they stay until the end of the turn. By
 //! then nodes.conf has been saved, so that OK to a CLUSTER command means that it is kept, and the
-//! turn's writes are in the append-only file, synced if `appendfsync` is `always`. [`Io::send`]
-//! takes a [`Release`], which only this module can make, so no reply leaves by another way.
+//! turn's writes are in the append-only file, synced if `appendfsync` is `always`. A master that
+//! has stalled for long enough to be replaced sends no reply to a write that its replicas lack.
+//!
+//! [`Io::send`] takes a [`Release`], which only this module can make, so no reply leaves by another
+//! way.
 
-use super::clients::{ClientFlags, ClientId};
+use super::clients::{ClientFlags, ClientId, ClientKind};
 use super::{Io, Node, Parts};
 use crate::config::SyncPolicy;
 use crate::resp::Mark;
@@ -67,7 +70,37 @@ impl Node {
         _: Written,
         running: Option<ClientId>,
     ) {
+        self.clock.lap();
+        self.check_for_stall();
         io.send(self, Release { running });
+    }
+
+    /// Has the cluster look at the clock. It is called before each request too, as a reply that
+    /// comes after a stall must not be taken for one from before it.
+    #[inline]
+    pub(super) fn check_for_stall(&mut self) {
+        if let Some(membership) = &mut self.cluster
+            && !self.scripts.is_busy()
+            && membership.protocol.poll_stall(membership.now(&self.clock))
+        {
+            self.close_unconfirmed_writers();
+        }
+    }
+
+    /// A successor may lack their writes. Clients know that a closed connection leaves that open.
+    #[cold]
+    fn close_unconfirmed_writers(&mut self) {
+        let Some(membership) = &self.cluster else { return };
+        let acknowledged = membership.acknowledged_by_shard(&self.replication.replicas);
+        let safe = acknowledged.map(|offset| offset.unwrap_or(0)).min().unwrap_or(0);
+        let unconfirmed = self.clients.iter().filter(|(_, client)| {
+            client.kind == ClientKind::Normal
+                && !client.out.is_empty()
+                && client.last_write.offset > safe
+        });
+        for id in Vec::from_iter(unconfirmed.map(|(id, _)| id)) {
+            self.clients.kill(id);
+        }
     }
 
     /// Those who were promised the disk are told that they did not get it. The write has happened

@@ -11,6 +11,7 @@ mod recovery;
 mod redirections;
 mod redis_cli;
 mod restart;
+mod stall;
 mod usage;
 
 use slotwise_e2e::{Cluster, cmd, eventually};

@@ -176,6 +176,8 @@ impl<'a> PacketReader<'a> {
             let slots = (0..self.u16()?).map(|_| self.slot()).collect::<Result<_>>()?;
             shard_status.moves.insert(step, slots);
         }
+        // The first release ends here, or pads with zeros.
+        shard_status.is_candidate = self.0.first().is_some_and(|&flag| flag != 0);
         Ok(shard_status)
     }
 

@@ -98,7 +98,7 @@ impl PacketWriter {
 
     fn shard_status(
         &mut self,
-        ShardStatus { serial, freshness, data, failover_request, moves }: &ShardStatus,
+        ShardStatus { serial, freshness, data, failover_request, moves, is_candidate }: &ShardStatus,
     ) {
         self.u64(*serial);
         self.choice(&FRESHNESS, freshness);
@@ -114,6 +114,7 @@ impl PacketWriter {
             self.count(slots.len());
             slots.iter().for_each(|slot| self.u16(slot.number()));
         }
+        self.bytes(&[(*is_candidate).into()]);
     }
 
     fn choice<T: PartialEq>(&mut self, all: &[T], chosen: &T) {

@@ -20,7 +20,7 @@
 //! A shard status is an extension of a heartbeat: its serial (8 bytes); freshness, failover
 //! request, has data, is logged (1 each); stream ID or zeros (40); offset (8); count of moves (2);
 //! and for each move whether it is an import (1), the other master (40), a count (2) and that many
-//! slots (2 each). Later versions may append to it.
+//! slots (2 each); then whether the sender is a candidate (1). Later versions may append to it.
 
 mod decode;
 mod encode;

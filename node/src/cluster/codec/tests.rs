@@ -40,6 +40,7 @@ fn shard_status(rng: &mut Rng) -> ShardStatus {
         },
         failover_request: rng.choice(FAILOVER_REQUESTS).unwrap(),
         moves: (0..rng.u8(..3)).map(|_| open(rng)).collect(),
+        is_candidate: rng.bool(),
     }
 }
 

@@ -13,6 +13,7 @@ mod routing;
 mod simulation;
 mod slot_transfer;
 mod slots;
+mod stall;
 
 use std::time::Duration;
 

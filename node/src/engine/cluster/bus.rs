@@ -132,7 +132,10 @@ impl Membership {
                 }
                 Output::ResumeWrites => core.clients.unpause(PauseReason::Failover),
                 Output::DropKeys(slots) => self.lose_slots(core.keyspace, &slots),
-                Output::Reroute => self.reroute_waiters(core),
+                Output::Reroute => {
+                    core.clients.retry_postponed();
+                    self.reroute_waiters(core);
+                }
             }
         }
         bus.send(self.now(core.clock), &mut self.protocol);
@@ -147,6 +150,7 @@ impl Membership {
         }
         self.heartbeats_ms = clock.monotonic_ms();
         let (now, cluster) = (self.now(clock), &mut self.protocol);
+        cluster.handle_busy(now);
         for output in cluster.busy_heartbeats() {
             match output {
                 Output::Save(text, durability) if bus.save(&text, durability).is_err() => {

@@ -3,7 +3,7 @@
 use super::network::{HostId, Weather};
 use super::time::{MS, MachineClock, SECOND};
 use super::workload::{Promise, TAGS};
-use super::world::Crash;
+use super::world::{Crash, World};
 use super::{Persistence, Simulation, Step};
 use crate::engine::Signal;
 use crate::slot::Slot;
@@ -93,21 +93,40 @@ impl Simulation {
         }
         self.world.crash(victim, Crash::Power);
         self.let_replicas_sync();
-        assert!(self.await_successor(victim, 60 * SECOND), "nobody replaces host {victim}");
+        let others = self.others_in_shard(victim);
+        let is_replaced = self.world.run_until(60 * SECOND, |world| has_master(world, &others));
+        assert!(is_replaced, "nobody replaces host {victim}");
         self.replace_member(victim);
         Some(())
     }
 
+    /// Freezes a member between two turns or in the middle of one, for a while or until another
+    /// has taken its place.
     fn freeze_and_thaw(&mut self, victim: HostId) -> Option<()> {
-        self.world.note(format_args!("Host {victim} freezes"));
-        self.world.hosts[victim].is_frozen = true;
-        self.let_replicas_sync();
+        let others = self.others_in_shard(victim);
+        let longest =
+            [300 * MS, 2 * self.settings.node_timeout, 10 * SECOND][self.world.rng.usize(..3)];
+        let time = self.world.rng.u64(..longest);
+        let was_master = self.is_master(victim);
+        let freeze = move |world: &mut World| {
+            world.note(format_args!("Host {victim} freezes"));
+            world.hosts[victim].is_frozen = true;
+            world.hosts.iter_mut().for_each(|host| host.is_off_the_stream = false);
+            if was_master && world.run_until(time, |world| has_master(world, &others)) {
+                world.workload.promise = Promise::ConfirmedOrFrom(victim);
+            } else if !was_master {
+                world.run(time);
+            }
+            world.note(format_args!("Host {victim} thaws"));
+            world.hosts[victim].is_frozen = false;
+        };
         if self.world.rng.bool() {
-            self.pass_some_time();
-        } else if self.await_successor(victim, 10 * SECOND) {
-            self.world.workload.promise = Promise::ConfirmedOrFrom(victim);
+            freeze(&mut self.world);
+        } else {
+            self.world.hosts[victim].interruption = Some(Box::new(freeze));
+            self.world.run(SECOND);
+            self.world.hosts[victim].interruption = None;
         }
-        self.world.note(format_args!("Host {victim} thaws"));
         Some(())
     }
 
@@ -131,12 +150,8 @@ impl Simulation {
         Some(())
     }
 
-    /// Returns whether another member of the host's shard has become its master in time.
-    fn await_successor(&mut self, old: HostId, timeout: u64) -> bool {
-        let others: Vec<_> = self.shard_of(old).into_iter().filter(|&it| it != old).collect();
-        self.world.run_until(timeout, |world| {
-            others.iter().any(|&it| world.node(it).is_some_and(|node| !node.is_replica()))
-        })
+    fn others_in_shard(&self, host: HostId) -> Vec<HostId> {
+        self.shard_of(host).into_iter().filter(|&it| it != host).collect()
     }
 
     fn let_replicas_sync(&mut self) {
@@ -316,4 +331,8 @@ impl Simulation {
             }
         }
     }
+}
+
+fn has_master(world: &World, hosts: &[HostId]) -> bool {
+    hosts.iter().any(|&host| world.node(host).is_some_and(|node| !node.is_replica()))
 }

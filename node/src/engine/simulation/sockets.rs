@@ -255,6 +255,12 @@ impl Io for HostIo<'_> {
         }
         batch.execute(self, node);
         self.sockets.batch = batch;
+        let has_replies = |_: &mut _| {
+            node.clients.iter().any(|(_, it)| it.last_write.offset > 0 && !it.out.is_empty())
+        };
+        if let Some(interruption) = self.world.hosts[self.host].interruption.take_if(has_replies) {
+            self.world.wait_within_turn(self.host, interruption);
+        }
     }
 
     fn inbox(&mut self, id: ClientId) -> Option<&mut Inbox> {

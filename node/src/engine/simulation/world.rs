@@ -40,6 +40,8 @@ pub enum Bug {
     DiskLies,
 }
 
+pub type Interruption = Box<dyn FnOnce(&mut World)>;
+
 pub struct Host {
     pub directives: String,
     pub disk: Arc<SimulatedDisk>,
@@ -51,6 +53,8 @@ pub struct Host {
     pub is_off_the_stream: bool,
     /// It crashes at that many saves and sends from now.
     pub fuse: Option<(u32, Crash)>,
+    /// Happens in its next turn that has replies to send, before they leave.
+    pub interruption: Option<Interruption>,
     /// What the crash leaves that has come in the middle of this turn.
     wreck: Option<(Image, Crash)>,
     next_turn: Micros,
@@ -95,6 +99,7 @@ impl World {
             is_frozen: false,
             is_off_the_stream: false,
             fuse: None,
+            interruption: None,
             wreck: None,
             next_turn: 0,
         });
