@@ -8,7 +8,7 @@ use tracing::info;
 
 use super::packet::NodeFlags;
 use super::shard_status::Freshness;
-use super::{Cluster, DataPosition, Epoch, LinkId, NodeId, Time};
+use super::{Cluster, DataPosition, Durability, Epoch, LinkId, NodeId, Time};
 
 /// Where a node listens.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -215,6 +215,8 @@ impl Cluster {
         self.peers.insert(id, member);
         self.recognise_caller(id);
         self.changed();
+        // Peers cannot teach it again to a node that has forgotten them, as it no longer trusts them.
+        self.save(Durability::PowerLoss);
     }
 
     /// Removes a peer and everything that refers to it.

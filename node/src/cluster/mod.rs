@@ -99,7 +99,7 @@ pub(crate) type EncodedPacket = Arc<Vec<u8>>;
 pub enum Durability {
     /// The end of the process. This is enough for what peers can teach the node again.
     Crash,
-    /// The end of the machine: for this node's identity, role, epoch and votes.
+    /// The end of the machine: for this node's identity, role, epoch, votes, peers and replicas.
     PowerLoss,
     /// That, and a copy of nodes.conf alone: for what an administrator has set up.
     Copying,

@@ -89,6 +89,10 @@ impl Cluster {
         }
         self.note_replica_moved(old_master, id);
         self.changed();
+        // After a restart, a master waits only for the replicas that it knows of.
+        if role == Role::Replica(Some(self.me.id)) {
+            self.save(Durability::PowerLoss);
+        }
     }
 
     /// Makes this node a replica.

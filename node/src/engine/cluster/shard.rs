@@ -35,7 +35,7 @@ fn is_member(follower: &Replica<ClientId>, member: &Member) -> bool {
     let (ReplicaOf { host, port }, address) = (follower.address(), member.address);
     let is_same_machine = match (host.parse::<IpAddr>().map(|ip| ip.to_canonical()), address.ip) {
         // A server on any loopback address dials from the first one.
-(Ok(ip), Some(known)) => ip == known || ip == Ipv4Addr::LOCALHOST && known.is_loopback(),
+        (Ok(ip), Some(known)) => ip == known || ip == Ipv4Addr::LOCALHOST && known.is_loopback(),
         _ => member.hostname.as_ref() == Some(&host),
     };
     let is_same_port = port != 0 && [address.port, address.other_port].contains(&port);

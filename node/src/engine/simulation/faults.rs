@@ -94,6 +94,12 @@ impl Simulation {
         self.world.crash(victim, Crash::Power);
         self.let_replicas_sync();
         let others = self.others_in_shard(victim);
+        self.world.run(3 * self.settings.node_timeout);
+        // Nobody is elected in the place of a master that has no slots.
+        let view = self.world.view(others[0])?;
+        if !has_master(&self.world, &others) && view.slots_of(self.ids[&victim]).is_empty() {
+            self.must(others[0], "CLUSTER FAILOVER TAKEOVER");
+        }
         let is_replaced = self.world.run_until(60 * SECOND, |world| has_master(world, &others));
         assert!(is_replaced, "nobody replaces host {victim}");
         self.replace_member(victim);

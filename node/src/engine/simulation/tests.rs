@@ -187,3 +187,16 @@ fn a_cluster_that_is_stopped_cleanly_comes_back_with_the_same_masters() {
         assert_eq!(it.masters(), masters, "{persistence:?}");
     }
 }
+
+#[test]
+fn a_master_knows_its_replica_after_a_power_cut_that_comes_right_after_they_have_met() {
+    for seed in 0..8 {
+        let settings = Settings { persistence: Persistence::None, ..SETTINGS };
+        let mut it = Simulation::new(settings, Rng::with_seed(seed), None);
+        let (master, _) = shard_of_a(&it);
+        assert_eq!(set_keys(&mut it, master, 1, &["WAIT 1 0"]).pop(), Some(Answer::Number(1)));
+        it.world.crash(master, Crash::Power);
+        it.world.start(master);
+        assert_eq!(keys_at_owner_of_a(&mut it), Answer::Number(1), "seed {seed}");
+    }
+}
