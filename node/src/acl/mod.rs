@@ -17,7 +17,8 @@ mod users;
 pub use crate::compat::acl::*;
 pub use commands::{Catalog, Listing};
 pub use log::{Incident, Log, Origin, Reason};
-pub use selector::{Channel, Denial, KeyPermissions, Request, Selector};
+pub(crate) use selector::KeyPermissions;
+pub use selector::{Channel, Denial, Request, Selector};
 pub use user::User;
 pub use users::{DEFAULT_USER, Error, Users};
 

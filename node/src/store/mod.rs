@@ -29,7 +29,8 @@ mod table;
 mod value;
 
 pub use crate::compat::store::*;
-pub use access::{AccessStamp, Usage};
+pub(crate) use access::AccessStamp;
+pub use access::Usage;
 pub use containers::{Element, FlatLimits};
 pub use db::{Db, Position, Swept, marker};
 pub use entry::Entry;

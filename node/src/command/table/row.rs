@@ -41,8 +41,10 @@ pub struct Row<H: 'static> {
     pub first_key: Option<usize>,
     /// There is never any key but that one.
     pub has_one_key: bool,
-    /// What `handler` goes on to call, for a command on keys.
-    pub(crate) data_handler: Option<DataHandler>,
+    /// What `handler` goes on to call, for a command on keys. It is public only so that other
+    /// crates can still write `Command { name, ..row }`.
+    #[doc(hidden)]
+    pub data_handler: Option<DataHandler>,
 }
 
 impl<H: Builtins> Row<H> {
