@@ -1,6 +1,7 @@
 //! A `slotwise proxy` in front of a cluster.
 
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -16,13 +17,18 @@ pub struct Proxy {
 impl Proxy {
     #[track_caller]
     pub fn start(cluster: &Cluster) -> Self {
-        Self::with(&cluster[0].address().to_string(), |_| {})
+        Self::run(cluster[0].engine().cli(), &cluster[0].address().to_string(), |_| {})
     }
 
     /// `adjust` adds flags and variables.
     #[track_caller]
     pub fn with(seed: &str, adjust: impl FnOnce(&mut Command)) -> Self {
-        let (port, mut command) = (Port::reserve(), Command::new(built("slotwise")));
+        Self::run(built("slotwise"), seed, adjust)
+    }
+
+    #[track_caller]
+    fn run(program: PathBuf, seed: &str, adjust: impl FnOnce(&mut Command)) -> Self {
+        let (port, mut command) = (Port::reserve(), Command::new(program));
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port.number()));
         command.stdout(Stdio::null());
         adjust(command.args(["proxy", "--cluster", seed, "--port", &port.number().to_string()]));

@@ -22,6 +22,8 @@ const LOG_LINES_SHOWN: usize = 60;
 pub enum Engine {
     /// The slotwise-node of this build.
     Node,
+    /// The slotwise-node of another build, whose programs are in this folder.
+    Earlier(&'static Path),
     /// The redis-server on PATH.
     Redis,
     /// The valkey-server that `make test-valkey` provides.
@@ -33,8 +35,18 @@ impl Engine {
     pub fn program(self) -> PathBuf {
         match self {
             Self::Node => built("slotwise-node"),
+            Self::Earlier(folder) => folder.join("slotwise-node"),
             Self::Redis => "redis-server".into(),
             Self::Valkey => installed("valkey/bin/valkey-server"),
+        }
+    }
+
+    /// The `slotwise` program that goes with this server.
+    #[track_caller]
+    pub fn cli(self) -> PathBuf {
+        match self {
+            Self::Earlier(folder) => folder.join("slotwise"),
+            _ => built("slotwise"),
         }
     }
 }

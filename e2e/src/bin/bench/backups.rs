@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use slotwise_e2e::{built, spawn};
+use slotwise_e2e::spawn;
 
 use crate::keys;
 use crate::process::Process;
@@ -58,7 +58,7 @@ fn folder(subject: &Subject) -> PathBuf {
 /// The peak is read while the process lives. What the kernel tells after its end includes ours.
 fn run(verb: &str, subject: &Subject) -> Cost {
     let (address, result) = (subject.server().address(), subject.server().dir().join("result"));
-    let mut command = Command::new(built("slotwise"));
+    let mut command = Command::new(subject.server().engine().cli());
     command.env_clear().arg(verb).arg(folder(subject)).args(["--cluster", &address.to_string()]);
     command.arg("--result-file").arg(&result).stdout(Stdio::null()).stderr(Stdio::null());
     let (started, mut child, mut peak) = (Instant::now(), spawn(&mut command), 0.0);

@@ -17,27 +17,32 @@ mod stalls;
 mod subject;
 mod trial;
 
+use std::path::Path;
 use std::process::ExitCode;
 
 use subject::Cores;
-use trial::{Baseline, Row, Trial};
+use trial::{Baseline, Goal, Row, Trial};
 
-const USAGE: &str = "usage: bench [--keys N] [--rounds N] [part of a row's name ...]";
+const USAGE: &str =
+    "usage: bench [--keys N] [--rounds N] [--before FOLDER] [part of a row's name ...]";
 
 struct Options {
     keys: usize,
     rounds: usize,
+    /// Holds the programs of an earlier build, which then is the baseline of every row.
+    before: Option<&'static Path>,
     filters: Vec<String>,
 }
 
 impl Options {
     fn parse(mut args: impl Iterator<Item = String>) -> Option<Self> {
-        let mut options = Self { keys: 1_000_000, rounds: 3, filters: Vec::new() };
+        let mut options = Self { keys: 1_000_000, rounds: 3, before: None, filters: Vec::new() };
         while let Some(arg) = args.next() {
             let mut count = || args.next()?.parse().ok().filter(|&count| count > 0);
             match arg.as_str() {
                 "--keys" => options.keys = count()?,
                 "--rounds" => options.rounds = count()?,
+                "--before" => options.before = Some(Path::new(args.next()?.leak())),
                 part if rows().any(|row| row.name.contains(part)) => options.filters.push(arg),
                 _ => return None,
             }
@@ -91,21 +96,24 @@ fn main() -> ExitCode {
         }
         if heading.replace(trial.baseline) != Some(trial.baseline) {
             let [baseline, measured] = trial.baseline.headings();
+            let baseline = if options.before.is_some() { "Before" } else { baseline };
             println!();
             print_line(["Work", baseline, measured, "Ratio", "Goal"]);
         }
-        let medians = trial.run(&rows, options.keys, options.rounds, cores);
-        rows.iter().zip(medians).for_each(|(row, figures)| report(row, figures));
+        let medians = trial.run(&rows, &options, cores);
+        for (row, figures) in rows.iter().zip(medians) {
+            report(row.name, row.goal.filter(|_| options.before.is_none()), figures);
+        }
     }
     ExitCode::SUCCESS
 }
 
-fn report(row: &Row, [baseline, figure]: [f64; 2]) {
+fn report(name: &str, goal: Option<Goal>, [baseline, figure]: [f64; 2]) {
     let ratio = format!("{:.3}", figure / baseline);
-    let verdict = row.goal.map_or(String::new(), |goal| {
+    let verdict = goal.map_or(String::new(), |goal| {
         format!("{goal}: {}", if goal.is_met_by(figure, baseline) { "met" } else { "MISSED" })
     });
-    print_line([row.name, &rounded(baseline), &rounded(figure), &ratio, &verdict]);
+    print_line([name, &rounded(baseline), &rounded(figure), &ratio, &verdict]);
 }
 
 fn rounded(figure: f64) -> String {

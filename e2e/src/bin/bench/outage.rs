@@ -33,7 +33,7 @@ const WRITE: &str = "SET b 1";
 const RETRY_PERIOD: Duration = Duration::from_millis(2);
 
 fn three_shards(Setup { engine, keys, .. }: Setup) -> Subject {
-    let own = if engine == Engine::Node { "--cluster-fast-failover yes" } else { "" };
+    let own = if engine == Engine::Redis { "" } else { "--cluster-fast-failover yes" };
     let flags = format!("--cluster-node-timeout {} {own}", NODE_TIMEOUT.as_millis());
     Subject { cluster: Cluster::start(engine, MASTERS, 1, &flags), keys, proxy: None }
 }

@@ -4,6 +4,7 @@ use std::{fmt, thread};
 
 use slotwise_e2e::Engine;
 
+use crate::Options;
 use crate::subject::{Cores, Setup, Subject};
 
 /// Rounds whose servers start together, since a new cluster waits two seconds before it serves.
@@ -55,9 +56,13 @@ impl Trial {
     }
 
     /// For each of `rows`, the medians of the baseline and of the node.
-    pub fn run(&self, rows: &[&Row], keys: usize, rounds: usize, cores: Cores) -> Vec<[f64; 2]> {
+    pub fn run(&self, rows: &[&Row], options: &Options, cores: Cores) -> Vec<[f64; 2]> {
+        let Options { keys, rounds, before, .. } = *options;
         let node = Setup { engine: Engine::Node, keys, io_threads: 1, flags: "", cores };
-        let setups = self.baseline.setups(node);
+        let mut setups = self.baseline.setups(node);
+        if let Some(folder) = before {
+            setups[0] = Setup { engine: Engine::Earlier(folder), ..setups[1] };
+        }
         let mut samples = vec![[Vec::new(), Vec::new()]; rows.len()];
         for done in (0..rounds).step_by(ROUNDS_STARTED_TOGETHER) {
             for mut pair in self.start_pairs(setups, ROUNDS_STARTED_TOGETHER.min(rounds - done)) {
