@@ -293,6 +293,11 @@ impl Cluster {
         self.pending.save = self.pending.save.max(Some(durability));
     }
 
+    /// Whether an election has been won that no peer can hear of until it is saved.
+    pub(crate) fn has_unsaved_win(&self) -> bool {
+        self.unsaved_win.is_some()
+    }
+
     pub fn myself(&self) -> &Member {
         &self.me
     }

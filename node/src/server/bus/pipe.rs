@@ -103,6 +103,10 @@ impl Pipe {
                 _ => self.input.extend_from_slice(scratch),
             }
             self.hand_over_packets(now, cluster)?;
+            // A paused master pings until it hears of the win, so a slow winner must not read on.
+            if cluster.has_unsaved_win() {
+                break;
+            }
         }
         Ok(Turn::Interrupted)
     }
