@@ -148,7 +148,7 @@ impl<'a> Call<'a> {
     }
 
     /// Closes a client. The one that asked for it still gets its reply.
-    pub(super) fn dismiss(&mut self, id: ClientId) {
+    pub(super) fn close_client(&mut self, id: ClientId) {
         if id == self.client {
             self.client_mut().flags.insert(ClientFlags::CLOSING);
         } else {

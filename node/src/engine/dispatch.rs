@@ -54,34 +54,29 @@ impl Node {
         id: ClientId,
         args: &Args,
         prepared: Prepared,
-        interlude: &mut dyn ServerHooks,
+        hooks: &mut dyn ServerHooks,
     ) -> Step {
         if args.is_empty() {
             return Step::Done;
         }
         self.check_for_stall();
         let step = if self.renames.is_empty() {
-            self.dispatch(id, args, prepared, Origin::Client, interlude)
+            self.dispatch(id, args, prepared, Origin::Client, hooks)
         } else {
-            self.dispatch_renamed(id, args, interlude)
+            self.dispatch_renamed(id, args, hooks)
         };
-        self.serve_blocked(interlude);
+        self.serve_blocked(hooks);
         step
     }
 
     #[inline(never)]
-    fn dispatch_renamed(
-        &mut self,
-        id: ClientId,
-        args: &Args,
-        interlude: &mut dyn ServerHooks,
-    ) -> Step {
+    fn dispatch_renamed(&mut self, id: ClientId, args: &Args, hooks: &mut dyn ServerHooks) -> Step {
         // A Slotwise master sends commands' own names, and a Redis master those it was sent.
         let is_own_name =
             self.clients[id].kind == ClientKind::Master && table::find(args[0]).is_some();
         let renamed = if is_own_name { Some(args.to_vec()) } else { self.renames.translate(args) };
         let prepared = Prepared::of(renamed.as_deref().unwrap_or_default());
-        self.dispatch(id, renamed.as_deref().unwrap_or(args), prepared, Origin::Client, interlude)
+        self.dispatch(id, renamed.as_deref().unwrap_or(args), prepared, Origin::Client, hooks)
     }
 
     #[inline]
@@ -91,7 +86,7 @@ impl Node {
         args: &Args,
         prepared: Prepared,
         origin: Origin,
-        interlude: &mut dyn ServerHooks,
+        hooks: &mut dyn ServerHooks,
     ) -> Step {
         let limit = self.clients.hard_output_limit(id, &self.config);
         let client = self.clients.touch(id);
@@ -108,8 +103,17 @@ impl Node {
             Some(command) => {
                 let key = command.first_key.and_then(|index| args.get(index).copied());
                 let (first_key, effect) = (key.zip(prepared.address), Effect::None);
-                Call { node: self, client: id, command, db, origin, interlude, first_key, effect }
-                    .admit_and_run(args, &mut out)
+                Call {
+                    node: self,
+                    client: id,
+                    command,
+                    db,
+                    origin,
+                    interlude: hooks,
+                    first_key,
+                    effect,
+                }
+                .admit_and_run(args, &mut out)
             }
             None => {
                 let error = unknown_command(self, id, args);
@@ -141,14 +145,14 @@ impl Node {
 
     /// Runs the commands of those who wait for keys that have changed, unless a script is busy.
     #[inline]
-    pub fn serve_blocked(&mut self, interlude: &mut dyn ServerHooks) {
+    pub fn serve_blocked(&mut self, hooks: &mut dyn ServerHooks) {
         while !self.scripts.is_busy()
             && let Some(mut queue) = self.clients.pop_signalled()
         {
             while let Some((id, wait)) = self.clients.wake_next(&mut queue, &self.keyspace) {
                 let args = wait.command();
                 let _always_done =
-                    self.dispatch(id, &args, Prepared::of(&args), Origin::Wakeup, interlude);
+                    self.dispatch(id, &args, Prepared::of(&args), Origin::Wakeup, hooks);
                 self.clients.finish_wakeup(id, wait);
             }
         }

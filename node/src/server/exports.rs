@@ -79,8 +79,8 @@ fn listen(input: &mut Outbound, reporter: &Reporter) -> String {
 }
 
 fn write(socket: &mut Outbound, dial: &ExportDial, waker: &Waker) -> io::Result<()> {
-    let (gauge, pace, opened) = (&*dial.gauge, RateLimiter::default(), Instant::now());
-    let mut writer = PacedWriter { socket, gauge, pace, opened, buffer: Vec::new(), copied: 0 };
+    let (meter, pace, opened) = (&*dial.gauge, RateLimiter::default(), Instant::now());
+    let mut writer = PacedWriter { socket, meter, pace, opened, buffer: Vec::new(), copied: 0 };
     for queued in &dial.parcels {
         let is_snapshot = matches!(queued.load, ExportPayload::Entries(_));
         queued.load.encode(&mut writer)?;
@@ -95,7 +95,7 @@ fn write(socket: &mut Outbound, dial: &ExportDial, waker: &Waker) -> io::Result<
 
 struct PacedWriter<'a> {
     socket: &'a mut Outbound,
-    gauge: &'a ExportMeter,
+    meter: &'a ExportMeter,
     pace: RateLimiter,
     opened: Instant,
     buffer: Vec<u8>,
@@ -107,10 +107,10 @@ impl PacedWriter<'_> {
     fn flush(&mut self) -> io::Result<()> {
         let mut rest = &self.buffer[..];
         loop {
-            if self.gauge.is_closed.load(Relaxed) {
+            if self.meter.is_closed.load(Relaxed) {
                 return Err(ErrorKind::ConnectionAborted.into());
             }
-            let rate = self.gauge.bytes_per_second.load(Relaxed);
+            let rate = self.meter.bytes_per_second.load(Relaxed);
             match self.socket.write(&rest[..rest.len().min(RateLimiter::portion(rate))]) {
                 // Only a write of nothing gives this, once all before it has left.
                 Ok(0) => break,
@@ -123,7 +123,7 @@ impl PacedWriter<'_> {
             }
         }
         self.buffer.clear();
-        self.gauge.copied.fetch_add(std::mem::take(&mut self.copied), Relaxed);
+        self.meter.copied.fetch_add(std::mem::take(&mut self.copied), Relaxed);
         Ok(())
     }
 }

@@ -90,9 +90,9 @@ impl ExportJob {
         // Nothing is held back once clients wait for it.
         let rate = host.core.config.cluster_slot_migration_rate_limit;
         let rate = if self.machine.holds_commands() { 0 } else { rate };
-        link.gauge.bytes_per_second.store(rate, Relaxed);
+        link.meter.bytes_per_second.store(rate, Relaxed);
         self.copy.send_writes(link);
-        self.record.note_progress(link.gauge.copied.load(Relaxed));
+        self.record.note_progress(link.meter.copied.load(Relaxed));
         self.record.waiting = link.waiting() + self.copy.deferred_len;
         let limit = match host.core.config.client_output_buffer_limit.replica.hard {
             0 => DEFAULT_BUFFER_LIMIT,
@@ -172,12 +172,13 @@ impl ExportJob {
         let slots = &self.terms.slots;
         let lost = slots.without(cluster.slots_of(cluster.myself().id));
         // The target may have been replaced by the time that its claim is heard.
-        let heir = match target.map(|target| target.role) {
+        let successor = match target.map(|target| target.role) {
             Some(Role::Replica(Some(master))) => master,
             _ => self.terms.target,
         };
         let is_of_target = |owner: &Member| {
-            owner.id == heir || owner.shard.is_some() && owner.shard == target.and_then(|t| t.shard)
+            owner.id == successor
+                || owner.shard.is_some() && owner.shard == target.and_then(|t| t.shard)
         };
         match lost.first_from(0) {
             None => Owner::Source,

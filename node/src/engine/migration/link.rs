@@ -26,7 +26,7 @@ pub enum ExportPayload {
 pub struct QueuedPayload {
     pub load: ExportPayload,
     weight: usize,
-    gauge: Arc<ExportMeter>,
+    meter: Arc<ExportMeter>,
     _exemption: Exemption,
 }
 
@@ -86,9 +86,9 @@ impl ExportPayload {
 
 /// The export's end. Dropping it closes the connection.
 pub(super) struct ExportLink {
-    parcels: Sender<QueuedPayload>,
+    payloads: Sender<QueuedPayload>,
     pub reports: Receiver<ExportEvent>,
-    pub gauge: Arc<ExportMeter>,
+    pub meter: Arc<ExportMeter>,
 }
 
 impl ExportLink {
@@ -98,9 +98,9 @@ impl ExportLink {
         config: &Config,
         order: &ImportCommand,
     ) -> (ExportLink, ExportDial) {
-        let ((parcels, their_parcels), (their_reports, reports)) =
+        let ((payloads, their_payloads), (their_reports, reports)) =
             (mpsc::channel(), mpsc::channel());
-        let link = ExportLink { parcels, reports, gauge: Arc::default() };
+        let link = ExportLink { payloads, reports, meter: Arc::default() };
         let mut greeting = Vec::new();
         if let Some(password) = &config.masterauth {
             let user = config.masteruser.as_deref().unwrap_or(b"default");
@@ -108,8 +108,11 @@ impl ExportLink {
         }
         greeting.extend(order.encode());
         link.send(ExportPayload::Commands(greeting));
-        let gauge = Arc::clone(&link.gauge);
-        (link, ExportDial { address, parcels: their_parcels, reports: their_reports, gauge })
+        let meter = Arc::clone(&link.meter);
+        (
+            link,
+            ExportDial { address, parcels: their_payloads, reports: their_reports, gauge: meter },
+        )
     }
 
     pub fn send(&self, load: ExportPayload) {
@@ -120,27 +123,27 @@ impl ExportLink {
         };
         let mut exemption = Exemption::default();
         exemption.extend(weight);
-        self.gauge.waiting.fetch_add(weight, Relaxed);
+        self.meter.waiting.fetch_add(weight, Relaxed);
         let queued =
-            QueuedPayload { load, weight, gauge: Arc::clone(&self.gauge), _exemption: exemption };
+            QueuedPayload { load, weight, meter: Arc::clone(&self.meter), _exemption: exemption };
         // If the other end has gone, a report says why.
-        let _ = self.parcels.send(queued);
+        let _ = self.payloads.send(queued);
     }
 
     /// Bytes that have been handed over and not yet sent.
     pub fn waiting(&self) -> usize {
-        self.gauge.waiting.load(Relaxed)
+        self.meter.waiting.load(Relaxed)
     }
 }
 
 impl Drop for ExportLink {
     fn drop(&mut self) {
-        self.gauge.is_closed.store(true, Relaxed);
+        self.meter.is_closed.store(true, Relaxed);
     }
 }
 
 impl Drop for QueuedPayload {
     fn drop(&mut self) {
-        self.gauge.waiting.fetch_sub(self.weight, Relaxed);
+        self.meter.waiting.fetch_sub(self.weight, Relaxed);
     }
 }

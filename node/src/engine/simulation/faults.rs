@@ -330,10 +330,13 @@ impl Simulation {
                 }
             }
             if self.owner_of(slot).is_none()
-                && let Some(heir) = self.pick(Simulation::is_master)
+                && let Some(successor) = self.pick(Simulation::is_master)
             {
-                self.world.call(heir, &format!("CLUSTER SETSLOT {slot} NODE {}", self.ids[&heir]));
-                self.world.call(heir, "CLUSTER BUMPEPOCH");
+                self.world.call(
+                    successor,
+                    &format!("CLUSTER SETSLOT {slot} NODE {}", self.ids[&successor]),
+                );
+                self.world.call(successor, "CLUSTER BUMPEPOCH");
             }
         }
     }

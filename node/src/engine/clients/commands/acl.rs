@@ -235,7 +235,7 @@ fn load(cx: &mut Call, _: &Args, out: &mut Reply) -> Result {
             client.user.as_ref().is_some_and(|user| user.name() != DEFAULT_USER)
         });
     let named: Vec<_> = named.map(|(id, _)| id).collect();
-    named.into_iter().for_each(|id| cx.dismiss(id));
+    named.into_iter().for_each(|id| cx.close_client(id));
     out.ok();
     Ok(())
 }

@@ -48,7 +48,7 @@ impl Call<'_> {
                 None => false,
             };
             if !stays {
-                self.dismiss(id);
+                self.close_client(id);
             }
         }
     }

@@ -98,7 +98,7 @@ pub fn kill(cx: &mut Call, args: &Args, out: &mut Reply) -> Result {
     let victims =
         cx.node.clients.list().into_iter().filter(|&(id, client)| filter.matches(id, client));
     let victims: Vec<_> = victims.map(|(id, _)| id).collect();
-    victims.iter().for_each(|&id| cx.dismiss(id));
+    victims.iter().for_each(|&id| cx.close_client(id));
     match victims.len() {
         count if !is_by_address => out.int(count),
         0 => return Err(err!("No such client")),
