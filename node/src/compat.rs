@@ -272,6 +272,7 @@ pub mod command {
                 scope,
                 self.clock.monotonic_ms().saturating_add(duration_ms),
             );
+            self.clients.review_pauses(self.clock.monotonic_ms());
         }
 
         #[deprecated = "internal to the node"]

@@ -200,3 +200,11 @@ fn a_master_knows_its_replica_after_a_power_cut_that_comes_right_after_they_have
         assert_eq!(keys_at_owner_of_a(&mut it), Answer::Number(1), "seed {seed}");
     }
 }
+
+#[test]
+fn a_pause_of_no_time_does_not_last_until_the_next_tick() {
+    let mut it = cluster(SETTINGS, None);
+    let (host, _) = shard_of_a(&it);
+    let pauses = encoded("CLIENT PAUSE 0").repeat(10);
+    assert_eq!(it.world.exchange(host, &pauses, 10, 50 * MS).len(), 10);
+}

@@ -61,10 +61,11 @@ impl Journal {
         self.targets = targets;
     }
 
-    /// The bytes that wait for replicas and for the append-only file.
+    /// The bytes that wait for replicas, the append-only file and exports.
     #[inline]
     pub fn memory_usage(&self) -> usize {
-        self.stream.len() + self.aof.len()
+        let exports = self.exports.as_ref().map_or(0, CommandList::memory_usage);
+        self.stream.len() + self.aof.len() + exports
     }
 
     /// Where the stream ends, with the writes that it has yet to be given.
@@ -124,13 +125,37 @@ impl CommandList {
         self.word_counts.push(command.len());
     }
 
+    fn memory_usage(&self) -> usize {
+        let lengths = self.word_lens.capacity() + self.word_counts.capacity();
+        self.bytes.capacity() + lengths * size_of::<usize>()
+    }
+
     pub fn drain(&mut self, mut take: impl FnMut(&Args)) {
         let (mut rest, mut lens) = (&self.bytes[..], self.word_lens.drain(..));
         for count in self.word_counts.drain(..) {
             let word = |len| rest.split_off(..len).expect("each word has been stored");
             take(&lens.by_ref().take(count).map(word).collect::<SmallVec<[_; 16]>>());
         }
+        drop(lens);
         self.bytes.clear();
-        self.bytes.shrink_to(KEPT_BYTES);
+        if self.memory_usage() > KEPT_BYTES {
+            *self = CommandList::default();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn writes_that_wait_for_an_export_are_accounted_for_and_then_freed() {
+        let mut journal = Journal { exports: Some(CommandList::default()), ..Journal::default() };
+        for _ in 0..100_000 {
+            journal.append(Targets::all(), 0, &[b"SET", b"key", b"value"]);
+        }
+        assert!(journal.memory_usage() >= 100_000 * (11 + 4 * size_of::<usize>()));
+        journal.exports.as_mut().unwrap().drain(|command| assert_eq!(command.len(), 3));
+        assert!(journal.memory_usage() <= KEPT_BYTES);
     }
 }

@@ -132,8 +132,9 @@ fn pause(cx: &mut Call, args: &Args, out: &mut Reply) -> Result {
         }
         Some(ms) => ms,
     };
-    let until_ms = cx.node.clock.monotonic_ms().saturating_add(duration_ms);
-    cx.node.clients.pause(PauseReason::Client, scope, until_ms);
+    let now_ms = cx.node.clock.monotonic_ms();
+    cx.node.clients.pause(PauseReason::Client, scope, now_ms.saturating_add(duration_ms));
+    cx.node.clients.review_pauses(now_ms);
     out.ok();
     Ok(())
 }
