@@ -20,8 +20,19 @@ fn sources() -> Vec<(PathBuf, String)> {
 }
 
 #[test]
-fn it_uses_no_socket_and_no_clock_but_the_one_that_it_is_given() {
-    let forbidden = ["TcpStream", "mio::", "socket2", "Instant::now", "SystemTime", "File::open"];
+fn it_uses_no_socket_and_only_the_clock_disk_and_workers_that_it_is_given() {
+    let forbidden = [
+        "TcpStream",
+        "mio::",
+        "socket2",
+        "Instant::now",
+        "SystemTime",
+        "File::open",
+        "fs::read",
+        "fs::write",
+        "thread::Builder",
+        "thread::spawn",
+    ];
     for (path, text) in sources() {
         let used = forbidden.iter().find(|word| text.contains(**word));
         assert_eq!(used, None, "in {}", path.display());

@@ -189,6 +189,9 @@ pub struct Cluster {
     recovery: Option<recovery::Recovery>,
     /// The data with which this master resumed after a restart, for as long as it is unchanged.
     resumed_with: Option<DataPosition>,
+    /// The count of changes to the data that was last reported.
+    changes: u64,
+    syncs_every_write: bool,
     shutdown_failover: Option<shutdown_failover::ShutdownFailover>,
     election: Option<election::Election>,
     /// How many ballots this replica has opened since its master last needed no successor.
@@ -236,6 +239,8 @@ impl Cluster {
             streams: streams::Streams::default(),
             recovery: None,
             resumed_with: None,
+            changes: 0,
+            syncs_every_write: false,
             shutdown_failover: None,
             election: None,
             ballots: 0,

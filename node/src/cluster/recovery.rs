@@ -50,13 +50,27 @@ impl Cluster {
 
     /// Whether a replica may sync with this node, which it must not while one may have more data.
     pub(crate) fn accepts_sync(&self) -> bool {
-        let is_undecided = |replica: &Member| {
+        let Some(own) = &self.resumed_with else { return !self.is_recovering() };
+        // A replica that returns may ask to sync before this node's own link to it is up again.
+        let may_lead = |replica: &Member| {
             replica.is_slotwise
-                && replica.is_alive()
-                && replica.copy.is_none_or(|(freshness, _)| freshness == Freshness::Loading)
+                && (replica.is_alive() || self.was_just_heard(replica))
+                && (replica.copy.is_none() || self.may_have_more(replica, own))
         };
         !self.is_recovering()
-            && (self.resumed_with.is_none() || !self.replicas_of(self.me.id).any(is_undecided))
+            && !(self.is_worth_replacing(self.me.id) && self.replicas_of(self.me.id).any(may_lead))
+    }
+
+    /// Reports how many changes the data has had. Those to data in no stream show nowhere else.
+    pub(crate) fn handle_changes(&mut self, count: u64) {
+        if std::mem::replace(&mut self.changes, count) != count {
+            self.resumed_with.take_if(|own| own.stream.is_none());
+        }
+    }
+
+    /// Reports whether `appendfsync` is `always`.
+    pub(crate) fn set_syncs_every_write(&mut self, syncs: bool) {
+        self.syncs_every_write = syncs;
     }
 
     pub(super) fn begin_recovery(&mut self) {
@@ -99,8 +113,7 @@ impl Cluster {
         let is_new = std::mem::replace(&mut recovery.decision, decision) != decision;
         match decision {
             RecoveryDecision::Resume => {
-                // Writes to data that is in no stream would not show in its position.
-                self.resumed_with = self.data.filter(|own| own.stream.is_some() || !own.has_data);
+                self.resumed_with = self.data;
                 return info!("No replica can offer more data: resuming as master");
             }
             RecoveryDecision::FailOverTo(successor) if is_new => {
@@ -128,7 +141,9 @@ impl Cluster {
         let may_wait =
             self.now.since(recovery.since) < self.settings.node_timeout.max(RESTART_DELAY);
         let is_awaited = |replica: &Member| match replica.copy {
-            Some((freshness, _)) => freshness == Freshness::Loading && replica.is_alive(),
+            Some((freshness, _)) if replica.is_alive() => freshness == Freshness::Loading,
+            // Under `cluster-fast-failover`, one that restarts is suspected at once.
+            Some(_) => self.was_just_heard(replica) && self.may_have_more(replica, own),
             None => may_wait && (replica.heard.is_none() || replica.is_slotwise),
         };
         if self.replicas_of(self.me.id).any(is_awaited) {
@@ -149,6 +164,27 @@ impl Cluster {
         successor.map_or(RecoveryDecision::Resume, |(it, _)| RecoveryDecision::FailOverTo(it.id))
     }
 
+    fn was_just_heard(&self, replica: &Member) -> bool {
+        replica.heard.is_some_and(|heard| self.now.since(heard) < self.settings.node_timeout)
+    }
+
+    /// Whether a replica that is not in sync has last said that it is loading, or ahead of `own`.
+    fn may_have_more(&self, replica: &Member, own: &DataPosition) -> bool {
+        replica.copy.is_some_and(|(freshness, copy)| match freshness {
+            Freshness::Loading => true,
+            Freshness::Live if replica.is_alive() => false,
+            _ => self.is_behind(own, freshness, &copy),
+        })
+    }
+
+    fn is_behind(&self, own: &DataPosition, freshness: Freshness, copy: &DataPosition) -> bool {
+        // The first release noted no offsets, but under `always` its file has all that it sent.
+        let is_complete = self.syncs_every_write
+            && self.streams.is_empty()
+            && (own.is_logged && own.has_data && own.stream.is_none());
+        !is_complete && self.streams.is_behind(own, freshness, copy)
+    }
+
     fn answering_replicas(&self) -> impl Iterator<Item = &Member> {
         self.replicas_of(self.me.id).filter(|it| it.is_alive() && it.heard.is_some())
     }
@@ -158,7 +194,7 @@ impl Cluster {
         let best = self
             .answering_replicas()
             .filter_map(|replica| Some((replica, replica.copy?)))
-            .filter(|(_, (freshness, copy))| self.streams.is_behind(own, *freshness, copy))
+            .filter(|(_, (freshness, copy))| self.is_behind(own, *freshness, copy))
             .max_by_key(|(replica, (freshness, copy))| {
                 let is_recent = *freshness >= Freshness::Recent;
                 (self.streams.rank(copy, is_recent), !replica.no_failover, is_recent)

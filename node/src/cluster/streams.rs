@@ -80,6 +80,10 @@ impl Cluster {
             return;
         }
         let Some(data) = self.data else { return };
+        // Data in no stream stays behind the latest stream until it changes or is sent.
+        if data.stream.is_none() && data.has_data && self.resumed_with == Some(data) {
+            return;
+        }
         // Until replication has been told of a promotion, the ID is the previous master's.
         if !self.outputs.iter().any(|output| matches!(output, Output::Assume(_))) {
             data.stream.into_iter().chain([id]).for_each(|id| self.streams.push(id));

@@ -19,6 +19,7 @@ pub struct Call<'a> {
     /// The database that keys are looked up in.
     pub db: usize,
     pub origin: Origin,
+    /// The hooks of the server. The field is public, so it keeps its name from the first release.
     pub interlude: &'a mut dyn ServerHooks,
     /// The first key, whose address is known from prefetching.
     pub(super) first_key: Option<(&'a [u8], Address)>,

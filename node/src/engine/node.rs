@@ -36,6 +36,7 @@ impl Environment {
     }
 }
 
+/// The fields that are `pub` were so in the first release. Each subsystem hides its own state.
 pub struct Node {
     pub config: Config,
     pub clock: Clock,
@@ -149,7 +150,7 @@ impl Node {
 
     /// Sets up the users that the configuration declares. To be called before any client connects.
     pub fn load_users(&mut self) -> Result<(), String> {
-        self.clients.load_users(&self.config)
+        self.clients.load_users(&self.config, self.persistence.disk())
     }
 
     /// Applies the configuration's renames. To be called before any client connects.

@@ -14,10 +14,14 @@ use crate::config::SyncPolicy;
 use crate::resp::Mark;
 use crate::script::Targets;
 
-/// Under `appendfsync always`, the clients that have written in this turn, and where the reply to
-/// each write starts.
 #[derive(Default)]
-pub(super) struct HeldReplies(Vec<(ClientId, Mark)>);
+pub(super) struct HeldReplies {
+    /// Under `appendfsync always`, the clients that have written in this turn, and where the reply
+    /// to each write starts.
+    unsynced: Vec<(ClientId, Mark)>,
+    /// The replication offset up to which replies to writes have been released.
+    released: u64,
+}
 
 /// Shows that the writes so far have been offered to the disk.
 #[must_use]
@@ -49,7 +53,7 @@ impl Node {
             && self.config.appendfsync == SyncPolicy::Always
             && self.links.master() != Some(id)
         {
-            self.held_replies.0.push((id, reply));
+            self.held_replies.unsynced.push((id, reply));
         }
     }
 
@@ -60,7 +64,7 @@ impl Node {
         if let Some(cause) = self.persistence.aof_failure().map(str::to_owned) {
             self.withdraw_replies(&cause);
         }
-        self.held_replies.0.clear();
+        self.held_replies.unsynced.clear();
         Written(())
     }
 
@@ -72,6 +76,9 @@ impl Node {
     ) {
         self.clock.lap();
         self.check_for_stall();
+        if running.is_none() {
+            self.held_replies.released = self.journal.offset(&self.replication);
+        }
         io.send(self, Release { running });
     }
 
@@ -96,7 +103,7 @@ impl Node {
         let unconfirmed = self.clients.iter().filter(|(_, client)| {
             client.kind == ClientKind::Normal
                 && !client.out.is_empty()
-                && client.last_write.offset > safe
+                && client.last_write.offset > safe.max(self.held_replies.released)
         });
         for id in Vec::from_iter(unconfirmed.map(|(id, _)| id)) {
             self.clients.kill(id);
@@ -108,7 +115,7 @@ impl Node {
     /// which clients know to leave the outcome open.
     fn withdraw_replies(&mut self, cause: &str) {
         // The earliest reply of each client is withdrawn last.
-        for (id, reply) in self.held_replies.0.drain(..).rev() {
+        for (id, reply) in self.held_replies.unsynced.drain(..).rev() {
             if self.clients.get(id).is_none() {
                 continue;
             }

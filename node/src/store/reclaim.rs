@@ -77,7 +77,7 @@ pub(super) fn release_table(table: Table<Entry>) {
 }
 
 /// Frees temporary data in the background. It does not count as a freed key.
-pub(super) fn release_scratch(scratch: impl Send + 'static) {
+pub(crate) fn release_scratch(scratch: impl Send + 'static) {
     send(Box::new(scratch), 0);
 }
 

@@ -67,3 +67,12 @@ fn a_write_that_was_executed_just_before_a_stall_is_not_acknowledged_after_it() 
     assert!(reply.is_err(), "{reply:?}");
     wait_until_follows(&cluster, 0, 3);
 }
+
+#[test]
+fn a_slow_command_closes_no_client_whose_writes_were_answered_before_it() {
+    let mut cluster = Cluster::start(Engine::Node, 1, 1, "--cluster-node-timeout 1000");
+    let mut client = client_of_first_master(&cluster, 1);
+    cluster[1].kill();
+    client.ok("SET b new");
+    client.ok("DEBUG SLEEP 1");
+}

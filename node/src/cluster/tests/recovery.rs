@@ -290,3 +290,66 @@ fn a_former_master_leads_again_if_its_successor_loses_the_data_before_they_sync(
     restart(&mut net, 3, EMPTY);
     net.until("they trade back", |net| net.follows(3, 0));
 }
+
+#[test]
+fn a_replica_that_returns_late_cannot_sync_before_the_masters_link_to_it_is_up() {
+    for_seeds(|seed| {
+        let mut net = filled(seed, 3, 1);
+        net.kill(3);
+        restart(&mut net, 0, data(1, 50));
+        until_resumed(&mut net);
+        lead(&mut net, 0, 2);
+        net.run(TIMEOUT + TICK / 10 * (seed % 10) as u32);
+        net.start(3);
+        hold(&mut net, 3, data(1, 100));
+        for _ in 0..500 {
+            net.run(TICK / 100);
+            let is_asking = !net.is_master(3) && net[3].has_verified_master();
+            assert!(!(is_asking && net[0].accepts_sync()));
+        }
+        net.until("the replica leads", |net| net.follows(0, 3));
+    });
+}
+
+#[test]
+fn a_replica_that_has_reported_and_then_restarts_is_awaited_under_fast_failover() {
+    let mut net = filled(0, 3, 1);
+    restart(&mut net, 3, data(1, 100));
+    net.admin(3, |node, _| node.handle_data_position(None));
+    restart(&mut net, 0, data(1, 50));
+    (0..4).for_each(|host| net.configure(host, |settings| settings.fast_failover = true));
+    net.run(TIMEOUT * 2);
+    net.kill(3);
+    net.run(TIMEOUT / 3);
+    assert!(net[0].is_recovering());
+    net.start(3);
+    hold(&mut net, 3, data(1, 100));
+    until_replaced_by(&mut net, 3);
+}
+
+#[test]
+fn a_file_of_the_first_release_that_was_synced_at_every_write_lacks_nothing() {
+    let mut net = filled(0, 3, 1);
+    net.kill(0);
+    net.start(0);
+    net.admin(0, |node, _| node.set_syncs_every_write(true));
+    hold(&mut net, 0, DataPosition { has_data: true, is_logged: true, ..EMPTY });
+    until_resumed(&mut net);
+}
+
+#[test]
+fn data_in_no_stream_gives_way_to_a_late_replica_until_it_changes() {
+    for has_changed in [false, true] {
+        let mut net = filled(0, 3, 1);
+        lead(&mut net, 0, 1);
+        net.kill(3);
+        restart(&mut net, 0, DataPosition { has_data: true, ..EMPTY });
+        until_resumed(&mut net);
+        net.admin(0, |node, _| node.handle_changes(has_changed.into()));
+        lead(&mut net, 0, 2);
+        net.start(3);
+        hold(&mut net, 3, data(1, 100));
+        net.run(TIMEOUT);
+        assert_eq!(net.is_master(3), !has_changed);
+    }
+}

@@ -13,6 +13,7 @@ use crate::command::args::lossy;
 use crate::command::table::{Categories, Flags, KeyFlags};
 use crate::config::Config;
 use crate::engine::table::{self, Command};
+use crate::persist::Disk;
 
 static CATALOG: LazyLock<Catalog> = LazyLock::new(|| {
     let listing = |command: &&Command| Listing {
@@ -67,14 +68,14 @@ impl Client {
 
 impl Clients {
     /// Sets up the users that the configuration declares. To be called before any client connects.
-    pub(crate) fn load_users(&mut self, config: &Config) -> Result<(), String> {
+    pub(crate) fn load_users(&mut self, config: &Config, disk: &Disk) -> Result<(), String> {
         let users = &mut self.accounts.users;
         users.require_password(config.requirepass.as_deref());
         *users = users
             .declared(&config.users, config.acl_pubsub_default)
             .map_err(|error| error.to_string())?;
         if let Some(file) = &config.aclfile {
-            self.accounts.users = self.read_users(file, config)?;
+            self.accounts.users = self.read_users(file, config, disk)?;
         }
         if config.requirepass.is_some() && self.accounts.users.default_user().is_open() {
             tracing::warn!("requirepass has no effect: the default user is declared with nopass");
@@ -86,10 +87,12 @@ impl Clients {
         &self,
         file: &std::path::Path,
         config: &Config,
+        disk: &Disk,
     ) -> Result<Users, String> {
         let path = config.dir.join(file);
         let name = path.display().to_string();
-        let text = std::fs::read(&path)
+        let text = disk
+            .read(&path)
             .map_err(|cause| format!("Error loading ACLs, opening file '{name}': {cause}"))?;
         let users = self.accounts.users.parsed(&name, &text, config.acl_pubsub_default);
         users.map_err(|error| error.to_string())
@@ -200,7 +203,7 @@ mod tests {
         let mut config = Config::default();
         configure(&mut config);
         let mut clients = Clients::default();
-        clients.load_users(&config).unwrap();
+        clients.load_users(&config, &Disk::default()).unwrap();
         let client = Client { peer_address: address.into(), ..Client::default() };
         clients.refusal(&client, &config).is_some()
     }

@@ -121,8 +121,7 @@ impl Tracking {
         let readers = std::mem::take(&mut self.readers);
         self.items = 0;
         if readers.len() > QUICK_TO_FREE {
-            // Without a thread the table is freed here, with the closure.
-            let _ = std::thread::Builder::new().spawn(move || drop(readers));
+            crate::store::reclaim::release_scratch(readers);
         }
     }
 

@@ -6,7 +6,7 @@ use crate::cluster::{
     DataPosition, KeyPresence, ReplicationProgress, ReplicationRole, RouteRequest,
 };
 use crate::command::Error;
-use crate::config::ReplicaOf;
+use crate::config::{ReplicaOf, SyncPolicy};
 use crate::engine::SLICE_US;
 use crate::engine::clients::{ClientId, Clients};
 use crate::engine::persistence::Persistence;
@@ -37,6 +37,8 @@ impl Membership {
     /// Tells the cluster how far replication is, and replication whether it may seek its master.
     pub(crate) fn report_progress(&mut self, core: &mut Core, persistence: &Persistence) {
         let position = (!persistence.is_loading()).then(|| data_position(core, persistence));
+        self.protocol.set_syncs_every_write(core.config.appendfsync == SyncPolicy::Always);
+        self.protocol.handle_changes(core.stats.changes);
         self.protocol.handle_data_position(position);
         let stream = core.replication();
         let progress = ReplicationProgress {

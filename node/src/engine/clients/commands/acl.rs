@@ -225,7 +225,8 @@ fn acl_file(node: &Node) -> Result<&Path> {
 }
 
 fn load(cx: &mut Call, _: &Args, out: &mut Reply) -> Result {
-    let loaded = cx.node.clients.read_users(acl_file(cx.node)?, &cx.node.config);
+    let (file, disk) = (acl_file(cx.node)?, cx.node.persistence.disk());
+    let loaded = cx.node.clients.read_users(file, &cx.node.config, disk);
     cx.node.clients.accounts.users =
         loaded.map_err(|cause| err!("{cause}. The users are unchanged"))?;
     cx.users_changed();
