@@ -19,6 +19,9 @@ impl Simulation {
     /// Waits until the cluster is at rest, and checks all of its data.
     pub(super) fn settle(&mut self) {
         self.await_rest();
+        if self.world.workload.promise != Promise::Nothing {
+            self.rejoin_shards();
+        }
         self.world.workload.pause();
         self.world.run(10 * MS);
         // A machine that lost its power has not closed its connections, and is not asked again.

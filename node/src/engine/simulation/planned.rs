@@ -103,6 +103,24 @@ impl Simulation {
         self.remove_member(old);
     }
 
+    /// A target that is replaced before anyone has heard of its claim keeps the slots that it has
+    /// claimed, so its shard has two masters. This moves those slots to the other.
+    pub(super) fn rejoin_shards(&mut self) {
+        let slots =
+            |it: &Simulation, host| it.world.view(host).unwrap().slots_of(it.ids[&host]).clone();
+        for host in self.masters() {
+            let others = self.shard_of(host).into_iter().filter(|&it| self.is_master(it));
+            let head = others.max_by_key(|&it| slots(self, it).len()).unwrap_or(host);
+            if head != host {
+                self.begin_move(&slots(self, host), head);
+                self.await_rest();
+                self.must(host, &format!("CLUSTER REPLICATE {}", self.ids[&head]));
+                self.world.run(100 * MS);
+                self.await_rest();
+            }
+        }
+    }
+
     pub(super) fn fail_over(&mut self) -> Option<()> {
         let replica = self.pick(|it, host| !it.is_master(host))?;
         self.world.call(replica, "CLUSTER FAILOVER");
