@@ -57,8 +57,9 @@ impl Cluster {
                 && (replica.is_alive() || self.was_just_heard(replica))
                 && (replica.copy.is_none() || self.may_have_more(replica, own))
         };
-        !self.is_recovering()
-            && !(self.is_worth_replacing(self.me.id) && self.replicas_of(self.me.id).any(may_lead))
+        let must_wait =
+            self.is_worth_replacing(self.me.id) && self.replicas_of(self.me.id).any(may_lead);
+        !self.is_recovering() && !must_wait
     }
 
     /// Reports how many changes the data has had. Those to data in no stream show nowhere else.
