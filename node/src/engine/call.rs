@@ -79,7 +79,7 @@ impl<'a> Call<'a> {
     }
 
     /// As [`Call::changed`], with no event.
-    #[inline]
+    #[inline(always)]
     pub fn changed_quietly(&mut self, key: &[u8]) {
         self.replicate();
         let Parts { mut core, memory, .. } = self.node.parts();

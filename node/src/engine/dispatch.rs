@@ -146,6 +146,13 @@ impl Node {
     /// Runs the commands of those who wait for keys that have changed, unless a script is busy.
     #[inline]
     pub fn serve_blocked(&mut self, hooks: &mut dyn ServerHooks) {
+        if self.clients.any_signalled() {
+            self.wake_signalled(hooks);
+        }
+    }
+
+    #[inline(never)]
+    fn wake_signalled(&mut self, hooks: &mut dyn ServerHooks) {
         while !self.scripts.is_busy()
             && let Some(mut queue) = self.clients.pop_signalled()
         {

@@ -199,10 +199,13 @@ impl Node {
     /// it is still over and nothing more can be done about it.
     #[inline]
     pub fn make_room(&mut self) -> bool {
-        self.config.maxmemory == 0 || {
-            let Parts { mut core, memory, persistence, .. } = self.parts();
-            memory.make_room(&mut core, persistence)
-        }
+        self.config.maxmemory == 0 || self.enforce_maxmemory()
+    }
+
+    #[inline(never)]
+    fn enforce_maxmemory(&mut self) -> bool {
+        let Parts { mut core, memory, persistence, .. } = self.parts();
+        memory.make_room(&mut core, persistence)
     }
 
     /// Ends a client's wait as if its time were up. Returns whether it was waiting.

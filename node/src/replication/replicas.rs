@@ -82,6 +82,7 @@ impl<C: Copy + Eq> Replicas<C> {
 
     /// How many count toward `min-replicas-to-write`. Lag counts in whole seconds, because an idle
     /// replica reports only once a second.
+    #[inline(never)]
     pub fn count_within(&self, max_lag: Duration, now: Instant) -> usize {
         let online = self.iter().filter(|replica| replica.is_online());
         online.filter(|replica| replica.lag(now).as_secs() <= max_lag.as_secs()).count()

@@ -135,8 +135,12 @@ impl Clients {
 
     #[inline]
     pub(crate) fn must_authenticate(&self, id: ClientId) -> bool {
-        self[id].flags.contains(ClientFlags::UNAUTHENTICATED)
-            && !self.accounts.users.default_user().is_open()
+        self[id].flags.contains(ClientFlags::UNAUTHENTICATED) && !self.is_default_user_open()
+    }
+
+    #[inline(never)]
+    fn is_default_user_open(&self) -> bool {
+        self.accounts.users.default_user().is_open()
     }
 }
 

@@ -76,7 +76,7 @@ pub(super) struct Blocked {
 }
 
 impl Blocked {
-    #[inline]
+    #[inline(never)]
     pub fn signal(&mut self, db: usize, key: &[u8]) {
         if let Some(queue) = self.queues.get_mut(db, key)
             && !std::mem::replace(&mut queue.signalled, true)
@@ -137,7 +137,9 @@ impl Clients {
     /// Has the clients that wait for the key tried, once the running command has ended.
     #[inline]
     pub(crate) fn signal_key(&mut self, db: usize, key: &[u8]) {
-        self.blocked.signal(db, key);
+        if !self.blocked.queues.is_empty() {
+            self.blocked.signal(db, key);
+        }
     }
 
     /// How many keys clients are waiting for.
@@ -174,8 +176,12 @@ impl Clients {
         (deadline_ms <= now_ms).then_some(id)
     }
 
-    /// The queue of the next key that has changed.
     #[inline]
+    pub(crate) fn any_signalled(&self) -> bool {
+        !self.blocked.signalled.is_empty()
+    }
+
+    /// The queue of the next key that has changed.
     pub(crate) fn pop_signalled(&mut self) -> Option<QueueCursor> {
         let (db, key) = self.blocked.signalled.pop_front()?;
         if let Some(queue) = self.blocked.queues.get_mut(db, &key) {

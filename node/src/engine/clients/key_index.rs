@@ -19,6 +19,11 @@ impl<T: Default> KeyIndex<T> {
     }
 
     #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.dbs.is_empty()
+    }
+
+    #[inline]
     pub fn get_mut(&mut self, db: usize, key: &[u8]) -> Option<&mut T> {
         self.dbs.get_mut(&db)?.get_mut(key)
     }

@@ -50,6 +50,13 @@ impl Clients {
 
     #[inline]
     pub(crate) fn invalidate_watchers(&mut self, db: usize, key: &[u8], keyspace: &Keyspace) {
+        if !self.watches.is_empty() {
+            self.invalidate_key_watchers(db, key, keyspace);
+        }
+    }
+
+    #[inline(never)]
+    fn invalidate_key_watchers(&mut self, db: usize, key: &[u8], keyspace: &Keyspace) {
         let Some(watchers) = self.watches.get_mut(db, key) else { return };
         let exists = keyspace[db].get(key).is_some();
         let watch = (db, Box::from(key));

@@ -47,6 +47,7 @@ impl LocalExpiries {
 
 impl Memory {
     /// A client has changed a key on a replica.
+    #[cold]
     pub fn note_replica_write(&mut self, keyspace: &Keyspace, db: usize, key: &[u8]) {
         let at_ms = keyspace[db].get(key).and_then(|entry| entry.expires_at_ms());
         self.local_expiries.set(db, key, at_ms);

@@ -89,8 +89,11 @@ impl Aof {
     /// The error for a write, if writes are refused.
     #[inline]
     pub(crate) fn check(&self) -> Result<(), Error> {
-        let Some(cause) = &self.failure else { return Ok(()) };
-        Err(Error::new(format!("MISCONF Errors writing to the AOF file: {cause}")))
+        #[cold]
+        fn refusal(cause: &str) -> Error {
+            Error::new(format!("MISCONF Errors writing to the AOF file: {cause}"))
+        }
+        self.failure.as_deref().map_or(Ok(()), |cause| Err(refusal(cause)))
     }
 
     /// Whether the writes up to a place among the bytes for the file are on disk.

@@ -35,9 +35,14 @@ impl WriteBuffer {
     /// Returns whether the buffer is on.
     #[inline]
     pub(super) fn record(&mut self, db: usize, command: &Args) -> bool {
-        if !self.enabled {
-            return false;
+        if self.enabled {
+            self.encode(db, command);
         }
+        self.enabled
+    }
+
+    #[inline(never)]
+    fn encode(&mut self, db: usize, command: &Args) {
         if self.selected.replace(db) != Some(db) {
             encode_command(&mut self.bytes, &["SELECT", itoa::Buffer::new().format(db)]);
         }
@@ -46,15 +51,19 @@ impl WriteBuffer {
         }
         self.unit_len += 1;
         encode_command(&mut self.bytes, command);
-        true
     }
 
     #[inline]
     pub(super) fn end_unit(&mut self) {
         if std::mem::take(&mut self.unit_len) > 1 {
-            self.bytes.splice(self.unit_start..self.unit_start, *b"*1\r\n$5\r\nMULTI\r\n");
-            encode_command(&mut self.bytes, &["EXEC"]);
+            self.wrap_in_transaction();
         }
+    }
+
+    #[inline(never)]
+    fn wrap_in_transaction(&mut self) {
+        self.bytes.splice(self.unit_start..self.unit_start, *b"*1\r\n$5\r\nMULTI\r\n");
+        encode_command(&mut self.bytes, &["EXEC"]);
     }
 
     /// Makes the next record say its database, for a reader that starts here.

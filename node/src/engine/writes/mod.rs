@@ -48,11 +48,11 @@ pub(crate) struct Writes<'a> {
     replication: &'a mut Replication<ClientId>,
 }
 
-/// Making changes known.
+/// Making changes known. What every write calls is always inlined, which spares building the `Core`.
 impl Core<'_> {
     /// Tells all who care that a key has changed or gone. `writer` is absent where the node itself
     /// has done it.
-    #[inline]
+    #[inline(always)]
     pub fn key_changed(&mut self, writer: Option<ClientId>, db: usize, key: &[u8]) {
         if self.clients.is_tracking() {
             self.clients.invalidate(key, writer, self.config, self.clock);
@@ -63,7 +63,7 @@ impl Core<'_> {
     }
 
     /// Publishes a keyspace event, if its class is switched on.
-    #[inline]
+    #[inline(always)]
     pub fn notify(&mut self, db: usize, key: &[u8], class: KeyspaceEvents, event: &str) {
         if self.config.notify_keyspace_events.intersects(class)
             && !self.keyspace[db].is_provisional(Slot::of(key))
@@ -73,7 +73,7 @@ impl Core<'_> {
     }
 
     /// Records the command that repeats what the running one has done.
-    #[inline]
+    #[inline(always)]
     pub fn record(&mut self, db: usize, command: &Args) {
         self.writes.journal.record_for(Targets::all(), db, command);
     }
