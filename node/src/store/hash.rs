@@ -49,7 +49,7 @@ impl Hash {
     pub fn get(&self, field: &[u8]) -> Option<Element<'_>> {
         let field = Item::new(field);
         let value = match &self.0 {
-            Form::Flat { pairs, .. } => pairs.pairs().find(|pair| pair.key == field)?.value,
+            Form::Flat { pairs, .. } => pairs.find_pair(field)?.value,
             Form::Table(table) => table.get(field)?,
         };
         Some(value.element())
@@ -63,7 +63,7 @@ impl Hash {
             Form::Flat { pairs, len } => (pairs, len),
             Form::Table(table) => return Arc::make_mut(table).insert(field, value),
         };
-        let old = pairs.pairs().find(|pair| pair.key == field).map(|pair| pair.place.bytes);
+        let old = pairs.find_pair(field).map(|pair| pair.place.bytes);
         let is_new = old.is_none();
         let new_len = *len + u32::from(is_new);
         if limits.fits_hash(new_len as usize, longest, pairs.size() + field.size() + value.size()) {
@@ -85,7 +85,7 @@ impl Hash {
         let field = Item::new(field);
         match &mut self.0 {
             Form::Flat { pairs, len } => {
-                let Some(pair) = pairs.pairs().find(|pair| pair.key == field) else { return false };
+                let Some(pair) = pairs.find_pair(field) else { return false };
                 pairs.splice(pair.place.bytes, &[]);
                 *len -= 1;
                 true

@@ -67,7 +67,7 @@ impl SortedSet {
     pub fn score(&self, member: &[u8]) -> Option<f64> {
         let member = Item::new(member);
         let score = match &self.0 {
-            Form::Flat { pairs, .. } => pairs.pairs().find(|pair| pair.key == member)?.value,
+            Form::Flat { pairs, .. } => pairs.find_pair(member)?.value,
             Form::Indexed(indexed) => indexed.scores.get(member)?,
         };
         Some(Score::read(score))
@@ -118,7 +118,7 @@ impl SortedSet {
         let member = Item::new(member);
         match &mut self.0 {
             Form::Flat { pairs, len } => {
-                let pair = pairs.pairs().find(|pair| pair.key == member)?;
+                let pair = pairs.find_pair(member)?;
                 let score = Score::read(pair.value);
                 pairs.splice(pair.place.bytes, &[]);
                 *len -= 1;

@@ -4,7 +4,12 @@ use std::mem;
 use std::ops::Range;
 
 use super::item::{Item, Items};
-use super::pairs::PairIter;
+use super::pairs::{Pair, PairIter};
+use crate::store::prefetch::prefetch;
+
+const CACHE_LINE: usize = 64;
+/// 8 KiB, which leaves most of the first-level cache alone.
+const PREFETCHED_LINES: usize = 128;
 
 /// Items one after the other, in an allocation of exactly their size. Ranges are in bytes.
 #[derive(Clone, Debug, Default)]
@@ -34,10 +39,25 @@ impl Packed {
 
     /// Where the first item equal to `wanted` lies.
     pub fn find(&self, wanted: Item) -> Option<Range<usize>> {
+        self.prefetch();
         let mut items = self.items();
         items.find(|&item| item == wanted)?;
         let end = self.size() - items.0.len();
         Some(end - wanted.size()..end)
+    }
+
+    /// The first of [`Self::pairs`] that has this key.
+    #[inline]
+    pub fn find_pair(&self, key: Item) -> Option<Pair<'_>> {
+        self.prefetch();
+        self.pairs().find(|pair| pair.key == key)
+    }
+
+    /// A search learns where an item lies only from the one before it, so without this it would
+    /// wait for one cache miss after another.
+    #[inline]
+    fn prefetch(&self) {
+        self.0.chunks(CACHE_LINE).take(PREFETCHED_LINES).for_each(|line| prefetch(line.as_ptr()));
     }
 
     pub fn push(&mut self, items: &[Item]) {
