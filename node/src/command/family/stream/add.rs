@@ -159,14 +159,17 @@ fn xadd(cx: &mut dyn Context, args: &Args, out: &mut Reply) -> Result {
             return Ok(());
         }
     };
-    let (id, mut digits) = (IdText::new(id), itoa::Buffer::new());
-    let mut replicated = SmallVec::<[&[u8]; 16]>::from_slice(&[b"XADD", key]);
-    if let Some(len) = trimmed_to {
-        replicated.extend_from_slice(&[b"MAXLEN", b"=", digits.format(len).as_bytes()]);
+    let id = IdText::new(id);
+    if cx.is_replicated() {
+        let mut digits = itoa::Buffer::new();
+        let mut replicated = SmallVec::<[&[u8]; 16]>::from_slice(&[b"XADD", key]);
+        if let Some(len) = trimmed_to {
+            replicated.extend_from_slice(&[b"MAXLEN", b"=", digits.format(len).as_bytes()]);
+        }
+        replicated.push(id.as_ref());
+        replicated.extend_from_slice(addition.fields);
+        cx.replicate_as(&replicated);
     }
-    replicated.push(id.as_ref());
-    replicated.extend_from_slice(addition.fields);
-    cx.replicate_as(&replicated);
     cx.changed(key, Event::STREAM, "xadd");
     if trimmed_to.is_some() {
         cx.notify(key, Event::STREAM, "xtrim");
