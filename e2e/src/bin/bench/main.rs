@@ -21,7 +21,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use subject::Cores;
-use trial::{Baseline, Goal, Row, Trial};
+use trial::{Baseline, Figures, Row, Trial};
 
 const USAGE: &str =
     "usage: bench [--keys N] [--rounds N] [--before FOLDER] [part of a row's name ...]";
@@ -96,24 +96,28 @@ fn main() -> ExitCode {
         }
         if heading.replace(trial.baseline) != Some(trial.baseline) {
             let [baseline, measured] = trial.baseline.headings();
-            let baseline = if options.before.is_some() { "Before" } else { baseline };
+            let (baseline, remark) =
+                if options.before.is_some() { ("Before", "Paired") } else { (baseline, "Goal") };
             println!();
-            print_line(["Work", baseline, measured, "Ratio", "Goal"]);
+            print_line(["Work", baseline, measured, "Ratio", remark]);
         }
-        let medians = trial.run(&rows, &options, cores);
-        for (row, figures) in rows.iter().zip(medians) {
-            report(row.name, row.goal.filter(|_| options.before.is_none()), figures);
+        for (row, figures) in rows.iter().zip(trial.run(&rows, &options, cores)) {
+            report(row, &figures, &options);
         }
     }
     ExitCode::SUCCESS
 }
 
-fn report(name: &str, goal: Option<Goal>, [baseline, figure]: [f64; 2]) {
-    let ratio = format!("{:.3}", figure / baseline);
-    let verdict = goal.map_or(String::new(), |goal| {
-        format!("{goal}: {}", if goal.is_met_by(figure, baseline) { "met" } else { "MISSED" })
-    });
-    print_line([name, &rounded(baseline), &rounded(figure), &ratio, &verdict]);
+fn report(row: &Row, figures: &Figures, options: &Options) {
+    let Figures { baseline, node, paired_ratio } = *figures;
+    let remark = match (options.before, row.goal) {
+        (Some(_), _) => format!("{paired_ratio:.3}"),
+        (None, Some(goal)) if goal.is_met_by(node, baseline) => format!("{goal}: met"),
+        (None, Some(goal)) => format!("{goal}: MISSED"),
+        (None, None) => String::new(),
+    };
+    let ratio = format!("{:.3}", node / baseline);
+    print_line([row.name, &rounded(baseline), &rounded(node), &ratio, &remark]);
 }
 
 fn rounded(figure: f64) -> String {
@@ -125,6 +129,6 @@ fn rounded(figure: f64) -> String {
     format!("{figure:.decimals$}")
 }
 
-fn print_line([work, baseline, figure, ratio, goal]: [&str; 5]) {
-    println!("{work:<64} {baseline:>9} {figure:>9} {ratio:>6}  {goal}");
+fn print_line([work, baseline, figure, ratio, remark]: [&str; 5]) {
+    println!("{work:<64} {baseline:>9} {figure:>9} {ratio:>6}  {remark}");
 }

@@ -49,14 +49,30 @@ pub enum Goal {
     Within(f64),
 }
 
+/// Medians over a row's turns.
+pub struct Figures {
+    pub baseline: f64,
+    pub node: f64,
+    /// Of each of the node's turns to the baseline's turn before it. The machine's drift moves
+    /// this less than the ratio of the two medians.
+    pub paired_ratio: f64,
+}
+
+impl Figures {
+    fn of([baseline, node]: [Vec<f64>; 2]) -> Self {
+        let paired_ratio = median(node.iter().zip(&baseline).map(|(a, b)| a / b).collect());
+        Self { baseline: median(baseline), node: median(node), paired_ratio }
+    }
+}
+
 impl Trial {
     /// Rows against Redis that begin with one empty master.
     pub const fn of(rows: &'static [Row]) -> Self {
         Self { baseline: Baseline::Redis, start: Subject::alone, fill: |_| {}, rows, turns: 1 }
     }
 
-    /// For each of `rows`, the medians of the baseline and of the node.
-    pub fn run(&self, rows: &[&Row], options: &Options, cores: Cores) -> Vec<[f64; 2]> {
+    /// Returns the figures of each of `rows`.
+    pub fn run(&self, rows: &[&Row], options: &Options, cores: Cores) -> Vec<Figures> {
         let Options { keys, rounds, before, .. } = *options;
         let node = Setup { engine: Engine::Node, keys, io_threads: 1, flags: "", cores };
         let mut setups = self.baseline.setups(node);
@@ -74,7 +90,7 @@ impl Trial {
                 }
             }
         }
-        samples.into_iter().map(|samples| samples.map(median)).collect()
+        samples.into_iter().map(Figures::of).collect()
     }
 
     /// Leaves the calling thread on the load's core.
