@@ -53,7 +53,7 @@ pub enum Goal {
 pub struct Figures {
     pub baseline: f64,
     pub node: f64,
-    /// Of each of the node's turns to the baseline's turn before it. The machine's drift moves
+    /// Of each of the node's turns to the baseline's turn beside it. The machine's drift moves
     /// this less than the ratio of the two medians.
     pub paired_ratio: f64,
 }
@@ -81,10 +81,13 @@ impl Trial {
         }
         let mut samples = vec![[Vec::new(), Vec::new()]; rows.len()];
         for done in (0..rounds).step_by(ROUNDS_STARTED_TOGETHER) {
-            for mut pair in self.start_pairs(setups, ROUNDS_STARTED_TOGETHER.min(rounds - done)) {
-                pair.iter().for_each(self.fill);
+            let pairs = self.start_pairs(setups, ROUNDS_STARTED_TOGETHER.min(rounds - done));
+            for (round, mut pair) in (done..).zip(pairs) {
+                // Going second costs some rows several percent, so the two sides alternate.
+                let order = if round % 2 == 0 { [0, 1] } else { [1, 0] };
+                order.iter().for_each(|&side| (self.fill)(&pair[side]));
                 for (row, samples) in rows.iter().zip(&mut samples) {
-                    for side in [0, 1].repeat(self.turns) {
+                    for side in order.repeat(self.turns) {
                         samples[side].push((row.measure)(&mut pair[side]));
                     }
                 }
