@@ -3,7 +3,7 @@
 use slotwise_e2e::run;
 
 use super::workload::Workload;
-use super::{Demo, until_eq};
+use super::{Demo, until, until_eq};
 
 const PROGRAM: &str = include_str!("../../../clients/python/application.py");
 const AUTHORITIES: &str = "/trust/ca.crt";
@@ -38,6 +38,12 @@ impl<'a> Application<'a> {
         demo.wait_until_ready();
         demo.apply(POD).success();
         demo.kubectl("wait --for=condition=Ready --timeout=80s pod/application");
+        // kube-proxy on the pod's node learns of ready endpoints some time after the API does.
+        until("the Service takes connections", || {
+            let mut command = demo.command("exec application -c python -- python3 -c");
+            command.arg("import socket; socket.create_connection(('demo', 6379), 5)");
+            command.output().unwrap().status.success()
+        });
         let has_tls = !demo.get("rcl/demo", ".spec.tls").is_empty();
         let mut command = demo.command("exec -i application -c python -- python3 -c");
         command.arg(PROGRAM).args(has_tls.then_some(AUTHORITIES));
