@@ -40,9 +40,9 @@ impl<'a> Application<'a> {
         demo.kubectl("wait --for=condition=Ready --timeout=80s pod/application");
         // kube-proxy on the pod's node learns of ready endpoints some time after the API does.
         until("the Service takes connections", || {
-            let mut command = demo.command("exec application -c python -- python3 -c");
-            command.arg("import socket; socket.create_connection(('demo', 6379), 5)");
-            command.output().unwrap().status.success()
+            let probe = "import socket; socket.create_connection(('demo', 6379), 5)";
+            let mut python = demo.command("exec application -c python -- python3 -c");
+            run(python.arg(probe)).status.success()
         });
         let has_tls = !demo.get("rcl/demo", ".spec.tls").is_empty();
         let mut command = demo.command("exec -i application -c python -- python3 -c");
